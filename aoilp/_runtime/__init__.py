@@ -1,0 +1,1 @@
+"""Services that every layer uses: checks, compilation, memory, threads and time."""

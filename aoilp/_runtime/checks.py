@@ -1,0 +1,95 @@
+"""Checks of single arguments, with messages that name the argument and what is allowed."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Real
+
+from aoilp.errors import InvalidInput
+
+
+def _as_float(value: object) -> float:
+    """Return NaN, which fails every comparison, for what is no real number."""
+    if isinstance(value, bool) or not isinstance(value, Real):
+        return math.nan
+    try:
+        return float(value)
+    except OverflowError:
+        return math.nan
+
+
+def _refusal(name: str, allowed: str, value: object) -> InvalidInput:
+    shown = value if isinstance(value, Real) else repr(value)
+    return InvalidInput(f"{name} must be {allowed}, not {shown}")
+
+
+def whole(name: str, value: object, least: int = 1) -> int:
+    number = _as_float(value)
+    if not (number >= least and number.is_integer()):
+        raise _refusal(name, f"a whole number of at least {least}", value)
+    return value if isinstance(value, int) else int(number)
+
+
+def finite(name: str, value: object, least: float = -math.inf) -> float:
+    number = _as_float(value)
+    if not (math.isfinite(number) and number >= least):
+        floor = f" of at least {least:g}" if math.isfinite(least) else ""
+        raise _refusal(name, f"a finite number{floor}", value)
+    return number
+
+
+def positive(name: str, value: object) -> float:
+    number = _as_float(value)
+    if not 0 < number < math.inf:
+        raise _refusal(name, "a finite number above 0", value)
+    return number
+
+
+def fraction(name: str, value: object) -> float:
+    number = _as_float(value)
+    if not 0 < number < 1:
+        raise _refusal(name, "a number above 0 and below 1", value)
+    return number
+
+
+def probability(name: str, value: object) -> float:
+    number = _as_float(value)
+    if not 0 <= number <= 1:
+        raise _refusal(name, "a probability from 0 to 1", value)
+    return number
+
+
+def switch(name: str, value: object) -> bool:
+    if value not in (True, False):
+        raise _refusal(name, "true or false", value)
+    return bool(value)
+
+
+def criterion(discount: object, average: object) -> float:
+    """Return the discount, with 1 standing for the average criterion."""
+    if switch("average", average):
+        if discount is not None:
+            raise InvalidInput("give either discount or average, not both")
+        return 1.0
+    if discount is None:
+        return 0.99
+    number = _as_float(discount)
+    if not 0 <= number < 1:
+        raise _refusal("discount", "at least 0 and below 1 (for the long run, use average)", discount)
+    return number
+
+
+def unknown(kind: str, value: object, known: Iterable[str]) -> InvalidInput:
+    """Return the error for a name that is not known, with the nearest one that is."""
+    names = {name.lower(): name for name in known}
+    nearest = difflib.get_close_matches(str(value).lower(), names, n=1, cutoff=0.5)
+    hint = f" (did you mean {names[nearest[0]]!r}?)" if nearest else ""
+    choices = f"choose from {', '.join(names.values())}" if names else "there are none"
+    return InvalidInput(f"unknown {kind} {value!r}{hint}; {choices}")
+
+
+def one_of(kind: str, value: object, known: Iterable[str]) -> str:
+    names = list(known)
+    if not isinstance(value, str) or value not in names:
+        raise unknown(kind, value, names)
+    return value

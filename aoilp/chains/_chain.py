@@ -1,0 +1,147 @@
+"""The Markov chain that a policy makes of an MDP, on the states that it reaches or on all."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from aoilp._runtime.arrays import Floats, Ints, Sparse, frozen, unsigned
+from aoilp._runtime.compiled import compiled
+from aoilp.mdp._mdp import MDP
+from aoilp.mdp._policy import Policy
+
+_DETERMINISTIC = frozen(np.empty(0))
+
+
+@dataclass(frozen=True)
+class Chain:
+    """A chain on n of the MDP's states, which it lists in the order of sweeps.
+
+    Attributes:
+        states: Shape (n,), the MDP's number for each state.
+        matrix: Shape (n, n), the transition probabilities.
+        start: Shape (n,), the distribution of the first state.
+        pairs: The MDP's pairs that the policy uses in these states.
+        owners: The place in ``states`` of each of those pairs.
+        chances: The probability with which each is used.
+    """
+
+    states: Ints
+    matrix: Sparse
+    start: Floats
+    pairs: Ints
+    owners: Ints
+    chances: Floats
+
+    def expected(self, per_pair: Floats) -> Floats:
+        """Return each state's mean of an amount given for all the MDP's pairs."""
+        amounts = per_pair[self.pairs]
+        if len(self.pairs) == len(self.states):
+            return amounts
+        return np.bincount(self.owners, amounts * self.chances).astype(np.float64, copy=False)
+
+    def spread(self, per_state: Floats, size: int) -> Floats:
+        """Return amounts by the MDP's numbering, with 0 for the states left out."""
+        full = np.zeros(size)
+        full[self.states] = per_state
+        return full
+
+
+def chain_of(mdp: MDP, policy: Policy | Ints, everywhere: bool = False) -> Chain:
+    """Return the chain of a policy, or of an array with the pair chosen in each state."""
+    first, pairs, indptr, indices, data = mdp._kernel_arrays
+    if isinstance(policy, Policy):
+        weights = policy.probabilities
+    else:
+        first, pairs, weights = mdp._one_each, unsigned(policy), _DETERMINISTIC
+    seeds = mdp._order if everywhere else mdp._start_states
+    places = np.zeros(mdp.n_states, dtype=np.int32)
+    found = np.empty(mdp.n_states, dtype=np.int32)
+    size, n_pairs, n_entries = _reach(first, pairs, weights, indptr, indices, seeds, places, found)
+
+    states, rows = np.empty(size, np.int32), np.zeros(size + 1, np.int32)
+    used, owners = np.empty(n_pairs, np.int32), np.empty(n_pairs, np.int32)
+    columns, values = np.empty(n_entries, np.int32), np.empty(n_entries)
+    _number(mdp._order, places, states)
+    _copy_rows(
+        first, pairs, weights, indptr, indices, data, states, places, rows, columns, values, used, owners
+    )  # fmt: skip
+    matrix = sparse.csr_array((values, columns, rows), shape=(size, size))
+    if n_pairs > size:
+        matrix.sum_duplicates()
+    chances = weights[used] if len(weights) else np.ones(size)
+    return Chain(states, matrix, mdp.start[states], used, owners, chances)
+
+
+@compiled
+def _reach(
+    first: Ints,
+    pairs: Ints,
+    weights: Floats,
+    indptr: Ints,
+    indices: Ints,
+    seeds: Ints,
+    marks: Ints,
+    found: Ints,
+) -> tuple[int, int, int]:
+    """Mark the states reached from ``seeds``; count them, their pairs and their transitions."""
+    count = n_pairs = n_entries = done = 0
+    for state in seeds:
+        marks[state], found[count] = 1, state
+        count += 1
+    while done < count:
+        state = found[done]
+        done += 1
+        for at in range(first[state], first[state + 1]):
+            pair = pairs[at]
+            if len(weights) and weights[pair] == 0:
+                continue
+            n_pairs += 1
+            for entry in range(indptr[pair], indptr[pair + 1]):
+                n_entries += 1
+                if not marks[indices[entry]]:
+                    marks[indices[entry]], found[count] = 1, indices[entry]
+                    count += 1
+    return count, n_pairs, n_entries
+
+
+@compiled
+def _number(order: Ints, marks: Ints, states: Ints) -> None:
+    """List the marked states in ``order``, and turn each mark into the state's place."""
+    count = 0
+    for state in order:
+        if marks[state]:
+            marks[state], states[count] = count, state
+            count += 1
+
+
+@compiled
+def _copy_rows(
+    first: Ints,
+    pairs: Ints,
+    weights: Floats,
+    indptr: Ints,
+    indices: Ints,
+    data: Floats,
+    states: Ints,
+    places: Ints,
+    rows: Ints,
+    columns: Ints,
+    values: Floats,
+    used: Ints,
+    owners: Ints,
+) -> None:
+    n_pairs = n_entries = 0
+    for place in range(len(states)):
+        state = states[place]
+        for at in range(first[state], first[state + 1]):
+            pair = pairs[at]
+            weight = weights[pair] if len(weights) else 1.0
+            if weight == 0:
+                continue
+            used[n_pairs], owners[n_pairs] = pair, place
+            n_pairs += 1
+            for entry in range(indptr[pair], indptr[pair + 1]):
+                columns[n_entries], values[n_entries] = places[indices[entry]], weight * data[entry]
+                n_entries += 1
+        rows[place + 1] = n_entries

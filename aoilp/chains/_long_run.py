@@ -1,0 +1,72 @@
+"""The long run of any finite chain: periodic or not, with one recurrent class or many."""
+
+from functools import cached_property
+
+import numpy as np
+
+from aoilp._runtime.arrays import Floats, Ints, Sparse
+from aoilp.chains import _linear as linear
+from aoilp.chains._classes import TRANSIENT, classes_by_condensation
+from aoilp.chains._elimination import SMALL
+
+
+class LongRun:
+    """The structure of the chain with transition ``matrix``."""
+
+    def __init__(self, matrix: Sparse, classes: Ints | None = None) -> None:
+        self.matrix = matrix
+        self.classes = classes_by_condensation(matrix) if classes is None else classes
+        self.recurrent = np.flatnonzero(self.classes != TRANSIENT)
+        self.transient = np.flatnonzero(self.classes == TRANSIENT)
+        self.sizes = np.bincount(self.classes[self.recurrent])
+
+    @cached_property
+    def stationary(self) -> Floats:
+        """Each state's long-run share of time, given that the chain ends in its class."""
+        shares = np.zeros(len(self.classes))
+        # Small classes go through one elimination together; there may be very many.
+        groups = [self.recurrent[self.sizes[self.classes[self.recurrent]] <= SMALL]]
+        groups += [np.flatnonzero(self.classes == c) for c in np.flatnonzero(self.sizes > SMALL)]
+        for group in filter(len, groups):
+            numbers = np.unique(self.classes[group], return_inverse=True)[1]
+            shares[group] = linear.stationary(self.matrix[group][:, group], numbers)
+        return shares
+
+    @cached_property
+    def anchors(self) -> Ints:
+        """The most visited state of each class."""
+        inside = self.recurrent
+        return inside[linear.heaviest(self.stationary[inside], self.classes[inside])]
+
+    def transient_visits(self, start: Floats) -> Floats:
+        """Return the expected number of visits to each transient state, and 0 for the others."""
+        visits = np.zeros(len(start))
+        if len(self.transient):
+            within = linear.split(self.matrix, self.transient)
+            visits[self.transient] = linear.solve_leaky(*within, start[self.transient], True)
+        return np.maximum(visits, 0.0)
+
+    def endings(self, start: Floats) -> Floats:
+        """Return the chance of ending in each class."""
+        if len(self.sizes) == 1:
+            return np.ones(1)
+        chances = self._by_class(start + self.matrix.T @ self.transient_visits(start))
+        return chances / chances.sum()
+
+    def distribution(self, endings: Floats) -> Floats:
+        return self.stationary * endings[self.classes]  # transient states have a share of 0
+
+    def values(self, cost: Floats, guess: Floats) -> tuple[Floats, Floats]:
+        """Return the gain g and a bias h of each state:  g = P g  and  g + h = cost + P h."""
+        class_gains = self._by_class(self.stationary * cost)
+        gain = class_gains[self.classes]
+        if len(self.transient) and np.ptp(class_gains) > 0:
+            gain[self.transient] = 0.0
+            reached = (self.matrix @ gain)[self.transient]
+            within = linear.split(self.matrix, self.transient)
+            gain[self.transient] = linear.solve_leaky(*within, reached)
+        return gain, linear.bias(self.matrix, cost - gain, self.anchors, guess)
+
+    def _by_class(self, amounts: Floats) -> Floats:
+        sums = np.bincount(self.classes[self.recurrent], amounts[self.recurrent])
+        return sums.astype(np.float64, copy=False)

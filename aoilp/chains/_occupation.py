@@ -1,0 +1,44 @@
+"""How often a policy uses each state-action pair, from the start."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aoilp._runtime.arrays import Floats, Ints
+from aoilp.chains import _linear as linear
+from aoilp.chains._chain import Chain, chain_of
+from aoilp.chains._long_run import LongRun
+from aoilp.mdp._mdp import MDP
+from aoilp.mdp._policy import Policy
+
+
+@dataclass(frozen=True)
+class Occupation:
+    """The weight of each pair that is reached; the weights sum to 1."""
+
+    pairs: Ints
+    weights: Floats
+
+    @classmethod
+    def on(cls, chain: Chain, distribution: Floats) -> "Occupation":
+        return cls(chain.pairs, distribution[chain.owners] * chain.chances)
+
+    def rate(self, amounts: Floats) -> float:
+        # Not a dot product, which would wake the threads of BLAS for a moment's work.
+        return float((self.weights * amounts[self.pairs]).sum())
+
+    def rates(self, mdp: MDP) -> dict[str, float]:
+        return {name: self.rate(amounts) for name, amounts in mdp.metrics.items()}
+
+    def dense(self, n_pairs: int) -> Floats:
+        full = np.zeros(n_pairs)
+        full[self.pairs] = self.weights
+        return full
+
+
+def occupation_of(mdp: MDP, policy: Policy | Ints, discount: float) -> Occupation:
+    chain = chain_of(mdp, policy)
+    if discount < 1:
+        return Occupation.on(chain, linear.discounted_distribution(chain.matrix, chain.start, discount))
+    long_run = LongRun(chain.matrix)
+    return Occupation.on(chain, long_run.distribution(long_run.endings(chain.start)))

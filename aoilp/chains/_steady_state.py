@@ -1,0 +1,122 @@
+"""The steady state of a policy: where it spends its time in the long run, from the start."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from aoilp._runtime import checks, watch
+from aoilp._runtime.arrays import Floats, Ints, frozen
+from aoilp._runtime.text import counted, rates_text
+from aoilp.chains._chain import chain_of
+from aoilp.chains._classes import as_graph, classes_by_networkx, periods
+from aoilp.chains._long_run import LongRun
+from aoilp.chains._occupation import Occupation
+from aoilp.mdp._mdp import MDP
+from aoilp.mdp._policy import Policy, policy_for
+
+# networkx takes some 10 microseconds a state, a hundred times as long as SciPy.
+_NETWORKX_STATES = 5_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RecurrentClass:
+    """States (by number) that the chain never leaves, their period, and the chance of ending there."""
+
+    states: Ints
+    period: int
+    probability: float
+
+    def __repr__(self) -> str:
+        return (
+            f"<RecurrentClass: {counted(len(self.states), 'state')}, period {self.period}, "
+            f"probability {self.probability:.6g}>"
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class SteadyState:
+    """Long-run time averages, which exist for periodic chains too.
+
+    Attributes:
+        distribution: Shape (S,), the share of time in each state.
+        rates: The long-run mean of each metric.
+        classes: The recurrent classes reached from the start, the likeliest first.
+    """
+
+    policy: Policy
+    distribution: Floats
+    rates: Mapping[str, float]
+    classes: tuple[RecurrentClass, ...]
+
+    @cached_property
+    def graph(self) -> Any:
+        """The chain on the states reached, as a `networkx.DiGraph` whose nodes are state numbers.
+
+        Nodes carry ``state`` and ``share``, and edges ``probability``.
+        """
+        import networkx as nx
+
+        mdp = self.policy.mdp
+        chain = chain_of(mdp, self.policy)
+        graph = nx.relabel_nodes(as_graph(chain.matrix), dict(enumerate(chain.states.tolist())))
+        for number, attributes in graph.nodes(data=True):
+            attributes.update(state=mdp.states[number], share=float(self.distribution[number]))
+        return graph
+
+    def most_visited(self, count: int = 10) -> dict[Any, float]:
+        """Return the states with the greatest shares of time, the greatest first."""
+        visited = np.flatnonzero(self.distribution)
+        ranked = visited[np.argsort(-self.distribution[visited], kind="stable")]
+        top = ranked[: checks.whole("count", count, least=0)].tolist()
+        return {self.policy.mdp.states[number]: float(self.distribution[number]) for number in top}
+
+    def age_distribution(self) -> dict[float, float]:
+        """Return the share of time at each age, for states that have an ``age``."""
+        visited = np.flatnonzero(self.distribution)
+        ages, where = np.unique(self.policy.mdp.states._ages(visited), return_inverse=True)
+        shares = np.bincount(where, self.distribution[visited])
+        return dict(zip(ages.tolist(), shares.tolist(), strict=True))
+
+    def age_percentile(self, percent: float) -> float:
+        """Return the least age that is not exceeded in ``percent`` of the slots."""
+        share = checks.probability("percent / 100", checks.finite("percent", percent) / 100)
+        ages, shares = zip(*self.age_distribution().items(), strict=True)
+        # The margin keeps a sum such as 5 x 0.1 from falling just short.
+        return ages[min(int(np.searchsorted(np.cumsum(shares), share - 1e-12)), len(ages) - 1)]
+
+    def __repr__(self) -> str:
+        return (
+            f"SteadyState: {counted(len(self.classes), 'recurrent class', 'recurrent classes')}, "
+            f"{counted(sum(len(c.states) for c in self.classes), 'state')}\n"
+            f"  rates: {rates_text(self.rates)}"
+        )
+
+
+def steady_state(mdp: MDP, policy: Policy, *, time_limit: float | None = None) -> SteadyState:
+    """Return the recurrent classes that ``policy`` reaches from the start, and its long run."""
+    policy = policy_for(mdp, policy)
+    with watch.limited(time_limit):
+        watch.checkpoint("Finding the steady state")
+        chain = chain_of(mdp, policy)
+        is_small = len(chain.states) <= _NETWORKX_STATES
+        long_run = LongRun(chain.matrix, classes_by_networkx(chain.matrix) if is_small else None)
+        endings = long_run.endings(chain.start)
+        shares = long_run.distribution(endings)
+
+    members = chain.states[long_run.recurrent]
+    members = members[np.lexsort((members, long_run.classes[long_run.recurrent]))]
+    classes = map(
+        RecurrentClass,
+        np.split(frozen(members), long_run.sizes.cumsum()[:-1]),
+        periods(chain.matrix, long_run.classes).tolist(),
+        endings.tolist(),
+    )
+    return SteadyState(
+        policy=policy,
+        distribution=frozen(chain.spread(shares, mdp.n_states)),
+        rates=Occupation.on(chain, shares).rates(mdp),
+        classes=tuple(sorted(classes, key=lambda c: (-c.probability, c.states[0]))),
+    )

@@ -1,0 +1,1 @@
+"""Finite MDPs and their policies. Nothing here knows of queues."""

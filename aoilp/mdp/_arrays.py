@@ -1,0 +1,231 @@
+"""Turning a caller's arrays into the checked parts of an MDP, without changing them."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from aoilp._runtime.arrays import Floats, Ints, Sparse, unsigned
+from aoilp.errors import InvalidInput
+from aoilp.mdp._states import States, label
+
+SUM_TOLERANCE = 1e-9
+_SUM_TOLERANCE_FLOAT32 = 1e-6
+
+
+@dataclass(frozen=True)
+class Parts:
+    states: States
+    actions: tuple[Any, ...]
+    pair_state: Ints
+    pair_action: Ints
+    transitions: Sparse
+    metrics: dict[str, Floats]
+    start: Floats
+
+
+def group_by_state(pair_state: Ints, n_states: int) -> tuple[Ints, Ints]:
+    """Return where each state's pairs begin in a list of the pairs by state, and that list."""
+    first = np.zeros(n_states + 1, dtype=np.int32)
+    np.cumsum(np.bincount(pair_state, minlength=n_states), out=first[1:])
+    if np.all(pair_state[:-1] <= pair_state[1:]):
+        return unsigned(first), unsigned(np.arange(len(pair_state), dtype=np.int32))
+    return unsigned(first), unsigned(np.argsort(pair_state, kind="stable"))
+
+
+def numbers(name: str, values: Any) -> Floats:
+    """Return a copy as floats."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("some are complex")
+        return np.array(values.toarray() if sparse.issparse(values) else values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InvalidInput(f"{name} must be an array of real numbers: {error}") from None
+
+
+def checked_metric(name: str, values: Any, n_pairs: int, describe: Callable[[int], str]) -> Floats:
+    if not isinstance(name, str) or not name:
+        raise InvalidInput(f"a metric's name must be text, not {name!r}")
+    amounts = numbers(f"metric {name!r}", values)
+    if amounts.shape != (n_pairs,):
+        raise InvalidInput(
+            f"metric {name!r} has shape {amounts.shape}, but needs one amount for each of the "
+            f"{n_pairs} state-action pairs"
+        )
+    for pair in np.flatnonzero(~np.isfinite(amounts))[:1]:
+        raise InvalidInput(
+            f"{describe(int(pair))}: metric {name!r} is {amounts[pair]}; it must be finite "
+            "(to forbid an action, leave its pair out)"
+        )
+    return amounts
+
+
+def from_pairs(
+    pair_state: ArrayLike,
+    transitions: Any,
+    metrics: Mapping[str, ArrayLike],
+    start: int | ArrayLike,
+    states: Sequence[Hashable] | None,
+    pair_actions: Sequence[Hashable] | None,
+) -> Parts:
+    entries = _entries("transitions", transitions)
+    n_pairs, n_states = entries.shape
+    named = _named_states(states, n_states)
+    owners = _owners(pair_state, n_pairs, named)
+    actions, pair_action = _actions(pair_actions, owners, named)
+
+    def describe(pair: int) -> str:
+        action = label(actions[pair_action[pair]])
+        return f"state {named._label(owners[pair])}, action {action}"
+
+    _require_metrics(metrics)
+    return Parts(
+        states=named,
+        actions=actions,
+        pair_state=owners,
+        pair_action=pair_action,
+        transitions=_stochastic(entries, describe),
+        metrics={k: checked_metric(k, v, n_pairs, describe) for k, v in metrics.items()},
+        start=_start_distribution(start, n_states),
+    )
+
+
+def stack_actions(
+    transitions: Any, metrics: Mapping[str, ArrayLike]
+) -> tuple[Ints, Sparse, dict[str, Floats]]:
+    """Return the arguments of `from_pairs` for one matrix per action."""
+    is_single = sparse.issparse(transitions) and transitions.ndim == 2
+    if is_single or not np.iterable(transitions):
+        raise InvalidInput("transitions must be a list with one S x S matrix for each action")
+    matrices = [_entries(f"transitions of action {a}", m) for a, m in enumerate(transitions)]
+    if not matrices:
+        raise InvalidInput("transitions is empty; give one S x S matrix for each action")
+    n_states, n_actions = matrices[0].shape[0], len(matrices)
+    for action, matrix in enumerate(matrices):
+        if matrix.shape != (n_states, n_states):
+            raise InvalidInput(
+                f"transitions of action {action} have shape {matrix.shape}, "
+                f"but {n_states} states need {(n_states, n_states)}"
+            )
+    stacked = sparse.vstack(matrices, format="coo")
+    action_of, state_of = np.divmod(stacked.row.astype(np.int64), n_states)
+    rows = state_of * n_actions + action_of
+    _require_metrics(metrics)
+    flat = {}
+    for name, values in metrics.items():
+        table = numbers(f"metric {name!r}", values)
+        if table.shape not in ((n_states, n_actions), (n_states,)):
+            raise InvalidInput(
+                f"metric {name!r} has shape {table.shape}, but {n_states} states and "
+                f"{n_actions} actions need {(n_states, n_actions)}"
+            )
+        flat[name] = table.ravel() if table.ndim == 2 else np.repeat(table, n_actions)
+    by_state = sparse.coo_array((stacked.data, (rows, stacked.col)), shape=stacked.shape)
+    return np.repeat(np.arange(n_states), n_actions), by_state, flat
+
+
+def _require_metrics(metrics: object) -> None:
+    if not isinstance(metrics, Mapping) or not metrics:
+        raise InvalidInput("metrics must map at least one name to amounts, as in {'cost': costs}")
+
+
+def _entries(name: str, matrix: Any) -> Sparse:
+    """Return a copy in COO form, in which repeated entries are not yet summed."""
+    if not sparse.issparse(matrix) and getattr(matrix, "dtype", None) not in (np.float32, float):
+        matrix = numbers(name, matrix)
+    if matrix.ndim != 2 or 0 in matrix.shape or matrix.dtype.kind == "c":
+        raise InvalidInput(
+            f"{name} must be a real matrix with a column for each state, not of shape {matrix.shape}"
+        )
+    return sparse.coo_array(matrix, copy=True)
+
+
+def _named_states(states: Sequence[Hashable] | None, n_states: int) -> States:
+    if states is None:
+        return States(range(n_states))
+    if len(states) != n_states or len(set(states)) != n_states:
+        raise InvalidInput(f"states must hold {n_states} different names, one for each column")
+    return States(tuple(states))
+
+
+def _owners(pair_state: ArrayLike, n_pairs: int, states: States) -> Ints:
+    owners = numbers("pair_state", pair_state)
+    if owners.shape != (n_pairs,):
+        raise InvalidInput(
+            f"pair_state has shape {owners.shape}, but transitions has {n_pairs} rows; "
+            "both need one for each state-action pair"
+        )
+    valid = (owners >= 0) & (owners < len(states)) & (owners == np.floor(owners))
+    for pair in np.flatnonzero(~valid)[:1]:
+        raise InvalidInput(
+            f"pair {pair} is in state {owners[pair]:g}, but transitions has columns for "
+            f"states 0 to {len(states) - 1}"
+        )
+    whole = owners.astype(np.int32)
+    for state in np.flatnonzero(np.bincount(whole, minlength=len(states)) == 0)[:1]:
+        raise no_action(states._label(int(state)))
+    return whole
+
+
+def no_action(state: str) -> InvalidInput:
+    return InvalidInput(f"state {state} has no action; give it one, if only to stay where it is")
+
+
+def _actions(
+    pair_actions: Sequence[Hashable] | None, owners: Ints, states: States
+) -> tuple[tuple[Any, ...], Ints]:
+    if pair_actions is None:
+        first, pairs = group_by_state(owners, len(states))
+        codes = np.empty(len(owners), dtype=np.int32)
+        codes[pairs] = np.arange(len(owners)) - first[owners[pairs]]
+        return tuple(range(codes.max() + 1)), codes
+    if len(pair_actions) != len(owners):
+        raise InvalidInput(f"pair_actions must name the action of each of {len(owners)} pairs")
+    known: dict[Hashable, int] = {}
+    codes = np.array([known.setdefault(a, len(known)) for a in pair_actions], dtype=np.int32)
+    _, where, counts = np.unique(
+        owners.astype(np.int64) * len(known) + codes, return_index=True, return_counts=True
+    )
+    for pair in where[counts > 1][:1]:
+        raise InvalidInput(
+            f"state {states._label(owners[pair])} has action {label(pair_actions[pair])} twice; "
+            "list each action once"
+        )
+    return tuple(known), codes
+
+
+def _stochastic(entries: Sparse, describe: Callable[[int], str]) -> Sparse:
+    tolerance = _SUM_TOLERANCE_FLOAT32 if entries.dtype == np.float32 else SUM_TOLERANCE
+    chances = entries.data.astype(np.float64)
+    for at in np.flatnonzero(~(np.isfinite(chances) & (chances >= 0)))[:1]:
+        raise InvalidInput(
+            f"{describe(entries.row[at])}: a probability is {chances[at]}; it must be from 0 to 1"
+        )
+    places = (entries.row.astype(np.int32), entries.col.astype(np.int32))
+    matrix = sparse.csr_array((chances, places), shape=entries.shape)
+    matrix.eliminate_zeros()
+    sums = matrix.sum(axis=1)
+    for pair in np.flatnonzero(abs(sums - 1) > tolerance)[:1]:
+        raise InvalidInput(
+            f"{describe(int(pair))}: the probabilities sum to {sums[pair]:.12g}; they must sum to 1"
+        )
+    # A leak of 1e-9 a slot would show in the values when the discount is near 1.
+    matrix.data /= np.repeat(sums, np.diff(matrix.indptr))
+    return matrix
+
+
+def _start_distribution(start: int | ArrayLike, n_states: int) -> Floats:
+    given = numbers("start", start)
+    if given.ndim == 0 and 0 <= given < n_states and float(given).is_integer():
+        distribution = np.zeros(n_states)
+        distribution[int(given)] = 1.0
+        return distribution
+    if given.shape == (n_states,) and given.min() >= 0 and abs(given.sum() - 1) <= SUM_TOLERANCE:
+        return given / given.sum()
+    raise InvalidInput(
+        f"start must be a state from 0 to {n_states - 1}, or a probability for each state, "
+        "none negative, that sum to 1"
+    )

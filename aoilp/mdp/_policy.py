@@ -1,0 +1,132 @@
+"""A stationary policy: in each state, a probability for each action."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aoilp._runtime.arrays import Floats, Ints, frozen
+from aoilp.errors import InvalidInput
+from aoilp.mdp._arrays import SUM_TOLERANCE, numbers
+from aoilp.mdp._states import label
+
+if TYPE_CHECKING:
+    from aoilp.mdp._mdp import MDP
+
+Rule: TypeAlias = Callable[[Any], Any]
+
+
+class Policy:
+    """A stationary policy of ``mdp``; ``policy[state]`` gives ``{action: probability}``.
+
+    Attributes:
+        probabilities: Shape (L,), the chance of each pair's action in its state.
+    """
+
+    def __init__(self, mdp: MDP, probabilities: ArrayLike) -> None:
+        chances = numbers("probabilities", probabilities)
+        if chances.shape != (mdp.n_pairs,):
+            raise InvalidInput(
+                f"probabilities has shape {chances.shape}, but the MDP has {mdp.n_pairs} "
+                "state-action pairs"
+            )
+        for pair in np.flatnonzero(~(chances >= 0))[:1]:
+            raise InvalidInput(
+                f"{mdp._describe(int(pair))}: the probability is {chances[pair]}; "
+                "it must be from 0 to 1"
+            )
+        sums = mdp._per_state(chances)
+        for state in np.flatnonzero(abs(sums - 1) > SUM_TOLERANCE)[:1]:
+            raise InvalidInput(
+                f"state {mdp.states._label(int(state))}: the probabilities of the actions sum to "
+                f"{sums[state]:.12g}; they must sum to 1"
+            )
+        self.mdp = mdp
+        self.probabilities: Floats = frozen(chances / sums[mdp.pair_state])
+
+    @classmethod
+    def from_rule(cls, mdp: MDP, rule: Rule) -> Policy:
+        """Make the policy in which ``rule(state)`` is an action or ``{action: probability}``."""
+        chances: list[Any] = [0.0] * mdp.n_pairs
+        for number, state in enumerate(mdp.states):
+            allowed = {mdp._action(pair): pair for pair in mdp._pairs_of(number)}
+            answer = rule(state)
+            for action, chance in answer.items() if isinstance(answer, Mapping) else [(answer, 1)]:
+                if action in allowed:
+                    chances[allowed[action]] = chance
+                elif chance != 0:
+                    raise InvalidInput(
+                        f"state {mdp.states._label(number)}: action {label(action)} is not "
+                        f"allowed there; choose from {', '.join(map(label, allowed))}"
+                    )
+        return cls(mdp, chances)
+
+    @classmethod
+    def _unchecked(cls, mdp: MDP, probabilities: Floats) -> Policy:
+        policy = cls.__new__(cls)
+        policy.mdp, policy.probabilities = mdp, frozen(probabilities)
+        return policy
+
+    @classmethod
+    def _from_choice(cls, mdp: MDP, choice: Ints) -> Policy:
+        """Make the deterministic policy that takes pair ``choice[s]`` in state s."""
+        probabilities = np.zeros(mdp.n_pairs)
+        probabilities[choice] = 1.0
+        return cls._unchecked(mdp, probabilities)
+
+    def __getitem__(self, state: Any) -> dict[Any, float]:
+        if state not in self.mdp.states:
+            raise InvalidInput(f"{state!r} is not a state; they look like {self.mdp.states[0]!r}")
+        return self._at(self.mdp.states.index(state))
+
+    @property
+    def randomized(self) -> dict[Any, dict[Any, float]]:
+        """The states in which the policy draws lots, each with ``{action: probability}``."""
+        return {self.mdp.states[number]: self._at(number) for number in self._randomized_states()}
+
+    def extended_to(self, mdp: MDP) -> Policy:
+        """Return this policy on another MDP; states that it does not know take their first action."""
+
+        def rule(state: Any) -> Any:
+            if state in self.mdp.states:
+                return self[state]
+            return mdp._action(mdp._pairs_of(mdp.states.index(state))[0])
+
+        return Policy.from_rule(mdp, rule)
+
+    def __repr__(self) -> str:
+        count = len(self._randomized_states())
+        kind = f"randomized in {count:,}" if count else "deterministic"
+        return f"<Policy on {self.mdp.n_states:,} states, {kind}>"
+
+    def _at(self, number: int) -> dict[Any, float]:
+        chances = ((pair, float(self.probabilities[pair])) for pair in self.mdp._pairs_of(number))
+        return {self.mdp._action(pair): chance for pair, chance in chances if chance > 0}
+
+    def _randomized_states(self) -> list[int]:
+        partial = (self.probabilities > 0) & (self.probabilities < 1)
+        return np.unique(self.mdp.pair_state[partial]).tolist()
+
+
+def policy_for(mdp: MDP, policy: object) -> Policy:
+    """Return ``policy`` bound to ``mdp``, if the two have the same states and actions."""
+    if not isinstance(policy, Policy):
+        raise InvalidInput(
+            "policy must be a Policy, such as solution.policy, mdp.baselines[name] or "
+            f"Policy.from_rule(mdp, rule), not a {type(policy).__name__}"
+        )
+    own = policy.mdp
+    if own.states is not mdp.states and not (
+        own.actions == mdp.actions
+        and np.array_equal(own.pair_state, mdp.pair_state)
+        and np.array_equal(own.pair_action, mdp.pair_action)
+        and own.states._same_as(mdp.states)
+    ):
+        raise InvalidInput(
+            "the policy belongs to an MDP with other states or actions; "
+            "use policy.extended_to(mdp) to carry it over"
+        )
+    return policy if own is mdp else Policy._unchecked(mdp, policy.probabilities)

@@ -1,0 +1,1 @@
+"""Models: the shared queue, and the protocol for models that users write."""

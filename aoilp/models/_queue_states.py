@@ -1,0 +1,101 @@
+"""The shared queue's states, kept as ranks and spelt out on demand."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from aoilp._runtime.arrays import Ints
+from aoilp.mdp._states import States
+from aoilp.models import _queue_kernels as kernels
+from aoilp.models._queue_numbering import Numbering
+from aoilp.models._shared_queue import APP, QueueState, SharedQueue
+
+_BATCH = 4096
+
+
+def kernel_tables(model: SharedQueue, numbering: Numbering) -> kernels.Tables:
+    # Nodes that no state passes through may count beyond any integer.
+    first, paths, younger = (
+        np.minimum(table, 2.0**53).astype(np.int64)
+        for table in (numbering.first, numbering.paths, numbering.younger)
+    )
+    return first, paths, younger, model.p_arrival > 0, model.p_arrival == 1
+
+
+class QueueStates(States):
+    def __init__(self, tables: kernels.Tables, ranks: Ints) -> None:
+        super().__init__(range(len(ranks)))
+        self._tables = tables
+        self._ranks = ranks
+        self._places = tables[1].shape[1] - 1
+
+    def __getitem__(self, index: Any) -> Any:
+        numbers = self._items[index]
+        if isinstance(index, slice):
+            return [_state(row) for row in self._rows(np.array(numbers, dtype=int)).tolist()]
+        return _state(self._rows(np.array([numbers]))[0].tolist())
+
+    def __iter__(self) -> Iterator[QueueState]:
+        for begin in range(0, len(self), _BATCH):
+            yield from self[begin : begin + _BATCH]
+
+    def _rows(self, numbers: Ints | slice = slice(None)) -> Ints:
+        """Return a row (age, attempt, queue padded with zeros) for each state."""
+        ranks = np.ascontiguousarray(self._ranks[numbers])
+        rows = np.zeros((len(ranks), self._places + 2), dtype=np.int32)
+        kernels.decode(self._tables, ranks, rows)
+        return rows
+
+    def _ages(self, numbers: Ints | slice = slice(None)) -> Ints:
+        first, paths = self._tables[:2]
+        return np.searchsorted(first[:: len(paths)], self._ranks[numbers], side="right") - 1
+
+    @cached_property
+    def _by_rank(self) -> Ints:
+        """The number of the state with each rank, or -1."""
+        numbers = np.full(self._tables[0][-1], -1, dtype=np.int32)
+        numbers[self._ranks] = np.arange(len(self), dtype=np.int32)
+        return numbers
+
+    def _find(self, state: Any) -> int | None:
+        try:
+            age, attempt, queue = state
+            row = np.zeros((1, self._places + 2), dtype=np.int32)
+            row[0, : len(queue) + 2] = age, attempt, *queue
+        except (TypeError, ValueError, OverflowError):
+            return None
+        ranks = ranks_of(self._tables, row)
+        number = -1 if ranks is None else int(self._by_rank[ranks[0]])
+        return number if number >= 0 and self[number] == (age, attempt, tuple(queue)) else None
+
+    def _same_as(self, other: States) -> bool:
+        if isinstance(other, QueueStates) and other._places == self._places:
+            return np.array_equal(self._rows(), other._rows())
+        return super()._same_as(other)
+
+
+def ranks_of(tables: kernels.Tables, rows: Ints) -> Ints | None:
+    """Return the ranks of rows from outside, or None unless all are candidates."""
+    first, paths = tables[:2]
+    attempts, places, counts, _, tops = paths.shape
+    queues = rows[:, 2:]
+    # The kernels do not check their indices.
+    if (
+        queues.shape[1] != places - 1
+        or rows[:, :2].min() < 0
+        or rows[:, 0].max() >= (len(first) - 1) // attempts
+        or rows[:, 1].max() > attempts
+        or queues.min() < APP
+        or queues.max() >= tops
+        or (counts > 1 and (queues > 0).sum(axis=1).max() >= counts)
+    ):
+        return None
+    ranks = np.empty(len(rows), dtype=np.int64)
+    kernels.encode(tables, rows, ranks)
+    return ranks.astype(np.int32) if ranks.min() >= 0 and ranks.max() < first[-1] else None
+
+
+def _state(row: list[int]) -> QueueState:
+    return QueueState(row[0], row[1], tuple(packet for packet in row[2:] if packet))

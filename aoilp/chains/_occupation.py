@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aoilp._runtime.arrays import Floats, Ints
+from aoilp._runtime.arrays import Flags, Floats, Ints
 from aoilp.chains import _linear as linear
 from aoilp.chains._chain import Chain, chain_of
 from aoilp.chains._long_run import LongRun
@@ -23,6 +23,20 @@ class Occupation:
     def on(cls, chain: Chain, distribution: Floats) -> "Occupation":
         return cls(chain.pairs, distribution[chain.owners] * chain.chances)
 
+    @classmethod
+    def of_dense(cls, weights: Floats) -> "Occupation":
+        pairs = np.flatnonzero(weights > 0)
+        return cls(pairs, weights[pairs])
+
+    @classmethod
+    def mixed(cls, parts: list[tuple[float, "Occupation"]]) -> "Occupation":
+        pairs, where = np.unique(np.concatenate([p.pairs for _, p in parts]), return_inverse=True)
+        sums = np.bincount(where, np.concatenate([share * p.weights for share, p in parts]))
+        return cls(pairs, sums.astype(np.float64, copy=False))
+
+    def only(self, kept: Flags) -> "Occupation":
+        return Occupation(self.pairs[kept], self.weights[kept])
+
     def rate(self, amounts: Floats) -> float:
         # Not a dot product, which would wake the threads of BLAS for a moment's work.
         return float((self.weights * amounts[self.pairs]).sum())
@@ -37,7 +51,10 @@ class Occupation:
 
 
 def occupation_of(mdp: MDP, policy: Policy | Ints, discount: float) -> Occupation:
-    chain = chain_of(mdp, policy)
+    return occupation_on(chain_of(mdp, policy), discount)
+
+
+def occupation_on(chain: Chain, discount: float) -> Occupation:
     if discount < 1:
         return Occupation.on(chain, linear.discounted_distribution(chain.matrix, chain.start, discount))
     long_run = LongRun(chain.matrix)

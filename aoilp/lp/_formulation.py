@@ -1,0 +1,195 @@
+"""The primal and dual LPs, written once as sparse matrices.
+
+    dual:    minimise  c x        subject to  A x = b,  D x <= d,  x >= 0
+    primal:  maximise  b v - d m  subject to  A' v - D' m <= c,    m >= 0
+
+With E the matrix that sums each state's pairs and a the start distribution, A x = b is
+
+    discounted:           (E - discount P') x = a
+    average:              (E - P') x = 0,  sum(x) = 1
+    average, multichain:  (E - P') x = 0,  E x + (E - P') y = a
+
+where y counts the visits to transient states (Kallenberg, Linear Programming and Finite
+Markovian Control Problems). So v holds the values; or the bias, then the gain or gains.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from aoilp._runtime.arrays import Flags, Floats, Ints, Sparse
+from aoilp.chains._values import Values, horizon
+from aoilp.lp._problem import Problem
+from aoilp.lp._program import Basis, LinearProgram, Outcome
+from aoilp.mdp._mdp import MDP
+
+METHODS = ("dual", "primal")
+
+
+@dataclass(frozen=True)
+class Point:
+    """A solution of both LPs, in the signs and units of the problem.
+
+    ``occupation`` sums to 1, and ``visits`` is y, or empty.
+    """
+
+    occupation: Floats
+    visits: Floats
+    values: Values
+    multipliers: Floats
+    rate: float
+
+
+class Formulation:
+    """Both LPs of a problem. The options change the scale and not the optimal policy.
+
+    Args:
+        everywhere: Weight every state by 1 in place of the start. This makes all values right
+            and the dual far less degenerate, but is wrong under bounds.
+        rescale: Bring costs and bounded metrics near 1, where solvers' tolerances are meant to be.
+        unit_mass: Let x sum to 1, where otherwise it sums to the horizon.
+        multichain: Use the multichain form even if the MDP does not need it.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        *,
+        everywhere: bool = False,
+        rescale: bool = False,
+        unit_mass: bool = False,
+        multichain: bool = False,
+    ) -> None:
+        self.problem, self._everywhere = problem, everywhere
+        mdp = problem.mdp
+        self.is_average = problem.discount == 1
+        self.is_multichain = self.is_average and (multichain or not _has_one_end_component(mdp))
+        shrink = horizon(problem.discount) if unit_mass else 1.0
+        self._weights = (np.ones(mdp.n_states) if everywhere else mdp.start) / shrink
+        self._mass = float(self._weights.sum()) * horizon(problem.discount)
+        self._cost_unit = _typical(problem.cost) if rescale else 1 / shrink
+        self._bound_units = np.array(
+            [_typical(mdp.metrics[b.metric]) if rescale else 1.0 for b in problem.bounds]
+        )
+
+    def program(self, method: str) -> LinearProgram:
+        (flow, supply), (uses, limits) = self._balance, self._bounds
+        cost, sign = self.pad(self.problem.cost / self._cost_unit), self.problem.sign
+        if method == "dual":
+            return LinearProgram(
+                objective=sign * cost,
+                matrix=sparse.vstack([flow, uses], format="csc") if len(limits) else flow,
+                rhs=np.concatenate([supply, limits]),
+                n_equalities=len(supply),
+                maximize=sign < 0,
+            )
+        # The sign on v makes it the values of the metric itself, also when that is maximised.
+        return LinearProgram(
+            objective=np.concatenate([supply, -sign * limits]),
+            matrix=sparse.hstack([sign * flow.T, -uses.T], format="csr"),
+            rhs=cost,
+            n_free=len(supply),
+            maximize=sign > 0,
+        )
+
+    def read(self, method: str, outcome: Outcome) -> Point:
+        problem, n_states = self.problem, self.problem.mdp.n_states
+        supply, limits = self._balance[1], self._bounds[1]
+        if method == "dual":
+            x = outcome.variables
+            v, multipliers = np.split(problem.sign * outcome.duals, [len(supply)])
+            multipliers = -multipliers
+            optimum = float(x @ self.pad(problem.cost))
+        else:
+            x = problem.sign * outcome.duals
+            v, multipliers = np.split(outcome.variables, [len(supply)])
+            v = problem.sign * v
+            optimum = float(v @ supply - multipliers @ limits) * self._cost_unit
+        h, gains = np.split(v * self._cost_unit, [n_states])
+        if self.is_average:
+            values = Values(gains if self.is_multichain else float(gains[0]), h)
+        else:
+            values = Values((1 - problem.discount) * float(h[0]), h - h[0])
+        rate = optimum / self._mass
+        if self._everywhere and (self.is_multichain or not self.is_average):
+            rate = values.rate_from_start(problem.mdp, problem.discount)
+        occupation, visits = np.split(np.maximum(x, 0.0) / self._mass, [problem.mdp.n_pairs])
+        multipliers = np.maximum(multipliers, 0.0) * self._cost_unit / self._bound_units
+        return Point(occupation, visits, values, multipliers, rate)
+
+    def basis(self, method: str, choice: Ints, anchors: Ints, extra: Ints, tight: Flags) -> Basis:
+        """Return the basis of a deterministic policy with an ``extra`` pair for each tight bound.
+
+        Under the average criterion each recurrent class makes one balance row redundant: that of
+        its state in ``anchors``.
+        """
+        n_rows, n_columns = self._balance[0].shape
+        columns, rows = np.zeros(n_columns, dtype=bool), np.zeros(n_rows, dtype=bool)
+        columns[choice] = columns[extra] = True
+        rows[anchors] = True
+        if self.is_multichain:
+            columns[self.problem.mdp.n_pairs + np.delete(choice, anchors)] = True
+        rows = np.concatenate([rows, ~tight])
+        return Basis(columns, rows) if method == "dual" else Basis(~rows, ~columns)
+
+    def pad(self, per_pair: Floats) -> Floats:
+        """Extend coefficients of x with zeros for y."""
+        return np.concatenate([per_pair, np.zeros(len(per_pair))]) if self.is_multichain else per_pair
+
+    @cached_property
+    def _balance(self) -> tuple[Sparse, Floats]:
+        mdp = self.problem.mdp
+        owners = state_sums(mdp)
+        net = owners - self.problem.discount * mdp.transitions.T
+        if not self.is_average:
+            return net, self._weights
+        if self.is_multichain:
+            both = sparse.block_array([[net, None], [owners, net]], format="csc")
+            return both, np.concatenate([np.zeros(mdp.n_states), self._weights])
+        total = sparse.csc_array(np.ones((1, mdp.n_pairs)))
+        return sparse.vstack([net, total], format="csc"), np.append(np.zeros(mdp.n_states), self._mass)
+
+    @cached_property
+    def _bounds(self) -> tuple[Sparse, Floats]:
+        problem = self.problem
+        uses = np.zeros((len(problem.bounds), self._balance[0].shape[1]))
+        for row, bound, unit in zip(uses, problem.bounds, self._bound_units, strict=True):
+            row[: problem.mdp.n_pairs] = problem.mdp.metrics[bound.metric] * (bound.sign / unit)
+        return sparse.csc_array(uses), problem.limits * self._mass / self._bound_units
+
+
+def state_sums(mdp: MDP) -> Sparse:
+    """Return E, of shape (S, L)."""
+    layout = (np.ones(mdp.n_pairs), mdp.pair_state, np.arange(mdp.n_pairs + 1, dtype=np.int32))
+    return sparse.csc_array(layout, shape=(mdp.n_states, mdp.n_pairs))
+
+
+def _typical(amounts: Floats) -> float:
+    """Return the power of two nearest the median size, by which to divide without rounding."""
+    sizes = np.abs(amounts[amounts != 0])
+    return float(2.0 ** np.round(np.log2(np.median(sizes)))) if len(sizes) else 1.0
+
+
+def _has_one_end_component(mdp: MDP) -> bool:
+    """Say whether all policies end up among states that can all reach one another.
+
+    A false no costs only a larger LP, so the search is cut short.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    pairs = np.arange(mdp.n_pairs)
+    for _ in range(100):
+        rows, owners = mdp.transitions[pairs], mdp.pair_state[pairs]
+        entry_pairs = np.repeat(np.arange(len(pairs)), np.diff(rows.indptr))
+        sources = owners[entry_pairs]
+        graph = sparse.csr_array((rows.data, (sources, rows.indices)), shape=(mdp.n_states,) * 2)
+        components = connected_components(graph, connection="strong")[1]
+        leaving = entry_pairs[components[sources] != components[rows.indices]]
+        pairs = np.delete(pairs, leaving)
+        if np.ptp(components[mdp.pair_state[pairs]]) == 0 and not len(leaving):
+            return True
+        if not len(leaving):
+            break
+    return False

@@ -1,0 +1,114 @@
+"""The HiGHS back end, through highspy. It alone can start from a basis."""
+
+from typing import Any
+
+import highspy
+import numpy as np
+
+from aoilp._runtime import watch
+from aoilp._runtime.arrays import Flags
+from aoilp.errors import InvalidInput, SolverFailed
+from aoilp.lp._program import Basis, LinearProgram, Outcome, Status
+
+_Model = highspy.HighsModelStatus
+_STATUS = {
+    _Model.kOptimal: Status.OPTIMAL,
+    _Model.kInfeasible: Status.NO_OPTIMUM,
+    _Model.kUnbounded: Status.NO_OPTIMUM,
+    _Model.kUnboundedOrInfeasible: Status.NO_OPTIMUM,
+    _Model.kTimeLimit: Status.STOPPED,
+    _Model.kIterationLimit: Status.STOPPED,
+    _Model.kSolutionLimit: Status.STOPPED,
+    _Model.kInterrupt: Status.STOPPED,
+}
+ACCURATE: dict[str, Any] = {
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,
+}
+# Below this many entries a solve ends before anyone could interrupt it.
+_BRIEF = 5_000
+
+
+def solver_name(solver: object) -> str:
+    if solver is not None and str(solver).lower() != "highs":
+        raise InvalidInput(f"solver {solver!r} needs backend 'pulp' or 'cvxpy', not 'highs'")
+    return "HiGHS"
+
+
+def solve(
+    program: LinearProgram,
+    solver: str = "HiGHS",
+    basis: Basis | None = None,
+    integer: Flags | None = None,
+    options: dict[str, Any] | None = None,
+) -> Outcome:
+    options = options or {}
+    highs = translate(program, integer)
+    is_brief = program.matrix.nnz < _BRIEF and integer is None
+    if basis is not None:
+        # Exact steepest-edge weights would cost one solve for each row before the first pivot.
+        options = {"simplex_dual_edge_weight_strategy": 1, **options}
+        highs.setBasis(_translate_basis(program, basis))
+    elif not is_brief and integer is None:
+        options = {"solver": "ipm", **options}
+    _run(highs, options, is_brief)
+    if _STATUS.get(highs.getModelStatus()) not in (Status.OPTIMAL, Status.STOPPED):
+        # Presolve can call a badly scaled LP infeasible.
+        if basis is None and integer is None:
+            highs.clearSolver()
+            _run(highs, {"presolve": "off"}, is_brief)
+    return _read(highs, solver)
+
+
+def translate(program: LinearProgram, integer: Flags | None = None) -> Any:
+    highs = highspy.Highs()
+    for name, value in {"output_flag": False, **ACCURATE}.items():
+        highs.setOptionValue(name, value)
+    matrix = program.matrix.tocsc()
+    n_rows, n_columns = matrix.shape
+    lower, row_lower = np.zeros(n_columns), program.rhs.copy()
+    lower[: program.n_free] = row_lower[program.n_equalities :] = -np.inf
+    sense = highspy.ObjSense.kMaximize if program.maximize else highspy.ObjSense.kMinimize
+    status = highs.passModel(
+        *(n_columns, n_rows, matrix.nnz, int(highspy.MatrixFormat.kColwise), int(sense), 0.0),
+        *(program.objective, lower, np.full(n_columns, np.inf), row_lower, program.rhs),
+        *(matrix.indptr, matrix.indices, matrix.data),
+        np.zeros(n_columns, dtype=np.int32) if integer is None else integer.astype(np.int32),
+    )
+    if status == highspy.HighsStatus.kError:
+        raise SolverFailed(
+            "HiGHS refused the LP, whose numbers span too wide a range; use method 'accelerated'"
+        )
+    return highs
+
+
+def _translate_basis(program: LinearProgram, basis: Basis) -> Any:
+    kinds = highspy.HighsBasisStatus
+    columns, rows = np.full(len(basis.columns), kinds.kLower), np.full(len(basis.rows), kinds.kUpper)
+    columns[: program.n_free] = kinds.kZero
+    columns[basis.columns] = rows[basis.rows] = kinds.kBasic
+    translated = highspy.HighsBasis()
+    translated.col_status, translated.row_status = columns.tolist(), rows.tolist()
+    # An alien basis is factored an extra time, to check its rank.
+    translated.valid, translated.alien = True, False
+    return translated
+
+
+def _run(highs: Any, options: dict[str, Any], is_brief: bool) -> None:
+    for name, value in options.items():
+        highs.setOptionValue(name, value)
+    if is_brief:
+        highs.run()
+        return
+    highs.HandleUserInterrupt = True
+    watch.interruptibly(highs.run, highs.cancelSolve)
+
+
+def _read(highs: Any, solver: str) -> Outcome:
+    status = _STATUS.get(highs.getModelStatus(), Status.FAILED)
+    if status is not Status.OPTIMAL:
+        return Outcome(status, solver)
+    solution = highs.getSolution()
+    pivots = int(highs.getInfo().simplex_iteration_count)
+    return Outcome(status, solver, np.array(solution.col_value), np.array(solution.row_dual), pivots)

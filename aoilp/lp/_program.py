@@ -1,0 +1,50 @@
+"""What a back end takes and gives."""
+
+from dataclasses import dataclass, field
+from enum import Enum
+
+import numpy as np
+
+from aoilp._runtime.arrays import Flags, Floats, Sparse
+
+
+@dataclass(frozen=True)
+class LinearProgram:
+    """Optimise ``objective @ z`` subject to ``matrix @ z`` against ``rhs``.
+
+    The first ``n_equalities`` rows are equalities and the others are <=. The first ``n_free``
+    variables are free and the others are at least 0.
+    """
+
+    objective: Floats
+    matrix: Sparse
+    rhs: Floats
+    n_equalities: int = 0
+    n_free: int = 0
+    maximize: bool = False
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Which variables, and which rows' slacks, are basic."""
+
+    columns: Flags
+    rows: Flags
+
+
+class Status(Enum):
+    OPTIMAL = "optimal"
+    NO_OPTIMUM = "infeasible or unbounded"
+    STOPPED = "stopped at a limit"
+    FAILED = "failed"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A solver's answer. ``duals`` is the derivative of the optimum by each right-hand side."""
+
+    status: Status
+    solver: str
+    variables: Floats = field(default_factory=lambda: np.empty(0))
+    duals: Floats = field(default_factory=lambda: np.empty(0))
+    pivots: int | None = None

@@ -1,0 +1,1 @@
+"""Finding optimal policies, and proving them optimal."""

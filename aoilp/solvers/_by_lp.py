@@ -1,0 +1,101 @@
+"""Solving on an LP solver, from cold or from the basis that policy iteration finds."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from aoilp._runtime import memory, watch
+from aoilp.chains._chain import chain_of
+from aoilp.chains._long_run import LongRun
+from aoilp.errors import ModelTooLarge, SolverFailed
+from aoilp.lp._backends import load_backend
+from aoilp.lp._formulation import Formulation
+from aoilp.lp._problem import Problem
+from aoilp.lp._program import Basis, Outcome, Status
+from aoilp.mdp._mdp import MDP
+from aoilp.solvers._run import Run
+from aoilp.solvers._solution import Solution
+
+_BYTES_PER_ENTRY = {"highs": 300, "cvxpy": 600, "pulp": 1000}
+
+
+def require_memory(mdp: MDP, backend: str) -> None:
+    need = _BYTES_PER_ENTRY[backend] * (mdp.transitions.nnz + mdp.n_pairs)
+    if need > 1e8 and need > (free := memory.available()):
+        raise ModelTooLarge(
+            f"an LP of {mdp.n_states:,} states would need about {memory.describe(need)}, but "
+            f"{memory.describe(free)} is available; use method 'accelerated' or a smaller model"
+        )
+
+
+@dataclass(frozen=True)
+class LPSolver:
+    method: str
+    backend: str
+    solver: str
+
+    def cold(self, run: Run) -> Solution:
+        formulation = _formulate(run.problem)
+        outcome = self._solve(formulation)
+        if outcome.status is not Status.OPTIMAL and run.problem.bounds:
+            run.accelerated()  # raises Infeasible, with its own proof, if that is the cause
+            # The bounds can be met, though so narrowly that the solver saw no room.
+            formulation = _formulate(_widened(run.problem))
+            outcome = self._solve(formulation)
+        return self._finish(run, formulation, outcome)
+
+    def warm(self, run: Run, known: Solution, most_pivots: int = 2**31 - 1) -> Solution:
+        from aoilp.lp import _highs as highs
+
+        watch.checkpoint("Solving the LP from the basis of that policy")
+        formulation = _formulate(run.problem)
+        outcome = highs.solve(
+            formulation.program(self.method),
+            basis=self._basis(formulation, run, known),
+            options={"simplex_iteration_limit": most_pivots},
+        )
+        return replace(self._finish(run, formulation, outcome), warm_started=True)
+
+    def _solve(self, formulation: Formulation) -> Outcome:
+        watch.checkpoint(f"Solving the {self.method} LP with {self.solver}")
+        return load_backend(self.backend).solve(formulation.program(self.method), self.solver)
+
+    def _basis(self, formulation: Formulation, run: Run, known: Solution) -> Basis:
+        mdp, choice = run.problem.mdp, run.optimizer.choice
+        anchors = np.zeros(int(formulation.is_average), dtype=int)
+        if formulation.is_multichain:
+            chain = chain_of(mdp, choice, everywhere=True)
+            anchors = chain.states[LongRun(chain.matrix).anchors]
+        # Each priced bound brings one more pair into the basis: the most used of those not chosen.
+        flow = known._occupation
+        others = flow.only((choice[mdp.pair_state[flow.pairs]] != flow.pairs) & (flow.weights > 0))
+        priced = np.flatnonzero(run.multipliers)[: len(others.pairs)]
+        extra = others.pairs[np.argsort(-others.weights)[: len(priced)]]
+        tight = np.isin(np.arange(len(run.multipliers)), priced)
+        return formulation.basis(self.method, choice, anchors, extra, tight)
+
+    def _finish(self, run: Run, formulation: Formulation, outcome: Outcome) -> Solution:
+        if outcome.status is not Status.OPTIMAL:
+            watch.checkpoint()
+            raise SolverFailed(
+                f"{self.solver} found no optimum of the {self.method} LP (its verdict: "
+                f"{outcome.status.value}); use another solver, or method 'accelerated'"
+            )
+        return replace(
+            run.from_point(formulation.read(self.method, outcome)),
+            method=self.method,
+            backend=self.backend,
+            solver=self.solver,
+            pivots=outcome.pivots,
+        )
+
+
+def _formulate(problem: Problem) -> Formulation:
+    return Formulation(problem, everywhere=not problem.bounds, rescale=True)
+
+
+def _widened(problem: Problem) -> Problem:
+    bounds = zip(problem.bounds, problem.scales, strict=True)
+    return replace(
+        problem, bounds=tuple(replace(b, limit=b.limit + b.sign * 1e-7 * scale) for b, scale in bounds)
+    )

@@ -1,0 +1,66 @@
+"""Explaining why bounds cannot be met."""
+
+from dataclasses import replace
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+
+from aoilp._runtime.text import criterion_text
+from aoilp.chains._occupation import occupation_on
+from aoilp.errors import Infeasible
+from aoilp.lp._problem import SLACK, Bound, Problem
+from aoilp.solvers._columns import ColumnGeneration
+from aoilp.solvers._optimizer import Optimizer
+
+
+def explain(problem: Problem) -> Infeasible:
+    best = {bound: best_rate(problem, bound) for bound in problem.bounds}
+    unmet = [
+        bound
+        for bound, scale in zip(problem.bounds, problem.scales, strict=True)
+        if bound.sign * (best[bound] - bound.limit) > SLACK / 2 * scale
+    ]
+    # Of a budget and a floor on one metric, report the one that cannot be met.
+    attainable = {bound.metric: best[bound] for bound in (*reversed(problem.bounds), *unmet)}
+    attainable = {bound.metric: attainable[bound.metric] for bound in problem.bounds}
+
+    def extreme(bound: Bound) -> str:
+        word = "least" if bound.sign > 0 else "greatest"
+        return f"the {word} attainable rate of {bound.metric} is {_usable(best[bound], bound.sign)}"
+
+    if unmet:
+        conflict = unmet[:1]
+        message = "; ".join(f"{bound} cannot be met: {extreme(bound)}" for bound in unmet)
+    else:
+        conflict = _smallest_conflict(problem)
+        message = (
+            f"{' and '.join(map(str, conflict))} can each be met, but not together, so relax one "
+            f"of them. Alone, {', and '.join(map(extreme, conflict))}"
+        )
+    message += f". Criterion: {criterion_text(problem.discount if problem.discount < 1 else None)}"
+    if restriction := problem.mdp._restriction:
+        message += f". This holds under {restriction}; the full model may reach further"
+    return Infeasible(message, attainable, tuple(dict.fromkeys(b.metric for b in conflict)))
+
+
+def best_rate(problem: Problem, bound: Bound) -> float:
+    amounts = problem.mdp.metrics[bound.metric]
+    optimizer = Optimizer(problem.mdp, problem.discount)
+    optimizer.minimize(bound.sign * amounts, SLACK / 20)
+    return occupation_on(optimizer.reached(), problem.discount).rate(amounts)
+
+
+def _smallest_conflict(problem: Problem) -> list[Bound]:
+    """Drop each bound without which the rest still conflict."""
+    kept = list(problem.bounds)
+    for bound in problem.bounds:
+        rest = replace(problem, bounds=tuple(other for other in kept if other != bound))
+        optimizer = Optimizer(problem.mdp, problem.discount)
+        if len(kept) > 2 and not ColumnGeneration(rest, optimizer).find_feasible():
+            kept.remove(bound)
+    return kept
+
+
+def _usable(rate: float, sign: int) -> str:
+    """Round towards the feasible side, so that the printed rate works as a bound."""
+    rounding = Context(prec=6, rounding=ROUND_CEILING if sign > 0 else ROUND_FLOOR)
+    without_noise = rate - sign * abs(rate) * SLACK / 100
+    return f"{float(rounding.create_decimal_from_float(without_noise)):.6g}"

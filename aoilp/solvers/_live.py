@@ -1,0 +1,114 @@
+"""Handing an LP to the user as a CVXPY or PuLP problem, and taking the solution back."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from aoilp._runtime import checks
+from aoilp._runtime.arrays import Floats
+from aoilp.chains._occupation import Occupation
+from aoilp.chains._values import Values
+from aoilp.errors import InvalidInput
+from aoilp.lp._backends import load_backend
+from aoilp.lp._formulation import METHODS, Formulation
+from aoilp.lp._problem import Problem, pose
+from aoilp.mdp._mdp import MDP
+from aoilp.mdp._policy import Policy
+from aoilp.solvers._by_lp import require_memory
+from aoilp.solvers._howard import advantages, best_pairs
+from aoilp.solvers._optimizer import Optimizer
+from aoilp.solvers._recovery import policy_from
+
+
+class LiveLP:
+    """An LP to change and solve as you like. Made by `formulate`.
+
+    Variables are a CVXPY vector or a list of PuLP variables, and None in the LP that lacks them.
+
+    Attributes:
+        problem: The ``cvxpy.Problem`` or ``pulp.LpProblem``, whose optimum is the objective.
+        occupation: In the dual LP, a variable for each pair. They sum to 1.
+        values: In the primal LP, a variable for each state: its value, or under the average
+            criterion its bias.
+        gain: In the primal LP under the average criterion, one variable, or in a multichain MDP
+            one for each state.
+        multipliers: In the primal LP, a variable for each budget and then each floor.
+    """
+
+    def __init__(self, _problem: Problem, _method: str, _backend: str) -> None:
+        self._posed, self._library = _problem, load_backend(_backend)
+        mdp = _problem.mdp
+        program = Formulation(_problem, unit_mass=_method == "dual").program(_method)
+        self.problem, self._variables = self._library.translate(program)
+        self.occupation = self.values = self.gain = self.multipliers = None
+        if _method == "dual":
+            self.occupation = self._variables[: mdp.n_pairs]
+            return
+        self.values = self._variables[: mdp.n_states]
+        if _problem.discount == 1:
+            self.gain = self._variables[mdp.n_states : program.n_free]
+        if _problem.bounds:
+            self.multipliers = self._variables[program.n_free :]
+
+    def rate(self, metric: str) -> Any:
+        """Return a metric's rate as an expression in the dual LP's variables."""
+        if self.occupation is None:
+            raise InvalidInput("rates are expressions of the dual LP; formulate with method='dual'")
+        return self._library.weighted_sum(self.occupation, self._posed.mdp._metric(metric))
+
+    def policy(self, noise: float = 1e-9) -> Policy:
+        """Return the policy of the solution that the variables now hold.
+
+        It has no certificate, since the problem may have changed; pass it to `evaluate`.
+        Occupation below ``noise`` is ignored, and states left with none take the unconstrained
+        optimum's action.
+        """
+        point = self._library.values_of(self._variables)
+        if point is None:
+            raise InvalidInput("the variables hold no solution; solve the problem first")
+        if self.occupation is None:
+            return self._from_values(point)
+        problem, mdp = self._posed, self._posed.mdp
+        point = np.where(point > checks.finite("noise", noise, least=0), point, 0.0)
+        flows = map(Occupation.of_dense, np.split(point, [mdp.n_pairs]))
+        optimizer = Optimizer(mdp, problem.discount)
+        optimizer.minimize(problem.cost, 1e-9)
+        return policy_from(mdp, optimizer.choice, *flows)
+
+    def _from_values(self, point: Floats) -> Policy:
+        problem, mdp = self._posed, self._posed.mdp
+        if problem.bounds:
+            raise InvalidInput(
+                "under bounds the policy randomizes, which values alone do not determine; "
+                "formulate with method='dual'"
+            )
+        h, gains = np.split(problem.sign * point, [mdp.n_states])
+        scores = advantages(mdp, problem.cost, problem.discount, Values(0.0, h))
+        if len(gains) > 1:
+            rises = mdp.transitions @ gains - gains[mdp.pair_state]
+            scores[rises > 1e-6 * np.abs(gains).max()] = np.inf
+        return Policy._from_choice(mdp, best_pairs(mdp, scores))
+
+    def __repr__(self) -> str:
+        method = "primal" if self.occupation is None else "dual"
+        return f"<LiveLP: the {method} LP of {self._posed.mdp.n_states:,} states>"
+
+
+def formulate(
+    mdp: MDP,
+    discount: float | None = None,
+    *,
+    average: bool = False,
+    minimize: str | None = None,
+    maximize: str | None = None,
+    budgets: Mapping[str, float] | None = None,
+    floors: Mapping[str, float] | None = None,
+    method: str = "dual",
+    backend: str = "cvxpy",
+) -> LiveLP:
+    """Return the ``dual`` or ``primal`` LP of what `solve` would solve, in ``cvxpy`` or ``pulp``."""
+    problem = pose(mdp, discount, average, minimize, maximize, budgets, floors)
+    checks.one_of("method", method, METHODS)
+    require_memory(mdp, checks.one_of("backend", backend, ("cvxpy", "pulp")))
+    return LiveLP(problem, method, backend)

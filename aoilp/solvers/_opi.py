@@ -1,0 +1,58 @@
+"""The paper's Algorithms 1 and 2. They share no solving code with the other methods.
+
+Algorithm 2 is as printed, except that the improvement step uses the action that it minimises
+over, and keeps the current action on a tie.
+"""
+
+import numpy as np
+
+from aoilp._runtime import watch
+from aoilp._runtime.arrays import Floats, Ints, Sparse
+from aoilp.errors import SolverFailed
+from aoilp.mdp._mdp import MDP
+
+
+class OptimisticPolicyIteration:
+    def __init__(self, mdp: MDP, cost: Floats, discount: float, tolerance: float, max_iterations: int) -> None:
+        self._mdp, self._cost, self._discount = mdp, cost, discount
+        self._tolerance, self._max_iterations = tolerance, max_iterations
+        self._iterations = 0
+
+    def run(self) -> tuple[Ints, Floats]:
+        """Algorithm 2: return the pair chosen in each state, and the values."""
+        mdp = self._mdp
+        policy = np.unique(mdp.pair_state, return_index=True)[1]
+        # A first policy that is greedy for arbitrary values would pass as stable at once.
+        values = self._evaluate(policy, np.zeros(mdp.n_states))
+        while True:
+            lookahead = self._cost + self._discount * (mdp.transitions @ values)
+            ranked = np.lexsort((lookahead, mdp.pair_state))
+            best = ranked[np.flatnonzero(np.diff(mdp.pair_state[ranked], prepend=-1))]
+            improves = lookahead[best] < lookahead[policy] - 2 * self._epsilon(values)
+            policy = np.where(improves, best, policy)
+            values = self._evaluate(policy, values)
+            if not improves.any():
+                return policy, values
+
+    def _evaluate(self, policy: Ints, values: Floats) -> Floats:
+        """Algorithm 1: approximate policy evaluation."""
+        transitions: Sparse = self._mdp.transitions[policy]
+        cost = self._cost[policy]
+        while True:
+            self._iterations += 1
+            if self._iterations > self._max_iterations:
+                raise SolverFailed(
+                    f"opi did not converge in {self._max_iterations:,} iterations; raise "
+                    "max_iterations, lower the discount or use another method"
+                )
+            watch.checkpoint("" if self._iterations % 100 else f"OPI: iteration {self._iterations:,}")
+            updated = cost + self._discount * (transitions @ values)
+            change = np.abs(updated - values).max()
+            values = updated
+            if change <= self._epsilon(values):
+                return values
+
+    def _epsilon(self, values: Floats) -> float:
+        """A change this small leaves the values within a tenth of the tolerance."""
+        wanted = self._tolerance / 10 * (1 - self._discount) * abs(self._mdp._from_start(values))
+        return max(wanted, 1e-15 * float(np.abs(values).max()))

@@ -1,0 +1,60 @@
+"""From an occupation measure back to a stationary policy."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from aoilp._runtime.arrays import Floats, Ints
+from aoilp.chains._chain import chain_of
+from aoilp.chains._long_run import LongRun
+from aoilp.chains._occupation import Occupation
+from aoilp.chains._values import horizon
+from aoilp.errors import NoStationaryPolicy
+from aoilp.lp._formulation import Formulation, state_sums
+from aoilp.lp._problem import Problem
+from aoilp.lp._program import LinearProgram, Status
+from aoilp.mdp._mdp import MDP
+from aoilp.mdp._policy import Policy
+from aoilp.solvers._columns import Mixture
+
+# Occupation below these may be a solver's noise. The cleanest policy that certifies is returned.
+_NOISE_LEVELS = (1e-9, 1e-12, 0.0)
+
+
+def policy_from(mdp: MDP, choice: Ints, *flows: Occupation) -> Policy:
+    """Act in proportion to the first of ``flows`` that uses a state, and by ``choice`` if none does."""
+    probabilities = np.zeros(mdp.n_pairs)
+    settled = np.zeros(mdp.n_states, dtype=bool)
+    for flow in flows:
+        used = flow.only((flow.weights > 0) & ~settled[mdp.pair_state[flow.pairs]])
+        states, where = np.unique(mdp.pair_state[used.pairs], return_inverse=True)
+        probabilities[used.pairs] = used.weights / np.bincount(where, used.weights)[where]
+        settled[states] = True
+    probabilities[choice[~settled]] = 1.0
+    return Policy._unchecked(mdp, probabilities)
+
+
+def candidates(mdp: MDP, choice: Ints, flow: Occupation, *others: Occupation) -> Iterator[Policy]:
+    """Yield policies for ``flow`` in which rarely used pairs give way to the priced ``choice``."""
+    is_chosen = choice[mdp.pair_state[flow.pairs]] == flow.pairs
+    tried = -1
+    for noise in _NOISE_LEVELS:
+        kept = is_chosen | (flow.weights > noise)
+        if kept.sum() > tried:
+            tried = kept.sum()
+            yield policy_from(mdp, choice, flow.only(kept), *others)
+
+
+def transient_visits(mdp: MDP, choice: Ints, mixture: Mixture) -> Occupation:
+    """Return how a mixture's policies pass through transient states."""
+    parts = []
+    for share, column in mixture.parts:
+        own = choice.copy()
+        own[mdp.pair_state[column.occupation.pairs]] = column.occupation.pairs
+        chain = chain_of(mdp, own)
+        parts.append((share, Occupation.on(chain, LongRun(chain.matrix).transient_visits(chain.start))))
+    return Occupation.mixed(parts)
+
+

@@ -1,0 +1,75 @@
+"""The result of a solve."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from aoilp._runtime.arrays import Floats, frozen
+from aoilp._runtime.text import counted, criterion_text, rates_text
+from aoilp.chains._evaluate import Evaluation
+from aoilp.chains._occupation import Occupation
+from aoilp.mdp._mdp import MDP
+from aoilp.solvers._certificate import Certificate
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Solution(Evaluation):
+    """An optimal policy with its proof. It has all that an `Evaluation` of the policy has, and:
+
+    Attributes:
+        maximized: Whether the objective was maximised.
+        budgets: The upper bounds on rates.
+        floors: The lower bounds on rates.
+        prices: For each bounded metric, the gain in the objective per unit of relaxation.
+        binding: The bounded metrics whose rate is at its bound.
+        method: The method that ran; never ``auto``.
+        backend: The back end of an LP method, else None.
+        solver: The LP solver, else None.
+        warm_started: Whether the solver was given a basis.
+        pivots: The simplex iterations that HiGHS took, where it is the back end.
+    """
+
+    maximized: bool
+    budgets: Mapping[str, float]
+    floors: Mapping[str, float]
+    prices: Mapping[str, float]
+    binding: tuple[str, ...]
+    certificate: Certificate
+    method: str
+    backend: str | None = None
+    solver: str | None = None
+    warm_started: bool = False
+    pivots: int | None = None
+    _occupation: Occupation
+
+    @property
+    def mdp(self) -> MDP:
+        return self.policy.mdp
+
+    @property
+    def restriction(self) -> str | None:
+        """What cut the model down, such as ``max_updates=2``, or None.
+
+        If set, the policy is one of the full model, whose optimum may be better.
+        """
+        return self.mdp._restriction
+
+    @cached_property
+    def occupation(self) -> Floats:
+        """Shape (L,): the weight of each pair from the start. It sums to 1."""
+        return frozen(self._occupation.dense(self.mdp.n_pairs))
+
+    def __repr__(self) -> str:
+        lines = [
+            f"Solution: {'greatest' if self.maximized else 'least'} "
+            f"{criterion_text(self.discount)} {self.metric} {self.objective:.9g}",
+            f"  {counted(self.mdp.n_states, 'state')}, method {self.method}, "
+            f"relative gap {self.certificate.gap:.0e}",
+            f"  rates: {rates_text(self.rates)}",
+        ]
+        if self.prices:
+            lines.append(f"  prices: {rates_text(self.prices)}")
+        if self.restriction:
+            side = "a lower" if self.maximized else "an upper"
+            lines.append(f"  under {self.restriction}: only {side} bound on the full model's optimum")
+        return "\n".join(lines)

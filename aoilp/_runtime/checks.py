@@ -75,7 +75,9 @@ def criterion(discount: object, average: object) -> float:
         return 0.99
     number = _as_float(discount)
     if not 0 <= number < 1:
-        raise _refusal("discount", "at least 0 and below 1 (for the long run, use average)", discount)
+        raise _refusal(
+            "discount", "at least 0 and below 1 (for the long run, use average)", discount
+        )
     return number
 
 
@@ -93,3 +95,15 @@ def one_of(kind: str, value: object, known: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in names:
         raise unknown(kind, value, names)
     return value
+
+
+def loose(name: str) -> str:
+    """Return a name without the differences of case, spaces and hyphens that typing brings."""
+    return "_".join(name.casefold().replace("-", " ").replace("_", " ").split())
+
+
+def as_known(kind: str, name: object, known: Iterable[str]) -> str:
+    """Return the one known name that a person meant by ``name``."""
+    names = list(known)
+    matches = [other for other in names if loose(other) == loose(str(name))]
+    return matches[0] if len(matches) == 1 else one_of(kind, name, names)

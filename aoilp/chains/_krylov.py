@@ -61,7 +61,14 @@ class System:
 
 @inlined
 def _sweep(
-    indptr: Ints, indices: Ints, data: Floats, discount: float, backward: bool, x: Floats, b: Floats, shift: float
+    indptr: Ints,
+    indices: Ints,
+    data: Floats,
+    discount: float,
+    backward: bool,
+    x: Floats,
+    b: Floats,
+    shift: float,
 ) -> None:
     """One Gauss-Seidel sweep in place, for the right-hand side ``b + shift``."""
     size = len(x)

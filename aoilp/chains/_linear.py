@@ -46,7 +46,9 @@ def solve_leaky(matrix: Sparse, leak: Floats, rhs: Floats, transposed: bool = Fa
         scale = np.abs(rhs).sum() if transposed else largest(rhs)
         return x if system.solve(rhs, x, 10 * _RESIDUAL * scale, restarts) else None
 
-    return _either(len(rhs), iterate, lambda work: Factors(matrix, leak, work).solve(rhs, transposed))
+    return _either(
+        len(rhs), iterate, lambda work: Factors(matrix, leak, work).solve(rhs, transposed)
+    )
 
 
 def split(matrix: Sparse, inside: Ints) -> tuple[Sparse, Floats]:
@@ -152,9 +154,7 @@ def discounted_values(
     return _either(len(cost), lambda n: iterate_values(matrix, cost, discount, guess, n), eliminate)
 
 
-def bias(
-    matrix: Sparse, excess: Floats, anchors: Ints, guess: Floats
-) -> Floats:
+def bias(matrix: Sparse, excess: Floats, anchors: Ints, guess: Floats) -> Floats:
     """Solve h = excess + P h, with h = 0 at one anchor in each recurrent class."""
     if len(anchors) == 1 and len(excess) > SMALL:
         if solved := iterate_values(matrix, excess, 1.0, guess, _EFFORTS[0][0]):

@@ -56,6 +56,8 @@ def occupation_of(mdp: MDP, policy: Policy | Ints, discount: float) -> Occupatio
 
 def occupation_on(chain: Chain, discount: float) -> Occupation:
     if discount < 1:
-        return Occupation.on(chain, linear.discounted_distribution(chain.matrix, chain.start, discount))
+        return Occupation.on(
+            chain, linear.discounted_distribution(chain.matrix, chain.start, discount)
+        )
     long_run = LongRun(chain.matrix)
     return Occupation.on(chain, long_run.distribution(long_run.endings(chain.start)))

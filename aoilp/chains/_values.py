@@ -49,7 +49,9 @@ def values_of(
     chain = chain_of(mdp, policy, everywhere=True)
     local = np.zeros(mdp.n_states) if guess is None else guess[chain.states]
     if discount < 1:
-        gain, relative = linear.discounted_values(chain.matrix, chain.expected(cost), discount, local)
+        gain, relative = linear.discounted_values(
+            chain.matrix, chain.expected(cost), discount, local
+        )
         return Values(gain, chain.spread(relative, mdp.n_states))
     gains, relative = LongRun(chain.matrix).values(chain.expected(cost), local)
     return Values(

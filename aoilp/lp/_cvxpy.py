@@ -34,7 +34,7 @@ def solver_name(solver: object) -> str:
 
 
 def solve(program: LinearProgram, solver: str) -> Outcome:
-    problem, variables = translate(program)
+    problem, variables, rows = translate(program)
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
             watch.interruptibly(lambda: problem.solve(solver=solver, **_OPTIONS.get(solver, {})))
@@ -43,11 +43,12 @@ def solve(program: LinearProgram, solver: str) -> Outcome:
     status = _STATUS.get(problem.status, Status.FAILED)
     if status is not Status.OPTIMAL:
         return Outcome(status, solver)
-    return Outcome(status, solver, *read(program, variables, problem.constraints))
+    duals = _duals(rows) * (1 if program.maximize else -1)
+    return Outcome(status, solver, np.asarray(variables.value), duals)
 
 
-def translate(program: LinearProgram) -> tuple[Any, Any]:
-    """Return the problem and its vector of variables."""
+def translate(program: LinearProgram) -> tuple[Any, Any, list[Any]]:
+    """Return the problem, its vector of variables and its blocks of rows."""
     size, split = len(program.objective), program.n_equalities
     variables = cp.Variable(size, nonneg=program.n_free == 0)
     matrix = program.matrix.tocsr()
@@ -56,10 +57,13 @@ def translate(program: LinearProgram) -> tuple[Any, Any]:
         constraints.append(matrix[:split] @ variables == program.rhs[:split])
     if split < len(program.rhs):
         constraints.append(matrix[split:] @ variables <= program.rhs[split:])
-    if 0 < program.n_free < size:
-        constraints.append(variables[program.n_free :] >= 0)
+    signs = [variables[program.n_free :] >= 0] if 0 < program.n_free < size else []
     sense = cp.Maximize if program.maximize else cp.Minimize
-    return cp.Problem(sense(program.objective @ variables), constraints), variables
+    return (
+        cp.Problem(sense(program.objective @ variables), constraints + signs),
+        variables,
+        constraints,
+    )
 
 
 def weighted_sum(variables: Any, weights: Floats) -> Any:
@@ -70,6 +74,9 @@ def values_of(variables: Any) -> Floats | None:
     return None if variables.value is None else np.asarray(variables.value)
 
 
-def read(program: LinearProgram, variables: Any, constraints: list[Any]) -> tuple[Floats, Floats]:
-    multipliers = np.concatenate([np.ravel(c.dual_value) for c in constraints])[: len(program.rhs)]
-    return np.asarray(variables.value), multipliers if program.maximize else -multipliers
+def dual_sizes(rows: list[Any]) -> Floats | None:
+    return None if rows[0].dual_value is None else np.abs(_duals(rows))
+
+
+def _duals(rows: list[Any]) -> Floats:
+    return np.concatenate([np.ravel(block.dual_value) for block in rows])

@@ -136,7 +136,9 @@ class Formulation:
 
     def pad(self, per_pair: Floats) -> Floats:
         """Extend coefficients of x with zeros for y."""
-        return np.concatenate([per_pair, np.zeros(len(per_pair))]) if self.is_multichain else per_pair
+        return (
+            np.concatenate([per_pair, np.zeros(len(per_pair))]) if self.is_multichain else per_pair
+        )
 
     @cached_property
     def _balance(self) -> tuple[Sparse, Floats]:
@@ -149,7 +151,9 @@ class Formulation:
             both = sparse.block_array([[net, None], [owners, net]], format="csc")
             return both, np.concatenate([np.zeros(mdp.n_states), self._weights])
         total = sparse.csc_array(np.ones((1, mdp.n_pairs)))
-        return sparse.vstack([net, total], format="csc"), np.append(np.zeros(mdp.n_states), self._mass)
+        return sparse.vstack([net, total], format="csc"), np.append(
+            np.zeros(mdp.n_states), self._mass
+        )
 
     @cached_property
     def _bounds(self) -> tuple[Sparse, Floats]:

@@ -85,7 +85,10 @@ def translate(program: LinearProgram, integer: Flags | None = None) -> Any:
 
 def _translate_basis(program: LinearProgram, basis: Basis) -> Any:
     kinds = highspy.HighsBasisStatus
-    columns, rows = np.full(len(basis.columns), kinds.kLower), np.full(len(basis.rows), kinds.kUpper)
+    columns, rows = (
+        np.full(len(basis.columns), kinds.kLower),
+        np.full(len(basis.rows), kinds.kUpper),
+    )
     columns[: program.n_free] = kinds.kZero
     columns[basis.columns] = rows[basis.rows] = kinds.kBasic
     translated = highspy.HighsBasis()
@@ -111,4 +114,6 @@ def _read(highs: Any, solver: str) -> Outcome:
         return Outcome(status, solver)
     solution = highs.getSolution()
     pivots = int(highs.getInfo().simplex_iteration_count)
-    return Outcome(status, solver, np.array(solution.col_value), np.array(solution.row_dual), pivots)
+    return Outcome(
+        status, solver, np.array(solution.col_value), np.array(solution.row_dual), pivots
+    )

@@ -42,7 +42,7 @@ def solver_name(solver: object) -> str:
 def solve(program: LinearProgram, solver: str) -> Outcome:
     # PuLP's solvers agree on the sign of the duals only when they minimise.
     sign = -1 if program.maximize else 1
-    problem, variables, rows = _translate(
+    problem, variables, rows = translate(
         replace(program, objective=sign * program.objective, maximize=False)
     )
     options = dict(_OPTIONS.get(solver, {}))
@@ -63,12 +63,8 @@ def solve(program: LinearProgram, solver: str) -> Outcome:
     return Outcome(status, solver, point, sign * np.array([row.pi or 0.0 for row in rows]))
 
 
-def translate(program: LinearProgram) -> tuple[Any, list[Any]]:
-    """Return the problem and its list of variables."""
-    return _translate(program)[:2]
-
-
-def _translate(program: LinearProgram) -> tuple[Any, list[Any], list[Any]]:
+def translate(program: LinearProgram) -> tuple[Any, list[Any], list[Any]]:
+    """Return the problem, its variables and its rows."""
     problem = pulp.LpProblem("aoilp", pulp.LpMaximize if program.maximize else pulp.LpMinimize)
     new_variable = getattr(problem, "add_variable", pulp.LpVariable)
     variables = [
@@ -96,3 +92,8 @@ def weighted_sum(variables: list[Any], weights: Floats) -> Any:
 def values_of(variables: list[Any]) -> Floats | None:
     point = [variable.varValue for variable in variables]
     return None if set(point) == {None} else np.array([value or 0.0 for value in point])
+
+
+def dual_sizes(rows: list[Any]) -> Floats | None:
+    sizes = np.array([abs(row.pi or 0.0) for row in rows])
+    return sizes if sizes.any() else None

@@ -46,6 +46,9 @@ class MDP:
         self.transitions: Sparse = _parts.transitions
         self.start: Floats = frozen(_parts.start)
         self.model: Any = None
+        # The name and parameters of the model, which outlive it in a saved solution.
+        self._model_name: str | None = None
+        self._parameters: dict[str, Any] = {}
         self._metrics = {name: frozen(values) for name, values in _parts.metrics.items()}
         self._baselines: dict[str, Callable[[MDP], Policy]] = {}
         # Set when the MDP leaves out some of its model's policies, so that its optimum only
@@ -82,7 +85,9 @@ class MDP:
         >>> MDP.from_pairs([0, 0, 1], [[0.5, 0.5], [0, 1], [0, 1]], {"reward": [5, 10, -1]})
         <MDP: 2 states, 3 state-action pairs; metrics reward>
         """
-        return cls(_arrays.from_pairs(pair_state, transitions, metrics, start, states, pair_actions))
+        return cls(
+            _arrays.from_pairs(pair_state, transitions, metrics, start, states, pair_actions)
+        )
 
     @classmethod
     def from_matrices(

@@ -120,7 +120,7 @@ def policy_for(mdp: MDP, policy: object) -> Policy:
         )
     own = policy.mdp
     if own.states is not mdp.states and not (
-        own.actions == mdp.actions
+        list(map(label, own.actions)) == list(map(label, mdp.actions))
         and np.array_equal(own.pair_state, mdp.pair_state)
         and np.array_equal(own.pair_action, mdp.pair_action)
         and own.states._same_as(mdp.states)

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,10 @@ class States(Sequence[Any]):
         if isinstance(self._items, range):
             is_whole = isinstance(state, int | np.integer)
             return int(state) if is_whole and 0 <= state < len(self) else None
-        return self._numbers.get(state) if isinstance(state, Hashable) else None
+        if not isinstance(state, Hashable):
+            return None
+        # A file keeps some states only as their text.
+        return self._numbers.get(state, self._numbers.get(label(state)) if self._labels else None)
 
     @cached_property
     def _numbers(self) -> dict[Any, int]:
@@ -68,9 +72,13 @@ class States(Sequence[Any]):
     def _same_as(self, other: "States") -> bool:
         return list(self._all_labels()) == list(other._all_labels())
 
+    @property
+    def _have_age(self) -> bool:
+        return isinstance(getattr(self[0], "age", None), Real)
+
     def _ages(self, numbers: Ints) -> NDArray[Any]:
-        if not hasattr(self[0], "age"):
+        if not self._have_age:
             raise InvalidInput(
-                "this needs states with an attribute 'age'; make the state a NamedTuple with that field"
+                "this needs states with a number 'age'; make the state a NamedTuple with that field"
             )
         return np.array([self[number].age for number in numbers.tolist()])

@@ -1,5 +1,7 @@
 """Building the shared queue's MDP: find the ranks that can be reached, then write their rows."""
 
+from dataclasses import asdict
+
 import numpy as np
 from scipy import sparse
 
@@ -11,7 +13,7 @@ from aoilp.mdp._policy import Policy
 from aoilp.models import _queue_kernels as kernels
 from aoilp.models._queue_numbering import Numbering, update_cap
 from aoilp.models._queue_states import QueueStates, kernel_tables
-from aoilp.models._shared_queue import ACTIONS, METRICS, SharedQueue
+from aoilp.models._shared_queue import ACTIONS, BASELINES, METRICS, SharedQueue
 
 _STATES_PER_STEP = 1 << 19
 
@@ -36,12 +38,8 @@ def build(model: SharedQueue, numbering: Numbering) -> MDP:
 
 
 def attach_model(mdp: MDP, model: SharedQueue) -> None:
-    mdp.model = model
-    mdp._baselines = {
-        "zero_wait": _zero_wait,
-        "max_sampling": _max_sampling,
-        "never_sample": _never_sample,
-    }
+    mdp.model, mdp._model_name, mdp._parameters = model, SharedQueue.__name__, asdict(model)
+    mdp._baselines = dict(zip(BASELINES, (_zero_wait, _max_sampling, _never_sample), strict=True))
     if update_cap(model):
         mdp._restriction = f"max_updates={model.max_updates}"
 

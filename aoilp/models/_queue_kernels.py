@@ -237,16 +237,12 @@ def decode(tables: Tables, ranks: Ints, rows: Ints) -> None:
 
 
 @compiled
-def rank_of(tables: Tables, age: int, attempt: int, queue: Ints, length: int) -> int:
-    """Return the rank of a state whose ages and length lie within the tables."""
-    return _rank(tables, age, attempt, queue, length)
-
-
-@compiled
 def encode(tables: Tables, rows: Ints, ranks: Ints) -> None:
     """Undo `decode`."""
     for at in range(len(ranks)):
         length = 0
         while length + 2 < rows.shape[1] and rows[at, length + 2] != 0:
             length += 1
-        ranks[at] = _rank(tables, np.int64(rows[at, 0]), np.int64(rows[at, 1]), rows[at, 2:], length)
+        ranks[at] = _rank(
+            tables, np.int64(rows[at, 0]), np.int64(rows[at, 1]), rows[at, 2:], length
+        )

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 APP = -1
 ACTIONS = ("wait", "sample", "preempt")
+BASELINES = ("zero_wait", "max_sampling", "never_sample")
 METRICS = ("cost", "age", "expensive", "sampling", "transmissions", "app_delivered", "app_lost")
 
 

@@ -97,5 +97,6 @@ def _formulate(problem: Problem) -> Formulation:
 def _widened(problem: Problem) -> Problem:
     bounds = zip(problem.bounds, problem.scales, strict=True)
     return replace(
-        problem, bounds=tuple(replace(b, limit=b.limit + b.sign * 1e-7 * scale) for b, scale in bounds)
+        problem,
+        bounds=tuple(replace(b, limit=b.limit + b.sign * 1e-7 * scale) for b, scale in bounds),
     )

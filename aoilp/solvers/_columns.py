@@ -22,7 +22,7 @@ from aoilp.solvers._optimizer import Optimizer
 
 _MOST_ROUNDS = 2_000
 # Most rounds need only a better policy, not the best, and a few sweeps find one.
-SWEEPS = 2
+_SWEEPS = 2
 # The master's entries are scaled up so that HiGHS's tolerances fall well below SLACK.
 _MAGNIFY = 1e4
 
@@ -52,7 +52,7 @@ class ColumnGeneration:
     def find_feasible(self) -> bool:
         """Gather policies until some mixture meets the bounds; say whether one does."""
         problem, optimizer = self._problem, self._optimizer
-        optimizer.improve(problem.cost, SWEEPS + 1)
+        optimizer.improve(problem.cost, _SWEEPS + 1)
         self._columns.append(self._current())
         for _ in range(_MOST_ROUNDS):
             mixture = self._master(with_cost=False)
@@ -61,7 +61,7 @@ class ColumnGeneration:
                 return True
             watch.checkpoint(f"Seeking to meet the bounds: {len(self._columns)} policies")
             priced = problem.priced(mixture.multipliers, with_cost=False)
-            optimizer.improve(priced, SWEEPS)
+            optimizer.improve(priced, _SWEEPS)
             if self._adds(mixture, False, mixture.value / 10):
                 continue
             optimizer.minimize(priced, SLACK / 20, scale=1.0)
@@ -81,7 +81,7 @@ class ColumnGeneration:
             priced = problem.priced(mixture.multipliers)
             # Going well beyond the tolerance takes few rounds and makes the prices exact.
             noise = 1e-3 * tolerance * abs(mixture.value)
-            optimizer.improve(priced, SWEEPS)
+            optimizer.improve(priced, _SWEEPS)
             if self._adds(mixture, True, 100 * noise):
                 continue
             optimizer.minimize(priced, tolerance / 4, scale=mixture.value)
@@ -91,7 +91,9 @@ class ColumnGeneration:
 
     def _current(self) -> Column:
         occupation = occupation_on(self._optimizer.reached(), self._problem.discount)
-        return Column(occupation, occupation.rate(self._problem.cost), self._problem.excess(occupation))
+        return Column(
+            occupation, occupation.rate(self._problem.cost), self._problem.excess(occupation)
+        )
 
     def _adds(self, mixture: Mixture, with_cost: bool, margin: float) -> bool:
         """Keep the optimizer's policy if, at these prices, it beats all known by ``margin``."""

@@ -7,7 +7,6 @@ chord, or shows that the chord is part of the curve.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -80,7 +79,9 @@ def frontier(
         raise InvalidInput(f"{metric} is the objective; name another metric to trade against it")
     sign = -1 if checks.switch("floor", floor) else 1
     with watch.limited(time_limit):
-        search = _Search(problem, sign * mdp._metric(metric), checks.fraction("tolerance", tolerance))
+        search = _Search(
+            problem, sign * mdp._metric(metric), checks.fraction("tolerance", tolerance)
+        )
         corners = search.corners()[::sign]
     factor = problem.sign * horizon(problem.discount)
     return Frontier(
@@ -140,7 +141,9 @@ class _Search:
     def _below_chord(self, left: _Corner, right: _Corner) -> _Corner | None:
         slope = max(_slope(left, right), 0.0)
         scale = min(self._cost_scale(left), self._cost_scale(right))
-        self._optimizer.minimize(self._problem.cost + slope * self._use, self._tolerance / 10, scale)
+        self._optimizer.minimize(
+            self._problem.cost + slope * self._use, self._tolerance / 10, scale
+        )
         corner = self._current()
         depth = left.cost - corner.cost - slope * (corner.use - left.use)
         margin = self._tolerance / 2 * scale + slope * self._use_noise(left) / 10

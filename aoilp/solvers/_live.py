@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 
 from aoilp._runtime import checks
-from aoilp._runtime.arrays import Floats
 from aoilp.chains._occupation import Occupation
-from aoilp.chains._values import Values
 from aoilp.errors import InvalidInput
 from aoilp.lp._backends import load_backend
 from aoilp.lp._formulation import METHODS, Formulation
@@ -16,7 +14,6 @@ from aoilp.lp._problem import Problem, pose
 from aoilp.mdp._mdp import MDP
 from aoilp.mdp._policy import Policy
 from aoilp.solvers._by_lp import require_memory
-from aoilp.solvers._howard import advantages, best_pairs
 from aoilp.solvers._optimizer import Optimizer
 from aoilp.solvers._recovery import policy_from
 
@@ -30,7 +27,8 @@ class LiveLP:
         problem: The ``cvxpy.Problem`` or ``pulp.LpProblem``, whose optimum is the objective.
         occupation: In the dual LP, a variable for each pair. They sum to 1.
         values: In the primal LP, a variable for each state: its value, or under the average
-            criterion its bias.
+            criterion its bias. The objective weights the start alone, so a solver leaves them
+            loose in the states that its policy never visits.
         gain: In the primal LP under the average criterion, one variable, or in a multichain MDP
             one for each state.
         multipliers: In the primal LP, a variable for each budget and then each floor.
@@ -40,7 +38,7 @@ class LiveLP:
         self._posed, self._library = _problem, load_backend(_backend)
         mdp = _problem.mdp
         program = Formulation(_problem, unit_mass=_method == "dual").program(_method)
-        self.problem, self._variables = self._library.translate(program)
+        self.problem, self._variables, self._rows = self._library.translate(program)
         self.occupation = self.values = self.gain = self.multipliers = None
         if _method == "dual":
             self.occupation = self._variables[: mdp.n_pairs]
@@ -58,37 +56,28 @@ class LiveLP:
         return self._library.weighted_sum(self.occupation, self._posed.mdp._metric(metric))
 
     def policy(self, noise: float = 1e-9) -> Policy:
-        """Return the policy of the solution that the variables now hold.
+        """Return the policy of the latest solution; in the primal LP, of its dual values.
 
         It has no certificate, since the problem may have changed; pass it to `evaluate`.
         Occupation below ``noise`` is ignored, and states left with none take the unconstrained
         optimum's action.
         """
-        point = self._library.values_of(self._variables)
-        if point is None:
-            raise InvalidInput("the variables hold no solution; solve the problem first")
         if self.occupation is None:
-            return self._from_values(point)
+            point = self._library.dual_sizes(self._rows)
+        else:
+            point = self._library.values_of(self._variables)
+        if point is None:
+            raise InvalidInput(
+                "there is no solution to read; solve the problem first (the primal LP with a "
+                "solver that gives dual values)"
+            )
         problem, mdp = self._posed, self._posed.mdp
+        point = point / point[: mdp.n_pairs].sum()
         point = np.where(point > checks.finite("noise", noise, least=0), point, 0.0)
         flows = map(Occupation.of_dense, np.split(point, [mdp.n_pairs]))
         optimizer = Optimizer(mdp, problem.discount)
         optimizer.minimize(problem.cost, 1e-9)
         return policy_from(mdp, optimizer.choice, *flows)
-
-    def _from_values(self, point: Floats) -> Policy:
-        problem, mdp = self._posed, self._posed.mdp
-        if problem.bounds:
-            raise InvalidInput(
-                "under bounds the policy randomizes, which values alone do not determine; "
-                "formulate with method='dual'"
-            )
-        h, gains = np.split(problem.sign * point, [mdp.n_states])
-        scores = advantages(mdp, problem.cost, problem.discount, Values(0.0, h))
-        if len(gains) > 1:
-            rises = mdp.transitions @ gains - gains[mdp.pair_state]
-            scores[rises > 1e-6 * np.abs(gains).max()] = np.inf
-        return Policy._from_choice(mdp, best_pairs(mdp, scores))
 
     def __repr__(self) -> str:
         method = "primal" if self.occupation is None else "dual"

@@ -13,7 +13,9 @@ from aoilp.mdp._mdp import MDP
 
 
 class OptimisticPolicyIteration:
-    def __init__(self, mdp: MDP, cost: Floats, discount: float, tolerance: float, max_iterations: int) -> None:
+    def __init__(
+        self, mdp: MDP, cost: Floats, discount: float, tolerance: float, max_iterations: int
+    ) -> None:
         self._mdp, self._cost, self._discount = mdp, cost, discount
         self._tolerance, self._max_iterations = tolerance, max_iterations
         self._iterations = 0
@@ -45,7 +47,9 @@ class OptimisticPolicyIteration:
                     f"opi did not converge in {self._max_iterations:,} iterations; raise "
                     "max_iterations, lower the discount or use another method"
                 )
-            watch.checkpoint("" if self._iterations % 100 else f"OPI: iteration {self._iterations:,}")
+            watch.checkpoint(
+                "" if self._iterations % 100 else f"OPI: iteration {self._iterations:,}"
+            )
             updated = cost + self._discount * (transitions @ values)
             change = np.abs(updated - values).max()
             values = updated

@@ -20,8 +20,8 @@ from aoilp.solvers._howard import iterate_policies
 # Sweeps in a row that may fail to halve the change.
 _PATIENCE = 12
 _ROUNDING = 2e-15
-RED = 0.03
-STEPS = 12
+# The next sweep moves the values again, so a rough solve between sweeps is enough.
+_REDUCTION, _MOST_STEPS = 0.03, 12
 
 
 class Optimizer:
@@ -34,7 +34,6 @@ class Optimizer:
         self._chain: Chain | None = None
         self._sweeps_work = mdp.n_states > SMALL
         self._has_swept = False
-        self.count = 0
 
     def minimize(self, cost: Floats, tolerance: float, scale: float | None = None) -> None:
         """Bring every Bellman residual within ``tolerance`` of ``scale``, or of the optimal rate."""
@@ -74,7 +73,9 @@ class Optimizer:
             watch.checkpoint(f"Solving: values move by {change:.0e}, the goal is {goal:.0e}")
             if change <= goal:  # no residual exceeds the greatest change of the last sweep
                 return True
-            least_change, waited = (change, 0) if change < least_change / 2 else (least_change, waited + 1)
+            least_change, waited = (
+                (change, 0) if change < least_change / 2 else (least_change, waited + 1)
+            )
             self._solve_reached(cost)
         return False
 
@@ -87,7 +88,6 @@ class Optimizer:
 
     def _sweep(self, cost: Floats, tie: float) -> float:
         low, high = bellman.sweep(*self._arguments(cost), tie)
-        self.count += 1
         self._has_swept = True
         return max(-low, high)
 
@@ -96,7 +96,9 @@ class Optimizer:
         gain, local = float(np.mean(self.values.gain)), h[chain.states]
         residual = cost[chain.pairs] - gain - local + discount * (chain.matrix @ local)
         step = np.zeros(len(local))
-        System(chain.matrix, discount, 1 / len(local), False).improve(step, residual, RED, STEPS)
+        System(chain.matrix, discount, 1 / len(local), False).improve(
+            step, residual, _REDUCTION, _MOST_STEPS
+        )
         # The common part of the step goes to the gain, so the states left out stay level.
         mean = float(step.mean())
         h[chain.states] = local + (step - mean)

@@ -1,20 +1,13 @@
 """From an occupation measure back to a stationary policy."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
-from aoilp._runtime.arrays import Floats, Ints
+from aoilp._runtime.arrays import Ints
 from aoilp.chains._chain import chain_of
 from aoilp.chains._long_run import LongRun
 from aoilp.chains._occupation import Occupation
-from aoilp.chains._values import horizon
-from aoilp.errors import NoStationaryPolicy
-from aoilp.lp._formulation import Formulation, state_sums
-from aoilp.lp._problem import Problem
-from aoilp.lp._program import LinearProgram, Status
 from aoilp.mdp._mdp import MDP
 from aoilp.mdp._policy import Policy
 from aoilp.solvers._columns import Mixture
@@ -54,7 +47,7 @@ def transient_visits(mdp: MDP, choice: Ints, mixture: Mixture) -> Occupation:
         own = choice.copy()
         own[mdp.pair_state[column.occupation.pairs]] = column.occupation.pairs
         chain = chain_of(mdp, own)
-        parts.append((share, Occupation.on(chain, LongRun(chain.matrix).transient_visits(chain.start))))
+        parts.append(
+            (share, Occupation.on(chain, LongRun(chain.matrix).transient_visits(chain.start)))
+        )
     return Occupation.mixed(parts)
-
-

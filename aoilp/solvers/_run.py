@@ -126,7 +126,9 @@ class Run:
         problem = self.problem
         factor, rate = problem.sign * horizon(problem.discount), found.occupation.rate(problem.cost)
         size = abs(rate) + 1e-3 * float(np.abs(problem.cost).mean())
-        if not abs(solver_rate - rate) <= 1e-4 * (size + found.multipliers @ problem.scales) + 1e-9 * (size == 0):
+        if not abs(solver_rate - rate) <= 1e-4 * (
+            size + found.multipliers @ problem.scales
+        ) + 1e-9 * (size == 0):
             raise SolverFailed(
                 f"the solver returned {factor * solver_rate:.9g}, but the optimum is "
                 f"{factor * rate:.9g}; use another solver, or method 'accelerated'"
@@ -140,12 +142,16 @@ class Run:
         prices = dict.fromkeys((bound.metric for bound in problem.bounds), 0.0)
         binding = {}
         excesses = problem.excess(found.occupation)
-        for bound, multiplier, excess in zip(problem.bounds, found.multipliers, excesses, strict=True):
+        for bound, multiplier, excess in zip(
+            problem.bounds, found.multipliers, excesses, strict=True
+        ):
             if excess > -1e-6:
                 prices[bound.metric] += float(multiplier) * horizon(problem.discount)
                 binding[bound.metric] = None
         if problem.bounds:
-            find_values = partial(values_of, mdp, found.policy, mdp.metrics[problem.metric], problem.discount)
+            find_values = partial(
+                values_of, mdp, found.policy, mdp.metrics[problem.metric], problem.discount
+            )
         else:
             find_values = partial(self.optimizer.values.scaled, problem.sign)
         return Solution(

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from aoilp._runtime.arrays import Floats, frozen
 from aoilp._runtime.text import counted, criterion_text, rates_text
@@ -54,6 +55,14 @@ class Solution(Evaluation):
         """
         return self.mdp._restriction
 
+    @property
+    def scenario(self) -> dict[str, dict[str, Any]]:
+        """The model's parameters under ``model``, and the problem solved under ``solve``."""
+        criterion = {"average": True} if self.discount is None else {"discount": self.discount}
+        goal = {"maximize" if self.maximized else "minimize": self.metric}
+        bounds = {"budgets": dict(self.budgets), "floors": dict(self.floors)}
+        return {"model": dict(self.mdp._parameters), "solve": {**criterion, **goal, **bounds}}
+
     @cached_property
     def occupation(self) -> Floats:
         """Shape (L,): the weight of each pair from the start. It sums to 1."""
@@ -71,5 +80,7 @@ class Solution(Evaluation):
             lines.append(f"  prices: {rates_text(self.prices)}")
         if self.restriction:
             side = "a lower" if self.maximized else "an upper"
-            lines.append(f"  under {self.restriction}: only {side} bound on the full model's optimum")
+            lines.append(
+                f"  under {self.restriction}: only {side} bound on the full model's optimum"
+            )
         return "\n".join(lines)

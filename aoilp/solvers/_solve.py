@@ -108,7 +108,9 @@ def _by_opi(run: Run, max_iterations: int) -> Solution:
         raise InvalidInput(
             "method 'opi' solves discounted problems without budgets or floors; use method 'auto'"
         )
-    opi = OptimisticPolicyIteration(problem.mdp, problem.cost, discount, run.tolerance, max_iterations)
+    opi = OptimisticPolicyIteration(
+        problem.mdp, problem.cost, discount, run.tolerance, max_iterations
+    )
     totals = opi.run()[1]
     objective = problem.mdp._from_start(totals)
     rate = (1 - discount) * objective

@@ -51,7 +51,11 @@ class StationarySearch:
 
     def failure(self, proven: bool) -> NoStationaryPolicy:
         objective = self.problem.sign * self.optimum
-        verdict = "no stationary policy attains it" if proven else "no stationary policy was found to attain it"
+        verdict = (
+            "no stationary policy attains it"
+            if proven
+            else "no stationary policy was found to attain it"
+        )
         return NoStationaryPolicy(
             f"the long-run optimum under these bounds is {objective:.9g}, but {verdict}: it splits "
             "the time between separate recurrent classes. Use a discount near 1 instead",
@@ -68,7 +72,10 @@ class StationarySearch:
             [dual.matrix, None],
             [sparse.csr_array(cost[None]), None],
             [sparse.hstack([owners, 0 * owners]), -states],  # x <= z
-            [sparse.hstack([-_MOST_VISITS * pairs, pairs]), _MOST_VISITS * owners.T],  # y <= M (x + 1 - z)
+            [
+                sparse.hstack([-_MOST_VISITS * pairs, pairs]),
+                _MOST_VISITS * owners.T,
+            ],  # y <= M (x + 1 - z)
         ]
         rhs = [
             dual.rhs,

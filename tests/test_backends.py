@@ -1,0 +1,101 @@
+"""One suite for both LPs on every back end, from cold starts."""
+
+import numpy as np
+import oracles
+import pulp
+import pytest
+
+import aoilp
+
+SOLVERS = [("highs", None), ("pulp", "HiGHS"), ("cvxpy", "CLARABEL"), ("cvxpy", "HIGHS")]
+if {"PULP_CBC_CMD", "COIN_CMD"} & set(pulp.listSolvers(onlyAvailable=True)):
+    SOLVERS.append(("pulp", "CBC"))
+
+
+@pytest.fixture(
+    params=[(method, *solver) for method in ("dual", "primal") for solver in SOLVERS], ids=str
+)
+def cold(request):
+    method, backend, solver = request.param
+    return {"method": method, "backend": backend, "solver": solver, "warm_start": False}
+
+
+def test_the_textbook_case(cold, puterman):
+    best = aoilp.solve(puterman, 0.95, maximize="reward", **cold)
+    assert best.values == pytest.approx([-60 / 7, -20])
+    assert best.certificate.solver_objective == pytest.approx(-60 / 7)
+    assert (best.policy[0], best.method, best.warm_started) == ({0: 1}, cold["method"], False)
+
+
+@pytest.mark.parametrize("discount", [0.99, None])
+@pytest.mark.parametrize(
+    "problem",
+    [
+        {},
+        {"budgets": {"sampling": 0.15}},
+        {"budgets": {"sampling": 0.25, "age": 100}, "floors": {"app_delivered": 0.3}},
+        {"maximize": "app_delivered", "budgets": {"expensive": 0.09}},
+    ],
+    ids=str,
+)
+def test_the_solver_itself_agrees_with_policy_iteration(cold, small, discount, problem):
+    problem = {**problem, **oracles.criterion(discount)}
+    best = aoilp.solve(small, **problem, **cold)
+    other = aoilp.solve(small, **problem, method="accelerated")
+    assert best.certificate.solver_objective == pytest.approx(other.objective, rel=1e-6)
+    assert best.objective == pytest.approx(other.objective, rel=1e-8)
+    assert best.prices == pytest.approx(other.prices, rel=1e-5, abs=1e-7)
+    dense = oracles.rates_from_each_state(small, best.policy.probabilities, discount)[best.metric]
+    assert best.values == pytest.approx(dense * oracles.horizon(discount), rel=1e-7)
+
+
+@pytest.mark.parametrize("discount", [0.9, None])
+def test_tiny_mdps_against_enumeration(cold, discount):
+    for seed in range(12):
+        mdp = oracles.tiny_mdp(seed)
+        best = aoilp.solve(mdp, **oracles.criterion(discount), **cold)
+        expected = oracles.optimal_values(mdp, discount)
+        assert best.values == pytest.approx(expected, abs=1e-8)
+        assert best.certificate.solver_objective == pytest.approx(mdp.start @ expected, abs=1e-5)
+
+
+def test_infeasible_bounds(cold, small):
+    with pytest.raises(aoilp.Infeasible, match="least attainable rate of expensive"):
+        aoilp.solve(small, budgets={"expensive": 1e-4}, **cold)
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1e9])
+def test_scaled_costs(cold, small, scale):
+    scaled = small.with_metric("scaled", scale * small.metrics["cost"])
+    for budgets in ({}, {"sampling": 0.15}):
+        best = aoilp.solve(scaled, minimize="scaled", budgets=budgets, **cold)
+        plain = aoilp.solve(small, budgets=budgets)
+        assert best.certificate.solver_objective / scale == pytest.approx(plain.objective)
+
+
+def test_strong_duality_and_complementary_slackness(cold, small):
+    best = aoilp.solve(small, 0.95, **cold)
+    cost = small.metrics["cost"]
+    slack = cost + 0.95 * (small.transitions @ best.values) - best.values[small.pair_state]
+    outflow = np.bincount(small.pair_state, best.occupation)
+    inflow = 0.05 * small.start + 0.95 * (small.transitions.T @ best.occupation)
+    assert slack.min() > -1e-8
+    assert best.occupation.min() >= 0
+    assert outflow == pytest.approx(inflow, abs=1e-13)
+    assert best.occupation @ cost / 0.05 == pytest.approx(small.start @ best.values, rel=1e-9)
+    assert np.abs(best.occupation * slack).max() < 1e-9
+    assert np.abs(best.policy.probabilities * slack).max() < 1e-8
+
+
+def test_a_solver_that_returns_a_wrong_optimum_is_refused(small, monkeypatch):
+    from aoilp.lp import _highs
+
+    honest = _highs.solve
+
+    def wrong(program, *arguments):
+        program.objective[:] *= 1.01
+        return honest(program, *arguments)
+
+    monkeypatch.setattr(_highs, "solve", wrong)
+    with pytest.raises(aoilp.SolverFailed, match="the solver returned"):
+        aoilp.solve(small, method="dual", warm_start=False)

@@ -1,0 +1,176 @@
+import math
+import signal
+
+import numpy as np
+import oracles
+import pytest
+from scipy import sparse
+
+import aoilp
+from aoilp import MDP
+from aoilp._runtime import watch
+from aoilp.chains._occupation import occupation_of
+from aoilp.chains._values import Values
+from aoilp.lp._problem import pose
+from aoilp.solvers._certificate import Proof
+
+every_method = pytest.mark.parametrize("method", ["auto", "dual", "primal", "opi", "accelerated"])
+
+
+def test_the_default_is_the_dual_lp_from_an_optimal_basis(paper):
+    best = aoilp.solve(paper)
+    assert (best.method, best.backend, best.warm_started, best.pivots) == ("dual", "highs", True, 0)
+    assert best.certificate.lower <= 433.9662805
+    assert best.certificate.upper >= 433.9662795
+    assert best.certificate.gap <= 1e-8
+    assert best.occupation.sum() == pytest.approx(1)
+    assert len(repr(best)) < 400
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_cold_lp_agrees_with_opi_on_random_queues(seed):
+    random = np.random.default_rng(seed)
+    mdp = aoilp.SharedQueue(
+        queue_size=random.integers(1, 4),
+        max_age=random.integers(2, 9),
+        max_attempts=random.integers(1, 4),
+        expensive_cost=random.uniform(0, 300),
+        p_arrival=random.random(),
+        p_success=random.random(),
+    ).build()
+    discount = random.uniform(0.5, 0.99)
+    lp = aoilp.solve(mdp, discount, method="dual", warm_start=False).certificate
+    opi = aoilp.solve(mdp, discount, method="opi").certificate
+    assert lp.solver_objective == pytest.approx(opi.solver_objective, rel=1e-8)
+
+
+@pytest.mark.parametrize("method", ["auto", "primal", "accelerated"])
+@pytest.mark.parametrize("discount", [0, 0.9, 0.999999, None])
+def test_tiny_mdps_against_enumeration(method, discount):
+    for seed in range(60):
+        mdp = oracles.tiny_mdp(seed)
+        best = aoilp.solve(mdp, **oracles.criterion(discount), method=method)
+        expected = oracles.optimal_values(mdp, discount) / oracles.horizon(discount)
+        achieved = oracles.rates_from_each_state(mdp, best.policy.probabilities, discount)["cost"]
+        assert achieved == pytest.approx(expected, abs=1e-8), seed
+        assert best.values / oracles.horizon(discount) == pytest.approx(expected, abs=1e-8), seed
+
+
+@pytest.mark.parametrize("discount", [0.95, 0.9999, None])
+@pytest.mark.parametrize("n_successors", [1, 3])
+def test_sweeps_agree_with_a_cold_lp_on_sparse_mdps(discount, n_successors):
+    mdp = oracles.sparse_mdp(600, n_successors=n_successors)
+    fast = aoilp.solve(mdp, **oracles.criterion(discount), method="accelerated")
+    lp = aoilp.solve(mdp, **oracles.criterion(discount), method="dual", warm_start=False)
+    assert fast.objective == pytest.approx(lp.certificate.solver_objective, rel=1e-7)
+
+
+@every_method
+def test_a_tie(method, puterman):
+    best = aoilp.solve(puterman, 10 / 11, maximize="reward", method=method)
+    assert best.values == pytest.approx([0, -11], abs=1e-7)
+
+
+@every_method
+def test_one_state(method):
+    mdp = MDP.from_pairs([0, 0], [[1], [1]], {"cost": [2, -3]})
+    assert aoilp.solve(mdp, 0.5, method=method).objective == pytest.approx(-6)
+
+
+@every_method
+@pytest.mark.parametrize("cost", [0.0, 1.0])
+def test_all_costs_equal(method, paper, cost):
+    mdp = paper.with_metric("flat", np.full(paper.n_pairs, cost))
+    assert aoilp.solve(mdp, 0.9, minimize="flat", method=method).values == pytest.approx(10 * cost)
+
+
+@every_method
+@pytest.mark.parametrize("scale", [1e-9, -1, 1e9])
+def test_scaled_costs(method, paper, scale):
+    mdp = paper.with_metric("scaled", scale * paper.metrics["cost"])
+    best = aoilp.solve(mdp, method=method, **{"minimize" if scale > 0 else "maximize": "scaled"})
+    assert best.objective / scale == pytest.approx(433.966280, abs=1e-6)
+
+
+@pytest.mark.parametrize("method", ["dual", "primal", "accelerated"])
+@pytest.mark.parametrize("warm_start", [True, False])
+@pytest.mark.parametrize("budgets", [{}, {"fuel": 0.5}])
+def test_rare_states_get_their_optimal_action(method, warm_start, budgets):
+    def transitions(depth, action):
+        metrics = {"cost": action != depth % 3, "fuel": depth == 0 and action == 0}
+        yield 0.01, min(depth + 1, 12), metrics
+        yield 0.99, 0, metrics
+
+    mdp = aoilp.explore(0, lambda depth: range(3), transitions)
+    best = aoilp.solve(mdp, budgets=budgets, method=method, warm_start=warm_start)
+    assert 0 < best.occupation[mdp.pair_state == 12].sum() < 1e-13
+    assert all(best.policy[depth] == {depth % 3: 1} for depth in range(1, 13))
+
+
+@pytest.mark.parametrize("discount", [0.999999, None])
+def test_a_long_cycle_on_which_sweeps_stall(discount):
+    size = 3000
+    order = np.random.default_rng(0).permutation(size)
+    step = sparse.coo_array((np.ones(size), (order, np.roll(order, 1))))
+    cost = np.column_stack([np.arange(size) % 2 * 2.0, np.full(size, 1.5)])
+    mdp = MDP.from_matrices([step, sparse.eye_array(size)], {"cost": cost})
+    best = aoilp.solve(mdp, **oracles.criterion(discount))
+    assert best.rates["cost"] == pytest.approx(1, abs=1e-3)
+    assert not best.policy.probabilities[1::2].any()
+
+
+def test_the_certificate_bounds_the_optimum_whatever_the_values(small):
+    problem, best = pose(small), aoilp.solve(small)
+    poor = occupation_of(small, small.baselines["zero_wait"], 0.99)
+    noise = np.random.default_rng(0).normal(size=small.n_states)
+    for spread in (0, 1e-3, 10):
+        proof = Proof(problem, np.zeros(0), Values(0.0, best.values + spread * noise))
+        certificate = proof.certify(poor, 0.0)
+        assert certificate.lower <= best.objective * (1 + 1e-12) < certificate.upper
+        assert certificate.gap > 0.01
+
+
+def test_a_tolerance_out_of_reach_raises(small):
+    with pytest.raises(aoilp.SolverFailed, match="relative gap"):
+        aoilp.solve(small, tolerance=1e-20)
+
+
+def test_opi_raises_at_its_iteration_limit(small):
+    with pytest.raises(aoilp.SolverFailed, match="max_iterations"):
+        aoilp.solve(small, method="opi", max_iterations=5)
+
+
+@every_method
+def test_the_time_limit_raises(paper, method):
+    with pytest.raises(aoilp.TimeLimitReached, match="time_limit"):
+        aoilp.solve(paper, method=method, time_limit=1e-6)
+
+
+def test_ctrl_c_reaches_a_solve(paper):
+    def press(_):
+        signal.raise_signal(signal.SIGINT)
+
+    with watch.reporting(press, lambda: None), pytest.raises(KeyboardInterrupt):
+        aoilp.solve(paper)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"discount": 1}, "discount must be at least 0 and below 1.*average"),
+        ({"discount": math.nan}, "discount must be"),
+        ({"discount": 0.9, "average": True}, "either discount or average"),
+        ({"method": "duel"}, "did you mean 'dual'"),
+        ({"backend": "gurobi"}, "choose from highs, pulp, cvxpy"),
+        ({"backend": "cvxpy", "solver": "NONESUCH"}, "not installed.*CLARABEL"),
+        ({"backend": "pulp", "solver": "NONESUCH"}, "not installed.*HiGHS"),
+        ({"solver": "CLARABEL"}, "needs backend"),
+        ({"budgets": {"expnsive": 1}}, "did you mean 'expensive'"),
+        ({"budgets": {"age": math.nan}}, "budget on age must be a finite"),
+        ({"minimize": "age", "maximize": "age"}, "not both"),
+        ({"method": "opi", "average": True}, "discounted problems"),
+    ],
+)
+def test_bad_arguments(small, arguments, message):
+    with pytest.raises(aoilp.InvalidInput, match=message):
+        aoilp.solve(small, **arguments)

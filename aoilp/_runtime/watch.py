@@ -17,6 +17,8 @@ from aoilp.errors import TimeLimitReached
 
 Result = TypeVar("Result")
 
+SOLVER_THREAD = "aoilp solver"
+
 
 @dataclass(frozen=True)
 class _Watch:
@@ -56,6 +58,16 @@ def reporting(on_progress: Callable[[str], None], on_compile: Callable[[], None]
         yield
 
 
+@contextmanager
+def stage(describe: Callable[[], str]) -> Iterator[None]:
+    """Report the progress of the whole in place of that of its parts."""
+    watch = _current.get()
+    if report := watch.on_progress:
+        watch = replace(watch, on_progress=lambda _: report(describe()))
+    with _using(watch):
+        yield
+
+
 def remaining() -> float:
     return _current.get().deadline - time.monotonic()
 
@@ -90,7 +102,7 @@ def interruptibly(work: Callable[[], Result], cancel: Callable[[], None] | None 
         finally:
             done.set()
 
-    threading.Thread(target=run, daemon=True).start()
+    threading.Thread(target=run, name=SOLVER_THREAD, daemon=True).start()
     try:
         while not done.wait(0.05):
             checkpoint()

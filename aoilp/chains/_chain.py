@@ -63,9 +63,8 @@ def chain_of(mdp: MDP, policy: Policy | Ints, everywhere: bool = False) -> Chain
     used, owners = np.empty(n_pairs, np.int32), np.empty(n_pairs, np.int32)
     columns, values = np.empty(n_entries, np.int32), np.empty(n_entries)
     _number(mdp._order, places, states)
-    _copy_rows(
-        first, pairs, weights, indptr, indices, data, states, places, rows, columns, values, used, owners
-    )  # fmt: skip
+    out = (rows, columns, values, used, owners)
+    _copy_rows(first, pairs, weights, indptr, indices, data, states, places, *out)
     matrix = sparse.csr_array((values, columns, rows), shape=(size, size))
     if n_pairs > size:
         matrix.sum_duplicates()

@@ -28,7 +28,7 @@ class Factors:
 
     def __init__(self, matrix: Sparse, leak: Floats, most_work: float) -> None:
         size = len(leak)
-        self._order = np.arange(size)
+        self._order: Ints = np.arange(size)
         if size > SMALL:
             self._order = _sparing_order(matrix)
             matrix = matrix[self._order][:, self._order]
@@ -83,7 +83,7 @@ def _eliminate(
     size = len(leak)
     amounts, seen_in = np.zeros(size), np.full(size, -1)
     later = np.empty(size, dtype=np.int64)
-    earlier = [0]
+    earlier = [np.int64(0)]
     earlier.pop()
     work = 0
     while row < size and ends[2 * row] + size <= len(values) and work < _WORK_PER_STEP:

@@ -156,9 +156,9 @@ def discounted_values(
 
 def bias(matrix: Sparse, excess: Floats, anchors: Ints, guess: Floats) -> Floats:
     """Solve h = excess + P h, with h = 0 at one anchor in each recurrent class."""
-    if len(anchors) == 1 and len(excess) > SMALL:
-        if solved := iterate_values(matrix, excess, 1.0, guess, _EFFORTS[0][0]):
-            return solved[1] - solved[1][anchors[0]]
+    can_iterate = len(anchors) == 1 and len(excess) > SMALL
+    if can_iterate and (solved := iterate_values(matrix, excess, 1.0, guess, _EFFORTS[0][0])):
+        return solved[1] - solved[1][anchors[0]]
     h = np.zeros(len(excess))
     others = np.setdiff1d(np.arange(len(h)), anchors)
     if len(others):

@@ -23,7 +23,7 @@ _NETWORKX_STATES = 5_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RecurrentClass:
-    """States (by number) that the chain never leaves, their period, and the chance of ending there."""
+    """States (by number) that the chain never leaves, their period, and its chance to end there."""
 
     states: Ints
     period: int

@@ -53,11 +53,11 @@ def solve(
     elif not is_brief and integer is None:
         options = {"solver": "ipm", **options}
     _run(highs, options, is_brief)
-    if _STATUS.get(highs.getModelStatus()) not in (Status.OPTIMAL, Status.STOPPED):
+    has_failed = _STATUS.get(highs.getModelStatus()) not in (Status.OPTIMAL, Status.STOPPED)
+    if has_failed and basis is None and integer is None:
         # Presolve can call a badly scaled LP infeasible.
-        if basis is None and integer is None:
-            highs.clearSolver()
-            _run(highs, {"presolve": "off"}, is_brief)
+        highs.clearSolver()
+        _run(highs, {"presolve": "off"}, is_brief)
     return _read(highs, solver)
 
 

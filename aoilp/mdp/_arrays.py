@@ -138,7 +138,7 @@ def _entries(name: str, matrix: Any) -> Sparse:
         matrix = numbers(name, matrix)
     if matrix.ndim != 2 or 0 in matrix.shape or matrix.dtype.kind == "c":
         raise InvalidInput(
-            f"{name} must be a real matrix with a column for each state, not of shape {matrix.shape}"
+            f"{name} must be a real matrix with a column for each state, not {matrix.shape}"
         )
     return sparse.coo_array(matrix, copy=True)
 

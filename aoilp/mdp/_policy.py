@@ -88,7 +88,7 @@ class Policy:
         return {self.mdp.states[number]: self._at(number) for number in self._randomized_states()}
 
     def extended_to(self, mdp: MDP) -> Policy:
-        """Return this policy on another MDP; states that it does not know take their first action."""
+        """Return this policy on another MDP; states new to it take their first action."""
 
         def rule(state: Any) -> Any:
             if state in self.mdp.states:

@@ -5,7 +5,7 @@
 p_success). A property test holds these loops equal to the rules in `_shared_queue`.
 """
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -16,6 +16,8 @@ from aoilp.models._shared_queue import APP
 
 Tables: TypeAlias = tuple[Ints, Ints, Ints, bool, bool]
 Rules: TypeAlias = tuple[int, int, int, int, float, float, float]
+
+_wide: Any = np.int64  # one integer type for all callers means one compilation
 
 WAIT, SAMPLE, PREEMPT = range(3)
 # A visited rank is marked with PAIR_UNIT * (its pairs) + (its transitions).
@@ -167,7 +169,7 @@ def visit(
     queue, after = np.empty(rules[0], np.int64), np.empty(rules[0], np.int64)
     ranks, chances = np.empty(4, np.int64), np.empty(4)
     while done < min(count, stop):
-        age, attempt, length = _unrank(tables, np.int64(found[done]), queue)
+        age, attempt, length = _unrank(tables, _wide(found[done]), queue)
         mark = 0
         low, high = _actions(rules, age, queue, length)
         for action in range(low, high):
@@ -207,7 +209,7 @@ def fill(
     ranks, chances = np.empty(4, np.int64), np.empty(4)
     _, _, _, _, expensive_cost, _, p_success = rules
     for state in range(begin, end):
-        age, attempt, length = _unrank(tables, np.int64(state_ranks[state]), queue)
+        age, attempt, length = _unrank(tables, _wide(state_ranks[state]), queue)
         low, high = _actions(rules, age, queue, length)
         for action in range(low, high):
             outcomes, mean_age, lost = _outcomes(
@@ -233,7 +235,7 @@ def fill(
 def decode(tables: Tables, ranks: Ints, rows: Ints) -> None:
     """Write (age, attempt, queue) for each rank into rows of zeros."""
     for at in range(len(ranks)):
-        rows[at, 0], rows[at, 1], _ = _unrank(tables, np.int64(ranks[at]), rows[at, 2:])
+        rows[at, 0], rows[at, 1], _ = _unrank(tables, _wide(ranks[at]), rows[at, 2:])
 
 
 @compiled
@@ -243,6 +245,4 @@ def encode(tables: Tables, rows: Ints, ranks: Ints) -> None:
         length = 0
         while length + 2 < rows.shape[1] and rows[at, length + 2] != 0:
             length += 1
-        ranks[at] = _rank(
-            tables, np.int64(rows[at, 0]), np.int64(rows[at, 1]), rows[at, 2:], length
-        )
+        ranks[at] = _rank(tables, _wide(rows[at, 0]), _wide(rows[at, 1]), rows[at, 2:], length)

@@ -9,7 +9,7 @@ import numpy as np
 from aoilp._runtime.arrays import Ints
 from aoilp.mdp._states import States
 from aoilp.models import _queue_kernels as kernels
-from aoilp.models._queue_numbering import Numbering
+from aoilp.models._queue_numbering import Numbering, number_states
 from aoilp.models._shared_queue import APP, QueueState, SharedQueue
 
 _BATCH = 4096
@@ -30,6 +30,16 @@ class QueueStates(States):
         self._tables = tables
         self._ranks = ranks
         self._places = tables[1].shape[1] - 1
+
+    @classmethod
+    def from_rows(cls, model: SharedQueue, rows: Ints) -> "QueueStates":
+        """Undo `_rows`; raise ValueError unless all rows are candidates of ``model``."""
+        numbering = number_states(model)
+        tables = numbering and kernel_tables(model, numbering)
+        ranks = _ranks_of(tables, rows.astype(np.int32, copy=False)) if tables else None
+        if not tables or ranks is None:
+            raise ValueError("these are not states of the model")
+        return cls(tables, ranks)
 
     def __getitem__(self, index: Any) -> Any:
         numbers = self._items[index]
@@ -66,7 +76,7 @@ class QueueStates(States):
             row[0, : len(queue) + 2] = age, attempt, *queue
         except (TypeError, ValueError, OverflowError):
             return None
-        ranks = ranks_of(self._tables, row)
+        ranks = _ranks_of(self._tables, row)
         number = -1 if ranks is None else int(self._by_rank[ranks[0]])
         return number if number >= 0 and self[number] == (age, attempt, tuple(queue)) else None
 
@@ -76,7 +86,7 @@ class QueueStates(States):
         return super()._same_as(other)
 
 
-def ranks_of(tables: kernels.Tables, rows: Ints) -> Ints | None:
+def _ranks_of(tables: kernels.Tables, rows: Ints) -> Ints | None:
     """Return the ranks of rows from outside, or None unless all are candidates."""
     first, paths = tables[:2]
     attempts, places, counts, _, tops = paths.shape

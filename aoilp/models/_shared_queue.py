@@ -7,8 +7,9 @@ Generation in a Wireless System with Heterogeneous Traffic". These rules are the
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from aoilp._runtime import checks
@@ -155,7 +156,11 @@ class SharedQueue:
 
         Raises `ModelTooLarge` at once if building and solving would take more than
         ``memory_limit``: bytes, or text such as ``"4GB"``; by default, the memory available.
+        A subclass is built from its own rules by `explore`.
         """
+        if type(self) is not SharedQueue:
+            return self._explored()
+
         from aoilp.models._queue_size import numbering_within
 
         numbering = numbering_within(self, memory_limit)
@@ -164,3 +169,20 @@ class SharedQueue:
         from aoilp.models._queue_builder import build
 
         return build(self, numbering)
+
+    def _explored(self) -> MDP:
+        """Build a subclass from its own rules, which the compiled builder knows nothing of."""
+        from aoilp.mdp._explore import explore
+
+        mdp = explore(self.start, self.actions, self.transitions, order=lambda state: -state.age)
+        mdp.model = self
+        if self.max_updates is not None:
+            mdp._restriction = f"max_updates={self.max_updates}"
+        wishes = (lambda state: not state.queue, lambda state: True, lambda state: False)
+        for name, wish in zip(BASELINES, wishes, strict=True):
+            mdp = mdp.with_baseline(name, partial(self._sample_if, wish))
+        return mdp
+
+    def _sample_if(self, wish: Callable[[QueueState], bool], state: QueueState) -> str:
+        allowed = list(self.actions(state))
+        return "sample" if "sample" in allowed and wish(state) else allowed[0]

@@ -21,8 +21,8 @@ def sweep(
     for begin in range(0, mdp.n_states, _STATES_PER_STEP):
         watch.checkpoint()
         part = mdp._order[begin : begin + _STATES_PER_STEP]
-        arguments = (frozen(cost), discount, gain, h, choice, tie, True)
-        ranges.append(_backup(*mdp._kernel_arrays, part, *arguments))
+        arguments = (*mdp._kernel_arrays, part, frozen(cost), discount, gain, h, choice, tie)
+        ranges.append(_backup(*arguments, update=True))
     return _overall(ranges)
 
 
@@ -32,8 +32,9 @@ def residual_range(
     """Set ``choice`` greedily; return the range of  min(cost + discount P h) - gain - h."""
 
     def backup(begin: int, end: int) -> tuple[float, float]:
-        arguments = (frozen(cost), discount, gain, h, choice, tie, False)
-        return _backup(*mdp._kernel_arrays, mdp._order[begin:end], *arguments)
+        part = mdp._order[begin:end]
+        arguments = (*mdp._kernel_arrays, part, frozen(cost), discount, gain, h, choice, tie)
+        return _backup(*arguments, update=False)
 
     backup(0, 0)  # compiles in this thread
     return _overall(threads.over_parts(backup, mdp.n_states))

@@ -7,7 +7,7 @@ section 9.2): improve the gain where possible, and otherwise the bias.
 import numpy as np
 
 from aoilp._runtime import watch
-from aoilp._runtime.arrays import Flags, Floats, Ints, largest
+from aoilp._runtime.arrays import Floats, Ints, largest
 from aoilp.chains._values import Values, values_of
 from aoilp.errors import SolverFailed
 from aoilp.mdp._mdp import MDP
@@ -57,19 +57,19 @@ def iterate_policies(
         if (key := hash(choice.tobytes())) in seen:
             return values
         seen.add(key)
-        if isinstance(values.gain, np.ndarray):
-            if _switch(mdp, choice, *gain_changes(mdp, cost, values.gain)).any():
-                continue
+        gain = values.gain
+        if isinstance(gain, np.ndarray) and _switch(mdp, choice, *gain_changes(mdp, cost, gain)):
+            continue
         size = np.abs(cost[choice]) + np.abs(guess) + np.abs(values.gain)
         scores = advantages(mdp, cost, discount, values)
         noise = _VALUE_NOISE * size + 4 * largest(scores[choice])
-        if not _switch(mdp, choice, scores, noise).any():
+        if not _switch(mdp, choice, scores, noise):
             return values
     raise SolverFailed(f"policy iteration did not settle in {_MOST_ROUNDS:,} rounds")
 
 
-def _switch(mdp: MDP, choice: Ints, scores: Floats, noise: float | Floats) -> Flags:
+def _switch(mdp: MDP, choice: Ints, scores: Floats, noise: float | Floats) -> bool:
     best = best_pairs(mdp, scores)
     better = scores[best] < scores[choice] - noise
     choice[better] = best[better]
-    return better
+    return bool(better.any())

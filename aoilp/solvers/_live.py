@@ -96,7 +96,7 @@ def formulate(
     method: str = "dual",
     backend: str = "cvxpy",
 ) -> LiveLP:
-    """Return the ``dual`` or ``primal`` LP of what `solve` would solve, in ``cvxpy`` or ``pulp``."""
+    """Return the ``dual`` or ``primal`` LP of a problem, in ``cvxpy`` or ``pulp``."""
     problem = pose(mdp, discount, average, minimize, maximize, budgets, floors)
     checks.one_of("method", method, METHODS)
     require_memory(mdp, checks.one_of("backend", backend, ("cvxpy", "pulp")))

@@ -36,7 +36,7 @@ class Optimizer:
         self._has_swept = False
 
     def minimize(self, cost: Floats, tolerance: float, scale: float | None = None) -> None:
-        """Bring every Bellman residual within ``tolerance`` of ``scale``, or of the optimal rate."""
+        """Bring every Bellman residual within ``tolerance`` of ``scale``, or of the optimum."""
         if not self._sweep_until(cost, tolerance, scale):
             self._sweeps_work = False
             self._finish_exactly(cost)

@@ -17,7 +17,7 @@ _NOISE_LEVELS = (1e-9, 1e-12, 0.0)
 
 
 def policy_from(mdp: MDP, choice: Ints, *flows: Occupation) -> Policy:
-    """Act in proportion to the first of ``flows`` that uses a state, and by ``choice`` if none does."""
+    """Act in proportion to the first of ``flows`` that uses a state, or else by ``choice``."""
     probabilities = np.zeros(mdp.n_pairs)
     settled = np.zeros(mdp.n_states, dtype=bool)
     for flow in flows:

@@ -140,7 +140,7 @@ class Run:
         problem, mdp = self.problem, self.problem.mdp
         rates = found.occupation.rates(mdp)
         prices = dict.fromkeys((bound.metric for bound in problem.bounds), 0.0)
-        binding = {}
+        binding: dict[str, None] = {}
         excesses = problem.excess(found.occupation)
         for bound, multiplier, excess in zip(
             problem.bounds, found.multipliers, excesses, strict=True

@@ -79,7 +79,7 @@ class StationarySearch:
         ]
         rhs = [
             dual.rhs,
-            [self.optimum / self.scale + self.tolerance / 2],
+            np.array([self.optimum / self.scale + self.tolerance / 2]),
             np.zeros(mdp.n_states),
             np.full(mdp.n_pairs, _MOST_VISITS),
         ]

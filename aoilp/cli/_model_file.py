@@ -1,0 +1,36 @@
+"""Loading the model that ``--model`` names. Nothing else in aoilp runs code from a file."""
+
+import inspect
+import sys
+from pathlib import Path
+from types import ModuleType
+
+from aoilp._runtime import checks
+from aoilp.errors import InvalidInput
+from aoilp.models._family import Family, slip
+
+
+def load_family(reference: str) -> Family:
+    import cloudpickle
+
+    file, _, name = reference.rpartition(":")
+    if not file or not name.isidentifier():
+        raise InvalidInput(
+            f"--model must be a file and a class, as in link.py:Link, not {reference!r}"
+        )
+    path = Path(file).resolve()
+    if not path.is_file():
+        raise InvalidInput(f"there is no model file {file}; check the path")
+    module = sys.modules["aoilp_user_model"] = ModuleType("aoilp_user_model")
+    module.__file__ = str(path)
+    sys.path.append(str(path.parent))  # for the modules beside it
+    try:
+        exec(compile(path.read_bytes(), path, "exec"), vars(module))
+    except Exception as error:
+        raise slip(error, str(path)) or InvalidInput(f"cannot load {file}: {error}") from None
+    # The workers of a sweep cannot import it, so it travels with their tasks.
+    cloudpickle.register_pickle_by_value(module)
+    if not hasattr(module, name):
+        own = [k for k, v in vars(module).items() if callable(v) and inspect.getmodule(v) is module]
+        raise checks.unknown(f"model in {file}", name, own)
+    return Family(getattr(module, name))

@@ -1,0 +1,177 @@
+"""A scenario: the model's parameters, the problem to solve and the axes of a sweep."""
+
+import re
+import tomllib
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from aoilp._runtime import checks, values
+from aoilp.errors import InvalidInput
+from aoilp.io._files import PathLike, read_text, require_decoded
+from aoilp.models._family import Family
+
+VERSION = 1
+BOUNDS = ("budgets", "floors")
+SOLVE_KEYS = {
+    "discount": "float",
+    "average": "bool",
+    "minimize": "str",
+    "maximize": "str",
+    "budgets": "",
+    "floors": "",
+    "method": "str",
+    "backend": "str",
+    "solver": "str",
+    "warm_start": "bool",
+    "tolerance": "float",
+    "time_limit": "float",
+    "max_iterations": "int",
+    "memory_limit": "str",
+}
+_RIVALS = (("discount", "average"), ("minimize", "maximize"))
+
+
+@dataclass(frozen=True)
+class Scenario:
+    model: dict[str, Any] = field(default_factory=dict)
+    solve: dict[str, Any] = field(default_factory=dict)
+    sweep: dict[str, list[Any]] = field(default_factory=dict)
+
+    def overridden_by(self, other: "Scenario") -> "Scenario":
+        solve = dict(self.solve)
+        for rivals in _RIVALS:
+            if any(other.solve.get(name, False) is not False for name in rivals):
+                solve = {name: value for name, value in solve.items() if name not in rivals}
+        if "backend" in other.solve:
+            solve.pop("solver", None)
+        solve.update(other.solve)
+        pinned = {*other.model, *other.solve, *["discount"] * other.solve.get("average", False)}
+        for kind in BOUNDS:
+            newer = other.solve.get(kind, {})
+            replaced = set(map(checks.loose, newer))
+            older = self.solve.get(kind, {})
+            solve[kind] = {
+                k: v for k, v in older.items() if checks.loose(k) not in replaced
+            } | newer
+            pinned.update(f"{kind[:-1]}.{metric}" for metric in newer)
+        axes = {name: axis for name, axis in self.sweep.items() if name not in pinned}
+        return Scenario(self.model | other.model, solve, axes | other.sweep)
+
+
+def read_scenario(path: PathLike, family: Family) -> Scenario:
+    text = read_text(path).replace("\N{NO-BREAK SPACE}", " ")
+    # TOML has no True, and no other way to read it.
+    text = re.sub(r"(?im)^([^\"'#\n]*=\s*)(true|false)\b", lambda m: m[1] + m[2].lower(), text)
+    try:
+        return scenario_from(tomllib.loads(text), family)
+    except tomllib.TOMLDecodeError as error:
+        raise InvalidInput(
+            f"{path} is not valid TOML: {error}{_syntax_hint(text, error)}"
+        ) from None
+    except InvalidInput as error:
+        raise InvalidInput(f"{path}: {error}") from None
+
+
+def scenario_from(tables: Mapping[str, Any], family: Family) -> Scenario:
+    """Check the names, and read the values, of tables from a file or from flags."""
+    for key, version in tables.items():
+        if checks.loose(key) == "version" and version not in (VERSION, str(VERSION)):
+            raise InvalidInput(
+                f"it is of version {version}, but this aoilp reads {VERSION}; upgrade it"
+            )
+    homes = dict.fromkeys(family.parameters, "model") | dict.fromkeys(SOLVE_KEYS, "solve")
+    parts = _known(tables, ["model", "solve", "sweep", "version"], "at the top", homes)
+    model = _known(_table(parts, "model"), list(family.parameters), "in [model]", homes)
+    solve = _known(_table(parts, "solve"), list(SOLVE_KEYS), "in [solve]", homes)
+    axes = [axis(family, name, listed) for name, listed in _flattened(_table(parts, "sweep"))]
+    for name, _ in axes:
+        if [other for other, _ in axes].count(name) > 1:
+            raise InvalidInput(f"{name} is varied twice; give all its values in one list")
+    return Scenario(
+        model=dict(family.read(name, value) for name, value in model.items()),
+        solve={name: _solve_value(name, solve) for name in solve},
+        sweep=dict(axes),
+    )
+
+
+def axis(family: Family, name: str, listed: Any) -> tuple[str, list[Any]]:
+    """Return an axis's name and values, from a list or from text such as ``0:1:0.2``."""
+    if isinstance(listed, str):
+        listed = values.read_list(name, listed)
+    items = list(listed) if hasattr(listed, "__iter__") else [listed]
+    items = [item.item() if getattr(item, "ndim", None) == 0 else item for item in items]
+    if not items:
+        raise InvalidInput(f"{name} is varied over no values; give at least one")
+    if bound := re.fullmatch(r"\s*(budget|floor)s?\s*\.(.+)", name, re.IGNORECASE):
+        name = f"{bound[1].lower()}.{bound[2].strip()}"
+    else:
+        known = [*family.parameters, "discount", "budget.METRIC", "floor.METRIC"]
+        name = checks.as_known("axis", name, dict.fromkeys(known))
+    if name in family.parameters:
+        items = [family.read(name, item)[1] for item in items]
+    else:
+        items = [checks.finite(name, values.read(name, item, "float")) for item in items]
+    return name, list({repr(item): item for item in items}.values())
+
+
+def _known(
+    table: Mapping[str, Any], keys: list[str], place: str, homes: Mapping[str, str]
+) -> dict[str, Any]:
+    found = {}
+    for given, value in table.items():
+        require_decoded(f"{given} = {value}", f"a key {place}")
+        key = checks.loose(given)
+        if key in homes and key not in map(checks.loose, keys):
+            raise InvalidInput(f"{given} cannot stand {place}; move it to [{homes[key]}]")
+        key = checks.as_known(f"key {place}", given, keys)
+        if key in found:
+            raise InvalidInput(f"{key} is given twice {place}; remove one")
+        found[key] = value
+    return found
+
+
+def _table(parent: Mapping[str, Any], name: str) -> Mapping[str, Any]:
+    table = parent.get(name, {})
+    if not isinstance(table, Mapping):
+        hint = "; a model's code is loaded only by --model" if name == "model" else ""
+        raise InvalidInput(f"{name} must be a table of names and values, not {table!r}{hint}")
+    return table
+
+
+def _solve_value(name: str, solve: Mapping[str, Any]) -> Any:
+    if name not in BOUNDS:
+        value = values.read(name, solve[name], SOLVE_KEYS[name])
+        return str(value).lower() if name in ("method", "backend") else value
+    limits = _table(solve, name).items()
+    return {k.strip(): values.read(f"the {name[:-1]} on {k}", v, "float") for k, v in limits}
+
+
+def _flattened(table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    for name, value in table.items():
+        if isinstance(value, Mapping):
+            yield from ((f"{name}.{inner}", listed) for inner, listed in value.items())
+        else:
+            yield name, value
+
+
+def _syntax_hint(text: str, error: Exception) -> str:
+    place = re.search(r"line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1 if place else -1].strip()
+    if re.search(r"=\s*\d+,\d", line):
+        return f"; in {line!r}, use a decimal point, or brackets for a list"
+    return f"; write {line[:80]!r} as name = value, with text in straight quotes" if line else ""
+
+
+def with_known_metrics(options: Mapping[str, Any], metrics: Iterable[str]) -> dict[str, Any]:
+    """Return the options of a solve with each metric spelt as the MDP spells it."""
+    names, result = list(metrics), dict(options)
+    for goal in ("minimize", "maximize"):
+        if result.get(goal) is not None:
+            result[goal] = checks.as_known("metric", result[goal], names)
+    for kind in BOUNDS:
+        if limits := result.get(kind):
+            result[kind] = {checks.as_known("metric", k, names): v for k, v in limits.items()}
+            if len(result[kind]) < len(limits):
+                raise InvalidInput(f"a metric has two {kind}; give it one")
+    return result

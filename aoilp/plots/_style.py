@@ -1,0 +1,61 @@
+"""What all figures share."""
+
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from aoilp.io._files import PathLike, replacing
+
+# Okabe and Ito's colours. Each series also has its own marker and dashes, for greyscale.
+_SERIES: list[dict[str, Any]] = [
+    {"color": "#000000", "marker": "o", "linestyle": "-", "zorder": 3, "markersize": 4},
+    {"color": "#0072B2", "marker": "s", "linestyle": "--", "markerfacecolor": "none"},
+    {"color": "#D55E00", "marker": "^", "linestyle": "-.", "markerfacecolor": "none"},
+    {"color": "#009E73", "marker": "x", "linestyle": ":"},
+    {"color": "#CC79A7", "marker": "D", "linestyle": (0, (5, 1)), "markerfacecolor": "none"},
+    {"color": "#E69F00", "marker": "v", "linestyle": (0, (3, 1, 1, 1, 1, 1))},
+    {"color": "#56B4E9", "marker": "+", "linestyle": (0, (1, 3))},
+]
+
+
+def series(number: int) -> dict[str, Any]:
+    return {"linewidth": 1.3, **_SERIES[number % len(_SERIES)]}
+
+
+def literal(text: object) -> str:
+    """Keep a user's names from being read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.grid(color="0.9", linewidth=0.6)
+    ax.set_axisbelow(True)
+    return ax
+
+
+def panels(
+    count: int, columns: int = 1, size: tuple[float, float] = (6, 4), **options: Any
+) -> list[Axes]:
+    """Return axes of the given size each, on a figure that needs no display."""
+    columns = min(columns, count)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    every = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+    for unused in every[count:]:
+        unused.remove()
+    return every[:count]
+
+
+def save(ax: Axes, path: PathLike) -> None:
+    """Write the figure of ``ax`` in the format that the name ends in."""
+    figure = ax.get_figure()
+    assert isinstance(figure, Figure)
+    # Publishers refuse the default Type 3 fonts.
+    with replacing(path) as draft, matplotlib.rc_context({"pdf.fonttype": 42}):
+        figure.savefig(draft, dpi=200)

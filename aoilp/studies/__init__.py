@@ -1,0 +1,1 @@
+"""Work made of many solves: comparisons, cross-checks, sweeps and the paper."""

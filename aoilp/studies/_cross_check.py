@@ -1,0 +1,72 @@
+"""One problem solved apart by every method, from cold starts."""
+
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from aoilp.errors import NoStationaryPolicy, SolverFailed, TimeLimitReached
+from aoilp.lp._backends import BACKENDS, load_backend
+from aoilp.lp._formulation import METHODS
+from aoilp.mdp._mdp import MDP
+from aoilp.solvers._solve import solve
+from aoilp.studies._comparison import problem_of
+
+
+@dataclass(frozen=True)
+class Check:
+    """``objective`` is what the method itself returned, or None with the reason in ``failure``."""
+
+    method: str
+    backend: str | None
+    solver: str | None
+    seconds: float
+    objective: float | None = None
+    disagreement: float | None = None
+    failure: str | None = None
+
+
+def cross_check(mdp: MDP, options: Mapping[str, Any]) -> list[Check]:
+    """Return each method's result, with its relative distance from the median of all."""
+    runs = []
+    for way in _ways(mdp, options):
+        began, objective, failure = time.perf_counter(), None, None
+        try:
+            objective = solve(mdp, **{**options, **way}).certificate.solver_objective
+        except (TimeLimitReached, NoStationaryPolicy):
+            raise
+        except SolverFailed as error:
+            failure = str(error)
+        runs.append((way, time.perf_counter() - began, objective, failure))
+
+    middle = float(np.median([run[2] for run in runs if run[2] is not None] or [0.0]))
+    # An objective of zero has no digits of its own to compare.
+    scale = max(abs(middle), 1e-3 * float(np.abs(problem_of(mdp, options).cost).mean())) or 1.0
+    return [
+        Check(
+            method=way["method"],
+            backend=way["backend"] if way["solver"] else None,
+            solver=way["solver"],
+            seconds=seconds,
+            objective=objective,
+            disagreement=None if objective is None else abs(objective - middle) / scale,
+            failure=failure,
+        )
+        for way, seconds, objective, failure in runs
+    ]
+
+
+def _ways(mdp: MDP, options: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    problem = problem_of(mdp, options)
+    chosen = "backend" in options or "solver" in options
+    backends = [options.get("backend", "highs")] if chosen else BACKENDS
+    solvers = {name: load_backend(name).solver_name(options.get("solver")) for name in backends}
+    # This one goes first, as it proves at once that bounds are infeasible.
+    yield {"method": "accelerated", "backend": "highs", "solver": None}
+    if problem.discount < 1 and not problem.bounds:
+        yield {"method": "opi", "backend": "highs", "solver": None}
+    for backend, solver in solvers.items():
+        for method in METHODS:
+            yield {"method": method, "backend": backend, "solver": solver, "warm_start": False}

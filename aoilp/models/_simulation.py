@@ -58,7 +58,7 @@ def simulate(
     *,
     seed: int = 0,
     confidence: float = 0.95,
-    trace_slots: int = 200,
+    trace_slots: int = 120,
     time_limit: float | None = None,
 ) -> Simulation:
     """Run ``policy`` packet by packet on the `SharedQueue` that built ``mdp``.

@@ -13,7 +13,6 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from aoilp._runtime import checks
-from aoilp._runtime.text import criterion_text
 from aoilp.chains._evaluate import evaluate
 from aoilp.errors import InvalidInput
 from aoilp.plots._style import axes_or_new, literal, panels, series
@@ -38,7 +37,7 @@ def frontier(curve: Frontier, ax: Axes | None = None, *, baselines: bool = True)
         style = {**series(number), "linestyle": "none", "markersize": 8, "markeredgewidth": 1.5}
         ax.plot(result.rates[curve.metric], result.objective, **style, label=literal(name))
     ax.set_xlabel(literal(f"{'Long-run' if average else 'Discounted'} rate of {curve.metric}"))
-    ax.set_ylabel(literal(f"{curve.objective_metric}, {criterion_text(curve.discount)}"))
+    ax.set_ylabel(_objective_label(curve.objective_metric, average))
     ax.locator_params(axis="x", nbins=6)
     ax.legend()
     return ax
@@ -79,9 +78,9 @@ def sweep(
         ax.plot(across, up, **series(number), label=literal(name))
     if all(type(value) is int for value in result.axes[x]):
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    kind = "Discounted" if "discount" in result.rows[0] else "Long-run mean"
+    objective = _objective_label(result.objective_metric, "discount" not in result.rows[0])
     ax.set_xlabel(literal(x))
-    ax.set_ylabel(literal(f"{kind} {result.objective_metric}" if y == "objective" else y))
+    ax.set_ylabel(objective if y == "objective" else literal(y))
     ax.set_title(literal(", ".join(f"{name} = {value}" for name, value in fixed.items())))
     ax.legend()
     return ax
@@ -92,13 +91,17 @@ def sweep_panels(result: Sweep, y: str = "objective") -> list[Axes]:
     others = list(result.axes)[1:]
     combinations = list(itertools.product(*(result.axes[name] for name in others)))
     count = len(combinations)
-    every = panels(
-        count, math.ceil(math.sqrt(count)), (6, 4) if count == 1 else (4.4, 3.2), sharey=True
-    )
+    columns = math.ceil(math.sqrt(count))
+    every = panels(count, columns, (6, 4) if count == 1 else (4.4, 3.2), sharey=True)
     for ax, chosen in zip(every, combinations, strict=True):
         sweep(result, ax, y=y, where=dict(zip(others, chosen, strict=True)))
-        if ax is not every[0] and (legend := ax.get_legend()):
+        if count > 1 and (legend := ax.get_legend()):
             legend.remove()
+        if every.index(ax) % columns:
+            ax.set_ylabel("")
+    if count > 1:
+        entries = every[0].get_legend_handles_labels()
+        every[0].figure.legend(*entries, loc="outside upper center", ncols=4)
     return every
 
 
@@ -121,3 +124,7 @@ def trace(run: Simulation, ax: Axes | None = None, *, metric: str = "age") -> Ax
     if ax.get_legend_handles_labels()[0]:
         ax.legend(loc="upper right", ncols=2)
     return ax
+
+
+def _objective_label(metric: str, average: bool) -> str:
+    return literal(f"{'Long-run mean' if average else 'Discounted'} {metric}")

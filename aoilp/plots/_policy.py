@@ -65,7 +65,7 @@ def _sampling_map(steady: SteadyState, ax: Axes) -> Axes:
         chances = mdp._per_state(steady.policy.probabilities * is_it)[visited]
         return np.bincount(where, shares * chances) / time
 
-    widest = min(22, 330 / (np.ptp(ages) + 1)) ** 2
+    widest = min(19, 330 / (np.ptp(ages) + 1)) ** 2
     areas, forced = np.maximum(widest * time / time.max(), 3), chance_of("preempt") > 0.5
     (x, y), free = cells.T, ~forced
     shading: dict[str, Any] = {
@@ -75,7 +75,8 @@ def _sampling_map(steady: SteadyState, ax: Axes) -> Axes:
         "vmax": 1,
     }
     dots = ax.scatter(x[free], y[free], areas[free], edgecolors="black", linewidths=0.6, **shading)
-    ax.scatter(x[forced], y[forced], areas[forced], series(2)["color"], marker="X", linewidths=0)
+    crosses = np.maximum(areas[forced], 20)
+    ax.scatter(x[forced], y[forced], crosses, series(2)["color"], marker="X", linewidths=0)
     ax.figure.colorbar(dots, ax=ax, label="Chance of sampling")
     ax.set_yticks(range(len(names)), names)
     ax.set(

@@ -65,8 +65,8 @@ class Experiments:
             curves.trace(self.never_sample, ax, metric=metric)
         over_time[0].set(title="never_sample, expensive_cost = 20", ylabel="Age")
         expensive = curves.sweep_panels(self.grid, "long_run_expensive")
-        for ax in expensive:
-            ax.set_ylabel(r"Expensive channel, share of slots $\pi_e$")
+        for ax in expensive[::2]:
+            ax.set_ylabel(r"Use of the expensive channel, $\pi_e$")
         costly = curves.sweep_panels(self.costly)[0]
         costly.set_title("p_success = 0.8, expensive_cost = 1000")
         figures = {

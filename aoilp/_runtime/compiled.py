@@ -29,6 +29,11 @@ def inlined(function: Kernel) -> Kernel:
     return cast(Kernel, numba.njit(function, error_model="numpy", forceinline=True, _nrt=False))
 
 
+def vectorized(function: Kernel) -> Kernel:
+    """Mark a helper of kernels whose sums may be taken in any order."""
+    return cast(Kernel, numba.njit(function, fastmath={"reassoc"}, _nrt=False))
+
+
 class _CompileListener(event.Listener):
     def on_start(self, _: object) -> None:
         watch.compiling()

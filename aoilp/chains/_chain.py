@@ -49,20 +49,33 @@ class Chain:
 
 def chain_of(mdp: MDP, policy: Policy | Ints, everywhere: bool = False) -> Chain:
     """Return the chain of a policy, or of an array with the pair chosen in each state."""
+    chain = chain_within(mdp, policy, mdp.n_states, everywhere)
+    assert chain is not None
+    return chain
+
+
+def chain_within(
+    mdp: MDP, policy: Policy | Ints, most_states: int, everywhere: bool = False
+) -> Chain | None:
+    """Return the same, or None if it has too many states."""
+    seeds = mdp._numbers if everywhere else mdp._start_states
     first, pairs, indptr, indices, data = mdp._kernel_arrays
     if isinstance(policy, Policy):
         weights = policy.probabilities
     else:
         first, pairs, weights = mdp._one_each, unsigned(policy), _DETERMINISTIC
-    seeds = mdp._order if everywhere else mdp._start_states
-    places = np.zeros(mdp.n_states, dtype=np.int32)
-    found = np.empty(mdp.n_states, dtype=np.int32)
-    size, n_pairs, n_entries = _reach(first, pairs, weights, indptr, indices, seeds, places, found)
+    marks, found = np.zeros(mdp.n_states, np.uint8), np.empty(mdp.n_states + 1, np.uint32)
+    size, n_pairs, n_entries = _reach(
+        first, pairs, weights, indptr, indices, seeds, most_states, marks, found
+    )
+    if size > most_states:
+        return None
 
+    places = found  # no longer needed, and as large
     states, rows = np.empty(size, np.int32), np.zeros(size + 1, np.int32)
     used, owners = np.empty(n_pairs, np.int32), np.empty(n_pairs, np.int32)
     columns, values = np.empty(n_entries, np.int32), np.empty(n_entries)
-    _number(mdp._order, places, states)
+    _number(mdp._order, marks, places, states)
     out = (rows, columns, values, used, owners)
     _copy_rows(first, pairs, weights, indptr, indices, data, states, places, *out)
     matrix = sparse.csr_array((values, columns, rows), shape=(size, size))
@@ -80,15 +93,23 @@ def _reach(
     indptr: Ints,
     indices: Ints,
     seeds: Ints,
+    most_states: int,
     marks: Ints,
     found: Ints,
 ) -> tuple[int, int, int]:
     """Mark the states reached from ``seeds``; count them, their pairs and their transitions."""
-    count = n_pairs = n_entries = done = 0
+    count = n_pairs = n_entries = done = fetched = 0
     for state in seeds:
-        marks[state], found[count] = 1, state
-        count += 1
-    while done < count:
+        found[count] = state
+        count += 1 - marks[state]
+        marks[state] = 1
+    while done < count <= most_states:
+        if done == fetched:
+            # Reading ahead, with no branch between the reads, lets misses of the cache overlap.
+            fetched, touched = min(count, done + 128), 0
+            for ahead in range(done, fetched):
+                touched += marks[indices[indptr[pairs[first[found[ahead]]]]]]
+            found[count] = touched  # a spare place; it keeps the loop from being compiled away
         state = found[done]
         done += 1
         for at in range(first[state], first[state + 1]):
@@ -96,21 +117,23 @@ def _reach(
             if len(weights) and weights[pair] == 0:
                 continue
             n_pairs += 1
+            n_entries += np.int64(indptr[pair + 1] - indptr[pair]).item()
+            if count == len(marks):
+                continue
             for entry in range(indptr[pair], indptr[pair + 1]):
-                n_entries += 1
-                if not marks[indices[entry]]:
-                    marks[indices[entry]], found[count] = 1, indices[entry]
-                    count += 1
+                found[count] = successor = indices[entry]
+                count += 1 - marks[successor]
+                marks[successor] = 1
     return count, n_pairs, n_entries
 
 
 @compiled
-def _number(order: Ints, marks: Ints, states: Ints) -> None:
-    """List the marked states in ``order``, and turn each mark into the state's place."""
+def _number(order: Ints, marks: Ints, places: Ints, states: Ints) -> None:
+    """List the marked states in ``order``, and note each one's place in the list."""
     count = 0
     for state in order:
         if marks[state]:
-            marks[state], states[count] = count, state
+            places[state], states[count] = count, state
             count += 1
 
 

@@ -1,11 +1,12 @@
 """Evaluating a given policy."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 
 from aoilp._runtime import checks, watch
 from aoilp._runtime.arrays import Floats, frozen
+from aoilp._runtime.lazy import Lazy
 from aoilp._runtime.text import criterion_text, rates_text
 from aoilp.chains._occupation import occupation_of
 from aoilp.chains._values import Values, horizon, values_of
@@ -21,30 +22,30 @@ class Evaluation:
         metric: The metric that ``objective`` and ``values`` measure.
         discount: The discount, or None under the average criterion.
         objective: From the start: the expected discounted sum, or the long-run mean.
-        rates: The rate of every metric under the same criterion.
     """
 
     policy: Policy
     metric: str
     discount: float | None
     objective: float
-    rates: Mapping[str, float]
-    _find_values: Callable[[], Values]
+    _rates: Lazy[Mapping[str, float]]
+    _values: Lazy[Values]
+
+    @property
+    def rates(self) -> Mapping[str, float]:
+        """The rate of every metric under the same criterion."""
+        return self._rates()
 
     @cached_property
     def values(self) -> Floats:
         """Shape (S,): the objective from each state. Computed when first asked for."""
-        return frozen(self._values.totals(1.0 if self.discount is None else self.discount))
+        return frozen(self._values().totals(1.0 if self.discount is None else self.discount))
 
     @cached_property
     def relative_values(self) -> Floats:
         """Shape (S,): the values less that of the start; under the average criterion, the bias."""
-        relative = self._values.relative
+        relative = self._values().relative
         return frozen(relative - self.policy.mdp._from_start(relative))
-
-    @cached_property
-    def _values(self) -> Values:
-        return self._find_values()
 
     def __repr__(self) -> str:
         return (
@@ -79,6 +80,6 @@ def evaluate(
         metric=metric,
         discount=None if average else factor,
         objective=rates[metric] * horizon(factor),
-        rates=rates,
-        _find_values=partial(values_of, mdp, policy, cost, factor),
+        _rates=Lazy.of(rates),
+        _values=Lazy(values_of, mdp, policy, cost, factor),
     )

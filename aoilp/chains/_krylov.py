@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from aoilp._runtime import watch
-from aoilp._runtime.arrays import Floats, Ints, Sparse, csr_parts
-from aoilp._runtime.compiled import compiled, inlined
+from aoilp._runtime.arrays import Floats, Ints, Sparse, csr_parts, largest
+from aoilp._runtime.compiled import compiled, inlined, vectorized
 
 _ENTRIES_PER_STEP = 30_000_000
 _STEPS_PER_RESTART = 60
@@ -29,19 +29,18 @@ class System:
     def residual(self, x: Floats, rhs: Floats) -> Floats:
         return rhs - x + self.discount * (self.matrix @ x) - self.lift * x.sum()
 
-    def improve(self, x: Floats, residual: Floats, reduction: float, steps: int) -> None:
-        """Add to ``x`` a correction that should shrink its residual by the factor given."""
+    def correction(self, residual: Floats, reduction: float, steps: int) -> Floats:
+        """Return a solution for ``residual`` that should leave the given share of it."""
         system = (*csr_parts(self.matrix), self.discount, self.lift, self.backward)
-        work, scalars = np.zeros((7, len(x))), np.zeros(2)
+        x, work, scalars = np.zeros(len(residual)), np.empty((5, len(residual))), np.zeros(2)
         _begin(*system, residual, work, scalars)
         goal = scalars[1] * reduction**2
         batch = max(1, _ENTRIES_PER_STEP // (self.matrix.nnz + len(x)))
         while steps > 0 and scalars[1] > goal:
             watch.checkpoint()
-            _iterate(*system, work, scalars, goal, min(batch, steps))
+            _iterate(*system, x, work, scalars, goal, min(batch, steps))
             steps -= batch
-        if np.isfinite(work[0].sum()):
-            x += work[0]
+        return x if np.isfinite(x.sum()) else np.zeros(len(x))
 
     def solve(self, rhs: Floats, x: Floats, tolerance: float, restarts: int) -> bool:
         """Improve ``x`` until the residual is within ``tolerance``; say whether it got there.
@@ -51,12 +50,29 @@ class System:
         """
         for restart in range(restarts + 1):
             residual = self.residual(x, rhs)
-            error = np.abs(residual).sum() if self.backward else np.abs(residual).max()
+            error = np.abs(residual).sum() if self.backward else largest(residual)
             if error <= tolerance:
                 return True
             if restart < restarts:
-                self.improve(x, residual, 0.3 * tolerance / error, _STEPS_PER_RESTART)
+                x += self.correction(residual, 0.3 * tolerance / error, _STEPS_PER_RESTART)
         return False
+
+
+@vectorized
+def _dot(a: Floats, b: Floats) -> float:
+    total = 0.0
+    for at in range(len(a)):
+        total += a[at] * b[at]
+    return total
+
+
+@vectorized
+def _copy_and_sum(source: Floats, target: Floats) -> float:
+    total = 0.0
+    for at in range(len(source)):
+        target[at] = source[at]
+        total += source[at]
+    return total
 
 
 @inlined
@@ -70,17 +86,31 @@ def _sweep(
     b: Floats,
     shift: float,
 ) -> None:
-    """One Gauss-Seidel sweep in place, for the right-hand side ``b + shift``."""
-    size = len(x)
+    """One Gauss-Seidel sweep in place, for the right-hand side b, or ``shift`` if b is empty."""
+    size, one = np.uint64(len(x)), np.uint64(1)
+    entry = np.uint64(indptr[size] if backward else 0)
     for step in range(size):
-        row = np.uint64(size - 1 - step if backward else step)
         total = 0.0
-        for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + np.uint64(1)])):
-            total += data[entry] * x[indices[entry]]
-        x[row] = b[row] + shift + discount * total
+        if backward:  # within the row too, or the processor fetches the wrong way
+            row = size - one - step
+            while entry > indptr[row]:
+                entry -= one
+                total += data[entry] * x[indices[entry]]
+        else:
+            row = np.uint64(step)
+            end = np.uint64(indptr[row + one])
+            while entry + one < end:
+                total += (
+                    data[entry] * x[indices[entry]] + data[entry + one] * x[indices[entry + one]]
+                )
+                entry += one + one
+            if entry < end:
+                total += data[entry] * x[indices[entry]]
+                entry += one
+        x[row] = discount * total + (b[row] if len(b) else shift)
 
 
-@inlined
+@compiled
 def _apply(
     indptr: Ints,
     indices: Ints,
@@ -90,16 +120,12 @@ def _apply(
     backward: bool,
     x: Floats,
     out: Floats,
-    zeros: Floats,
 ) -> None:
     """The preconditioned operator: x minus what a sweep makes of x."""
-    total = 0.0
-    for row in range(len(x)):
-        out[row] = x[row]
-        total += x[row]
-    _sweep(indptr, indices, data, discount, backward, out, zeros, -lift * total)
-    for row in range(len(x)):
-        out[row] = x[row] - out[row]
+    shift = -lift * _copy_and_sum(x, out)
+    _sweep(indptr, indices, data, discount, backward, out, out[:0], shift)
+    for at in range(len(x)):
+        out[at] = x[at] - out[at]
 
 
 @compiled
@@ -114,14 +140,14 @@ def _begin(
     work: Floats,
     scalars: Floats,
 ) -> None:
-    residual, shadow, direction = work[1], work[2], work[3]
-    _sweep(indptr, indices, data, discount, backward, residual, rhs, 0.0)
-    for row in range(len(rhs)):
+    r, shadow, p, size = work[0], work[1], work[2], len(rhs)
+    for at in range(size):
+        r[at] = 0.0
         # A scrambled shadow vector keeps sparse right-hand sides from breaking the recurrence.
-        shadow[row] = (row + 1) * 2654435761 % 1021 / 1021 - 0.4
-        direction[row] = residual[row]
-        scalars[0] += shadow[row] * residual[row]
-        scalars[1] += residual[row] ** 2
+        shadow[at] = (((at + 1) * 2654435761 >> 11) & 1023) / 1024 - 0.4
+    _sweep(indptr, indices, data, discount, backward, r, rhs, 0.0)
+    _copy_and_sum(r, p)
+    scalars[0], scalars[1] = _dot(shadow, r), _dot(r, r)
 
 
 @compiled
@@ -132,40 +158,39 @@ def _iterate(
     discount: float,
     lift: float,
     backward: bool,
+    x: Floats,
     work: Floats,
     scalars: Floats,
     goal: float,
     steps: int,
 ) -> None:
-    x, r, shadow, p, v, t, zeros = work[0], work[1], work[2], work[3], work[4], work[5], work[6]
+    r, shadow, p, v, t = work[0], work[1], work[2], work[3], work[4]
     rho, norm = scalars[0], scalars[1]
     for _ in range(steps):
-        _apply(indptr, indices, data, discount, lift, backward, p, v, zeros)
-        along = 0.0
-        for row in range(len(x)):
-            along += shadow[row] * v[row]
+        _apply(indptr, indices, data, discount, lift, backward, p, v)
+        along = _dot(shadow, v)
         if rho == 0 or not abs(along) > 0:
             norm = 0.0  # a breakdown ends the run; the caller tests the true residual
             break
         alpha = rho / along
-        for row in range(len(x)):
-            r[row] -= alpha * v[row]
-        _apply(indptr, indices, data, discount, lift, backward, r, t, zeros)
-        t_r = t_t = 0.0
-        for row in range(len(x)):
-            t_r += t[row] * r[row]
-            t_t += t[row] * t[row]
-        omega = t_r / t_t if t_t > 0 else 0.0
-        previous, rho, norm = rho, 0.0, 0.0
-        for row in range(len(x)):
-            x[row] += alpha * p[row] + omega * r[row]
-            r[row] -= omega * t[row]
-            rho += shadow[row] * r[row]
-            norm += r[row] * r[row]
-        if omega == 0 or not norm > goal:
+        for at in range(len(x)):
+            x[at] += alpha * p[at]
+            r[at] -= alpha * v[at]
+        norm = _dot(r, r)
+        if not norm > goal:
+            break
+        _apply(indptr, indices, data, discount, lift, backward, r, t)
+        omega = _dot(t, r) / _dot(t, t)
+        if not abs(omega) > 0:
             norm = 0.0
             break
+        for at in range(len(x)):
+            x[at] += omega * r[at]
+            r[at] -= omega * t[at]
+        previous, rho, norm = rho, _dot(shadow, r), _dot(r, r)
+        if not norm > goal:
+            break
         beta = rho / previous * alpha / omega
-        for row in range(len(x)):
-            p[row] = r[row] + beta * (p[row] - omega * v[row])
+        for at in range(len(x)):
+            p[at] = r[at] + beta * (p[at] - omega * v[at])
     scalars[0], scalars[1] = rho, norm

@@ -42,7 +42,7 @@ class Occupation:
         return float((self.weights * amounts[self.pairs]).sum())
 
     def rates(self, mdp: MDP) -> dict[str, float]:
-        return {name: self.rate(amounts) for name, amounts in mdp.metrics.items()}
+        return {name: self.rate(amounts) for name, amounts in mdp._metrics.items()}
 
     def dense(self, n_pairs: int) -> Floats:
         full = np.zeros(n_pairs)

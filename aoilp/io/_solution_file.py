@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from aoilp._runtime import watch
+from aoilp._runtime.lazy import Lazy
 from aoilp.chains._occupation import Occupation
 from aoilp.chains._values import Values
 from aoilp.errors import InvalidInput
@@ -49,8 +50,8 @@ def save(solution: Solution, path: PathLike) -> None:
     arrays |= {
         "policy": solution.policy.probabilities,
         "occupation": solution.occupation,
-        "gain": np.atleast_1d(solution._values.gain),
-        "relative_values": solution._values.relative,
+        "gain": np.atleast_1d(solution._values().gain),
+        "relative_values": solution._values().relative,
     }
     header = {
         "format": FORMAT,
@@ -138,11 +139,13 @@ def _solution(header: Mapping[str, Any], arrays: Arrays) -> Solution:
     gain, relative = arrays["gain"], _floats(arrays, "relative_values", mdp.n_states)
     fields = {name: header["solution"][name] for name in _FIELDS}
     return Solution(
-        **{**fields, "binding": tuple(fields["binding"])},
+        _rates=Lazy.of(fields.pop("rates")),
+        binding=tuple(fields.pop("binding")),
+        **fields,
         policy=_policy(arrays["policy"], mdp),
         certificate=Certificate(**header["certificate"]),
-        _occupation=Occupation.of_dense(_floats(arrays, "occupation", mdp.n_pairs)),
-        _find_values=partial(Values, float(gain[0]) if len(gain) == 1 else gain, relative),
+        _occupation=Lazy(Occupation.of_dense, _floats(arrays, "occupation", mdp.n_pairs)),
+        _values=Lazy(Values, float(gain[0]) if len(gain) == 1 else gain, relative),
     )
 
 
@@ -159,6 +162,8 @@ def _mdp(about: Mapping[str, Any], arrays: Arrays) -> MDP:
     # The kernels do not check their indices.
     transitions.check_format(full_check=True)
     counts = np.bincount(owners)
+    if not np.diff(transitions.indptr).all():
+        raise ValueError
     if (
         len(counts) != len(states)
         or not counts.all()

@@ -50,12 +50,12 @@ class Problem:
     @cached_property
     def scales(self) -> Floats:
         """The size against which each bound's excess is measured."""
-        sizes = [abs(b.limit) + 1e-3 * largest(self.mdp.metrics[b.metric]) for b in self.bounds]
+        sizes = [abs(b.limit) + 1e-3 * largest(self.mdp._metrics[b.metric]) for b in self.bounds]
         return np.array([size or 1.0 for size in sizes])
 
     def excess(self, occupation: Occupation) -> Floats:
         """Return by how much each bound is exceeded, as a share of its scale."""
-        rates = [b.sign * occupation.rate(self.mdp.metrics[b.metric]) for b in self.bounds]
+        rates = [b.sign * occupation.rate(self.mdp._metrics[b.metric]) for b in self.bounds]
         return (np.array(rates) - self.limits) / self.scales
 
     def priced(self, multipliers: Floats, with_cost: bool = True) -> Floats:
@@ -63,7 +63,7 @@ class Problem:
         total = self.cost if with_cost else np.zeros(self.mdp.n_pairs)
         for bound, multiplier in zip(self.bounds, multipliers, strict=True):
             if multiplier:
-                charge = self.mdp.metrics[bound.metric] * (bound.sign * multiplier)
+                charge = self.mdp._metrics[bound.metric] * (bound.sign * multiplier)
                 total = np.add(charge, total, out=charge)
         return total
 

@@ -9,11 +9,10 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from aoilp._runtime import checks
 from aoilp._runtime.arrays import Floats, Ints, Sparse, csr_parts, frozen, unsigned
@@ -49,6 +48,7 @@ class MDP:
         # The name and parameters of the model, which outlive it in a saved solution.
         self._model_name: str | None = None
         self._parameters: dict[str, Any] = {}
+        # A large model keeps a metric that is only 0 or 1 in bytes.
         self._metrics = {name: frozen(values) for name, values in _parts.metrics.items()}
         self._baselines: dict[str, Callable[[MDP], Policy]] = {}
         # Set when the MDP leaves out some of its model's policies, so that its optimum only
@@ -113,7 +113,7 @@ class MDP:
     @property
     def metrics(self) -> Mapping[str, Floats]:
         """An array of shape (L,) for each metric: its expected amount in one slot."""
-        return MappingProxyType(self._metrics)
+        return _AsFloats(self._metrics)
 
     @property
     def baselines(self) -> Mapping[str, Policy]:
@@ -156,8 +156,12 @@ class MDP:
         """What takes the place of ``_first`` when every state has one chosen pair."""
         return unsigned(np.arange(self.n_states + 1, dtype=np.int32))
 
+    @property
+    def _numbers(self) -> Ints:
+        return self._one_each[:-1]
+
     def _metric(self, name: object) -> Floats:
-        return self._metrics[checks.one_of("metric", name, self._metrics)]
+        return self.metrics[checks.one_of("metric", name, self._metrics)]
 
     def _pairs_of(self, number: int) -> list[int]:
         return self._pairs[self._first[number] : self._first[number + 1]].tolist()
@@ -175,6 +179,26 @@ class MDP:
 
     def _from_start(self, per_state: Floats) -> float:
         return float(self.start[self._start_states] @ per_state[self._start_states])
+
+
+class _AsFloats(Mapping[str, Floats]):
+    def __init__(self, stored: Mapping[str, NDArray[Any]]) -> None:
+        self._stored = stored
+
+    def __getitem__(self, name: str) -> Floats:
+        return frozen(self._stored[name].astype(np.float64, copy=False))
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._stored
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._stored)
+
+    def __len__(self) -> int:
+        return len(self._stored)
+
+    def __repr__(self) -> str:
+        return f"<metrics: {', '.join(self)}>"
 
 
 class _FromRule:

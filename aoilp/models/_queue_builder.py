@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from aoilp._runtime import threads, watch
-from aoilp._runtime.arrays import Flags, Ints
+from aoilp._runtime.arrays import Flags, Ints, unsigned
 from aoilp.mdp._arrays import Parts
 from aoilp.mdp._mdp import MDP
 from aoilp.mdp._policy import Policy
@@ -39,6 +39,9 @@ def build(model: SharedQueue, numbering: Numbering) -> MDP:
 
 def attach_model(mdp: MDP, model: SharedQueue) -> None:
     mdp.model, mdp._model_name, mdp._parameters = model, SharedQueue.__name__, asdict(model)
+    # Most slots raise the age, and one that keeps it leads to a lower rank.
+    assert isinstance(mdp.states, QueueStates)
+    mdp._order = unsigned(np.concatenate(np.split(mdp._numbers, mdp.states._age_starts())[::-1]))
     mdp._baselines = dict(zip(BASELINES, (_zero_wait, _max_sampling, _never_sample), strict=True))
     if update_cap(model):
         mdp._restriction = f"max_updates={model.max_updates}"
@@ -63,8 +66,12 @@ def _parts(tables: kernels.Tables, rules: kernels.Rules, marks: Ints) -> Parts:
     n_pairs, n_entries = first_pair[-1], first_entry[-1]
     pair_state, pair_action = np.empty(n_pairs, np.int32), np.empty(n_pairs, np.int8)
     indptr, indices = np.zeros(n_pairs + 1, np.int32), np.empty(n_entries, np.int32)
-    data, metrics = np.empty(n_entries), np.empty((len(METRICS), n_pairs))
-    out = (pair_state, pair_action, indptr, indices, data, metrics)
+    data, amounts, events = (
+        np.empty(n_entries),
+        np.empty((4, n_pairs)),
+        np.empty((3, n_pairs), np.int8),
+    )
+    out = (pair_state, pair_action, indptr, indices, data, amounts, events)
 
     def fill(begin: int, end: int) -> None:
         at = int(first_pair[begin]), int(first_entry[begin])
@@ -80,7 +87,7 @@ def _parts(tables: kernels.Tables, rules: kernels.Rules, marks: Ints) -> Parts:
         pair_state=pair_state,
         pair_action=pair_action,
         transitions=sparse.csr_array((data, indices, indptr), shape=(n_pairs, len(ranks))),
-        metrics=dict(zip(METRICS, metrics, strict=True)),
+        metrics=dict(zip(METRICS, (*amounts[:2], *events, *amounts[2:]), strict=True)),
         start=start,
     )
 
@@ -98,7 +105,7 @@ def _sampling_where(mdp: MDP, wanted: Flags | bool) -> Policy:
 
 def _zero_wait(mdp: MDP) -> Policy:
     # Below the age cap, nothing is sent only when the queue is empty.
-    return _sampling_where(mdp, mdp.metrics["transmissions"][mdp._first[:-1]] == 0)
+    return _sampling_where(mdp, mdp._metrics["transmissions"][mdp._first[:-1]] == 0)
 
 
 def _max_sampling(mdp: MDP) -> Policy:

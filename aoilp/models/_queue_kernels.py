@@ -202,7 +202,8 @@ def fill(
     indptr: Ints,
     indices: Ints,
     data: Floats,
-    metrics: Floats,
+    amounts: Floats,
+    events: Ints,
 ) -> None:
     """Write the rows of states ``begin`` to ``end``, from row ``pair`` and from ``entry`` on."""
     queue, after = np.empty(rules[0], np.int64), np.empty(rules[0], np.int64)
@@ -219,13 +220,13 @@ def fill(
                 indices[entry], data[entry] = numbers[ranks[at]], chances[at]
                 entry += 1
             sends = length > 0 and action != PREEMPT
-            metrics[0, pair] = expensive_cost if action == PREEMPT else mean_age
-            metrics[1, pair] = mean_age
-            metrics[2, pair] = action == PREEMPT
-            metrics[3, pair] = action == SAMPLE
-            metrics[4, pair] = sends
-            metrics[5, pair] = p_success if sends and queue[0] == APP else 0.0
-            metrics[6, pair] = lost
+            amounts[0, pair] = expensive_cost if action == PREEMPT else mean_age
+            amounts[1, pair] = mean_age
+            amounts[2, pair] = p_success if sends and queue[0] == APP else 0.0
+            amounts[3, pair] = lost
+            events[0, pair] = action == PREEMPT
+            events[1, pair] = action == SAMPLE
+            events[2, pair] = sends
             pair_state[pair], pair_action[pair] = state, action
             pair += 1
             indptr[pair] = entry

@@ -7,8 +7,8 @@ from aoilp.errors import ModelTooLarge
 from aoilp.models._queue_numbering import Numbering, number_states
 from aoilp.models._shared_queue import SharedQueue
 
-# The peak of building, solving and finding the steady state; see docs/large-models.md.
-BYTES_PER_STATE = 200
+# The peak of `aoilp solve`; see docs/large-models.md.
+BYTES_PER_STATE = 210
 # Up to 8 transitions a state must have 32-bit indices.
 _MOST_STATES = 2**28
 

@@ -62,6 +62,11 @@ class QueueStates(States):
         first, paths = self._tables[:2]
         return np.searchsorted(first[:: len(paths)], self._ranks[numbers], side="right") - 1
 
+    def _age_starts(self) -> Ints:
+        """The number of the first state of each age."""
+        first, paths = self._tables[:2]
+        return np.searchsorted(self._ranks, first[:: len(paths)].astype(np.int32))
+
     @cached_property
     def _by_rank(self) -> Ints:
         """The number of the state with each rank, or -1."""

@@ -1,16 +1,17 @@
 """Compiled Bellman operators, on values in the form  gain + h = min(cost + discount P h).
 
-Of actions within ``tie`` of the best, each operator takes the first.
+A later action displaces an earlier one only if it is better by more than ``tie``.
 """
 
 import numpy as np
 
 from aoilp._runtime import threads, watch
-from aoilp._runtime.arrays import Floats, Ints, frozen
-from aoilp._runtime.compiled import compiled
+from aoilp._runtime.arrays import Floats, Ints, frozen, unsigned
+from aoilp._runtime.compiled import compiled, inlined
 from aoilp.mdp._mdp import MDP
 
 _STATES_PER_STEP = 1 << 22
+_ONE = np.uint64(1)
 
 
 def sweep(
@@ -26,14 +27,34 @@ def sweep(
     return _overall(ranges)
 
 
-def residual_range(
+def greedy(
     mdp: MDP, cost: Floats, discount: float, gain: float, h: Floats, choice: Ints, tie: float
 ) -> tuple[float, float]:
-    """Set ``choice`` greedily; return the range of  min(cost + discount P h) - gain - h."""
+    """Update ``choice`` alone; return the range of  min(cost + discount P h) - gain - h."""
+    return _on_all_cores(mdp, mdp._kernel_arrays, cost, discount, gain, h, choice, tie)
+
+
+def policy_residuals(
+    mdp: MDP, cost: Floats, discount: float, gain: float, h: Floats, choice: Ints
+) -> tuple[float, float]:
+    """Return the same range for the pairs in ``choice``."""
+    arrays = (mdp._one_each, unsigned(choice), *mdp._kernel_arrays[2:])
+    return _on_all_cores(mdp, arrays, cost, discount, gain, h, np.empty_like(choice), 0.0)
+
+
+def _on_all_cores(
+    mdp: MDP,
+    arrays: tuple[Ints, Ints, Ints, Ints, Floats],
+    cost: Floats,
+    discount: float,
+    gain: float,
+    h: Floats,
+    choice: Ints,
+    tie: float,
+) -> tuple[float, float]:
 
     def backup(begin: int, end: int) -> tuple[float, float]:
-        part = mdp._order[begin:end]
-        arguments = (*mdp._kernel_arrays, part, frozen(cost), discount, gain, h, choice, tie)
+        arguments = (*arrays, mdp._numbers[begin:end], frozen(cost), discount, gain, h, choice, tie)
         return _backup(*arguments, update=False)
 
     backup(0, 0)  # compiles in this thread
@@ -42,6 +63,20 @@ def residual_range(
 
 def _overall(ranges: list[tuple[float, float]]) -> tuple[float, float]:
     return min(low for low, _ in ranges), max(high for _, high in ranges)
+
+
+@inlined
+def _expected(indptr: Ints, indices: Ints, data: Floats, pair: int, h: Floats) -> float:
+    """Rows are short and never empty, and the loop that LLVM would make is tuned for long ones."""
+    entry, end, total = np.uint64(indptr[pair]), np.uint64(indptr[pair + _ONE]), 0.0
+    while True:
+        total += data[entry] * h[indices[entry]]
+        if entry + _ONE >= end:
+            return total
+        total += data[entry + _ONE] * h[indices[entry + _ONE]]
+        entry += _ONE + _ONE
+        if entry >= end:
+            return total
 
 
 @compiled
@@ -60,25 +95,22 @@ def _backup(
     tie: float,
     update: bool,
 ) -> tuple[float, float]:
-    low, high = np.inf, -np.inf
-    one = np.uint64(1)
+    low, high, total = np.inf, -np.inf, 0.0
     for state in states:
-        best = chosen = np.inf
-        best_pair = pairs[first[state]]
-        for at in range(np.uint64(first[state]), np.uint64(first[state + one])):
+        at, end = np.uint64(first[state]), np.uint64(first[state + _ONE])
+        chosen = pairs[at]
+        best = cost[chosen] + discount * _expected(indptr, indices, data, chosen, h)
+        at += _ONE
+        while at < end:
             pair = pairs[at]
-            total = 0.0
-            for entry in range(np.uint64(indptr[pair]), np.uint64(indptr[pair + one])):
-                total += data[entry] * h[indices[entry]]
-            value = cost[pair] + discount * total
-            best = min(best, value)
-            if value < chosen - tie:
-                chosen, best_pair = value, pair
-        choice[state] = best_pair
+            value = cost[pair] + discount * _expected(indptr, indices, data, pair, h)
+            chosen = pair if value < best - tie else chosen
+            best = value if value < best else best
+            at += _ONE
+        choice[state] = chosen
         change = best - gain - h[state]
         if update:
             h[state] = best - gain
-        if not abs(change) < np.inf:
-            return -np.inf, np.inf
-        low, high = min(low, change), max(high, change)
-    return low, high
+        low, high = change if change < low else low, change if change > high else high
+        total += change  # comparisons would pass over a NaN
+    return (low, high) if abs(total) < np.inf else (-np.inf, np.inf)

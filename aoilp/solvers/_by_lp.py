@@ -67,7 +67,7 @@ class LPSolver:
             chain = chain_of(mdp, choice, everywhere=True)
             anchors = chain.states[LongRun(chain.matrix).anchors]
         # Each priced bound brings one more pair into the basis: the most used of those not chosen.
-        flow = known._occupation
+        flow = known._occupation()
         others = flow.only((choice[mdp.pair_state[flow.pairs]] != flow.pairs) & (flow.weights > 0))
         priced = np.flatnonzero(run.multipliers)[: len(others.pairs)]
         extra = others.pairs[np.argsort(-others.weights)[: len(priced)]]

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aoilp._runtime.arrays import Floats, largest
+from aoilp._runtime.arrays import Floats, Ints, largest
 from aoilp.chains._occupation import Occupation
 from aoilp.chains._values import Values, horizon
 from aoilp.lp._problem import SLACK, Problem
@@ -52,7 +52,7 @@ def least_rate(mdp: MDP, cost: Floats, discount: float, values: Values) -> float
     else:
         unused = np.empty(mdp.n_states, dtype=np.int32)
         arguments = (mdp, cost, discount, values.gain, values.relative, unused)
-        residual = bellman.residual_range(*arguments, tie=0.0)[0]
+        residual = bellman.greedy(*arguments, tie=0.0)[0]
     return values.rate_from_start(mdp, discount) + residual
 
 
@@ -77,8 +77,30 @@ class Proof:
         # Within its slack a policy may beat the bound, but by no more than the slack is worth.
         windfall = float(self._multipliers @ (np.maximum(excess, 0.0) * problem.scales))
         distance = max(rate - self.bound, self.bound - windfall - rate, 0.0)
+        return self._between(rate, distance, solver_rate, bool(np.all(excess <= SLACK)))
+
+    def certify_by_values(self, choice: Ints, values: Values) -> Certificate:
+        """Certify, without bounds, a policy that ``values`` evaluate to within their residuals."""
+        problem, rate = (
+            self._problem,
+            values.rate_from_start(self._problem.mdp, self._problem.discount),
+        )
+        arguments = (
+            problem.mdp,
+            problem.cost,
+            problem.discount,
+            float(values.gain),
+            values.relative,
+        )
+        at_most = rate + bellman.policy_residuals(*arguments, choice)[1]
+        return self._between(at_most, abs(at_most - self.bound), rate, meets_bounds=True)
+
+    def _between(
+        self, rate: float, distance: float, solver_rate: float, meets_bounds: bool
+    ) -> Certificate:
+        problem = self._problem
         distance += np.finfo(float).eps * abs(rate)
-        gap = distance / self.scale(rate) if np.all(excess <= SLACK) else np.inf
+        gap = distance / self.scale(rate) if meets_bounds else np.inf
         factor = problem.sign * horizon(problem.discount)
         lower, upper = sorted((factor * (rate - distance) + 0.0, factor * rate + 0.0))
         return Certificate(float(lower), float(upper), float(gap), factor * solver_rate + 0.0)

@@ -1,18 +1,19 @@
 """One solve: each method finds a draft, and every draft goes through the same certification."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats
+from aoilp._runtime.lazy import Lazy
 from aoilp.chains._occupation import Occupation, occupation_of, occupation_on
 from aoilp.chains._values import Values, horizon, values_of
 from aoilp.errors import SolverFailed
 from aoilp.lp._formulation import Point
 from aoilp.lp._problem import Problem
+from aoilp.mdp._mdp import MDP
 from aoilp.mdp._policy import Policy
 from aoilp.solvers import _recovery as recovery
 from aoilp.solvers._certificate import Certificate, Proof
@@ -26,7 +27,8 @@ from aoilp.solvers._stationary import StationarySearch
 @dataclass(frozen=True)
 class _Certified:
     policy: Policy
-    occupation: Occupation
+    objective: float
+    occupation: Lazy[Occupation]
     certificate: Certificate
     multipliers: Floats
 
@@ -67,13 +69,23 @@ class Run:
         problem, optimizer = self.problem, self.optimizer
         optimizer.minimize(problem.cost, self.tolerance / 2)
         watch.checkpoint("Certifying")
-        occupation = occupation_on(optimizer.reached(), problem.discount)
-        rate = optimizer.values.rate_from_start(problem.mdp, problem.discount)
-        certificate = Proof(problem, self.multipliers, optimizer.values).certify(occupation, rate)
+        policy = Policy._from_choice(problem.mdp, optimizer.choice)
+        proof = Proof(problem, self.multipliers, optimizer.values)
+        if optimizer.is_wide:
+            # The occupation would take as long as the solve, so it waits until someone asks.
+            certificate = proof.certify_by_values(optimizer.choice, optimizer.values)
+            objective = min(max(certificate.solver_objective, certificate.lower), certificate.upper)
+            occupation = Lazy(occupation_of, problem.mdp, policy, problem.discount)
+        else:
+            occupation = Lazy.of(occupation_on(optimizer.reached(), problem.discount))
+            rate = optimizer.values.rate_from_start(problem.mdp, problem.discount)
+            certificate, objective = (
+                proof.certify(occupation(), rate),
+                self._objective(occupation()),
+            )
         if not self._accepts(certificate):
             raise self._failure()
-        policy = Policy._from_choice(problem.mdp, optimizer.choice)
-        return _Certified(policy, occupation, certificate, self.multipliers)
+        return _Certified(policy, objective, occupation, certificate, self.multipliers)
 
     def _by_columns(self) -> _Certified:
         columns = ColumnGeneration(self.problem, self.optimizer)
@@ -108,8 +120,18 @@ class Run:
             occupation = occupation_of(self.problem.mdp, policy, self.problem.discount)
             certificate = proof.certify(occupation, rate)
             if self._accepts(certificate):
-                return _Certified(policy, occupation, certificate, multipliers)
+                return _Certified(
+                    policy,
+                    self._objective(occupation),
+                    Lazy.of(occupation),
+                    certificate,
+                    multipliers,
+                )
         return None
+
+    def _objective(self, occupation: Occupation) -> float:
+        problem = self.problem
+        return occupation.rate(problem.mdp.metrics[problem.metric]) * horizon(problem.discount)
 
     def _accepts(self, certificate: Certificate) -> bool:
         self._least_gap = min(self._least_gap, certificate.gap)
@@ -124,7 +146,8 @@ class Run:
     def _checked(self, found: _Certified, solver_rate: float) -> Solution:
         """Refuse to pass off as a solver's result one that only the clean-up made right."""
         problem = self.problem
-        factor, rate = problem.sign * horizon(problem.discount), found.occupation.rate(problem.cost)
+        factor = problem.sign * horizon(problem.discount)
+        rate = found.objective / factor
         size = abs(rate) + 1e-3 * float(np.abs(problem.cost).mean())
         if not abs(solver_rate - rate) <= 1e-4 * (
             size + found.multipliers @ problem.scales
@@ -138,10 +161,9 @@ class Run:
 
     def _solution(self, found: _Certified) -> Solution:
         problem, mdp = self.problem, self.problem.mdp
-        rates = found.occupation.rates(mdp)
         prices = dict.fromkeys((bound.metric for bound in problem.bounds), 0.0)
         binding: dict[str, None] = {}
-        excesses = problem.excess(found.occupation)
+        excesses = problem.excess(found.occupation()) if problem.bounds else np.empty(0)
         for bound, multiplier, excess in zip(
             problem.bounds, found.multipliers, excesses, strict=True
         ):
@@ -149,17 +171,16 @@ class Run:
                 prices[bound.metric] += float(multiplier) * horizon(problem.discount)
                 binding[bound.metric] = None
         if problem.bounds:
-            find_values = partial(
+            values = Lazy(
                 values_of, mdp, found.policy, mdp.metrics[problem.metric], problem.discount
             )
         else:
-            find_values = partial(self.optimizer.values.scaled, problem.sign)
+            values = Lazy(self.optimizer.values.scaled, problem.sign)
         return Solution(
             policy=found.policy,
             metric=problem.metric,
             discount=problem.discount if problem.discount < 1 else None,
-            objective=rates[problem.metric] * horizon(problem.discount),
-            rates=rates,
+            objective=found.objective,
             maximized=problem.sign < 0,
             budgets={bound.metric: bound.limit for bound in problem.bounds if bound.sign > 0},
             floors={bound.metric: bound.limit for bound in problem.bounds if bound.sign < 0},
@@ -167,6 +188,11 @@ class Run:
             binding=tuple(binding),
             certificate=found.certificate,
             method="accelerated",
-            _find_values=find_values,
+            _values=values,
             _occupation=found.occupation,
+            _rates=Lazy(_rates, found.occupation, mdp),
         )
+
+
+def _rates(occupation: Lazy[Occupation], mdp: MDP) -> Mapping[str, float]:
+    return occupation().rates(mdp)

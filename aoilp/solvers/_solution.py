@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from aoilp._runtime.arrays import Floats, frozen
+from aoilp._runtime.lazy import Lazy
 from aoilp._runtime.text import counted, criterion_text, rates_text
 from aoilp.chains._evaluate import Evaluation
 from aoilp.chains._occupation import Occupation
@@ -41,7 +42,7 @@ class Solution(Evaluation):
     solver: str | None = None
     warm_started: bool = False
     pivots: int | None = None
-    _occupation: Occupation
+    _occupation: Lazy[Occupation]
 
     @property
     def mdp(self) -> MDP:
@@ -66,7 +67,7 @@ class Solution(Evaluation):
     @cached_property
     def occupation(self) -> Floats:
         """Shape (L,): the weight of each pair from the start. It sums to 1."""
-        return frozen(self._occupation.dense(self.mdp.n_pairs))
+        return frozen(self._occupation().dense(self.mdp.n_pairs))
 
     def __repr__(self) -> str:
         lines = [

@@ -92,7 +92,11 @@ def _automatically(run: Run, lp: LPSolver) -> Solution:
     known, mdp = run.accelerated(), run.problem.mdp
     is_sparse = mdp.transitions.nnz <= 4 * mdp.n_pairs
     most_reached = _QUICK_REACHED_IF_SPARSE if is_sparse else _QUICK_REACHED
-    if mdp.n_states > _QUICK_STATES or len(known._occupation.pairs) > most_reached:
+    if (
+        mdp.n_states > _QUICK_STATES
+        or run.optimizer.is_wide
+        or len(known._occupation().pairs) > most_reached
+    ):
         return known
     try:
         return lp.warm(run, known, _QUICK_PIVOTS)

@@ -7,6 +7,7 @@ gives the value of each state or a function that fetches them.
 
 import tempfile
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -42,11 +43,11 @@ def mdpsolver(mdp, discount, size):
 
     def by_state(per_pair):
         ends = np.cumsum(np.bincount(mdp.pair_state)).tolist()
-        return [per_pair[begin:end] for begin, end in zip([0, *ends], ends, strict=False)]
+        return [per_pair[begin:end] for begin, end in pairwise([0, *ends])]
 
     def by_pair(entries):
         entries, ends = entries.tolist(), mdp.transitions.indptr.tolist()
-        return [entries[begin:end] for begin, end in zip(ends, ends[1:], strict=False)]
+        return [entries[begin:end] for begin, end in pairwise(ends)]
 
     data = {
         "rewards": by_state((-mdp.metrics["cost"]).tolist()),
@@ -90,7 +91,9 @@ def storm(mdp, discount, size):
     def variant(tolerance):
         environment = stormpy.Environment()
         environment.solver().min_max().precision = stormpy.Rational(tolerance)
-        return lambda: stormpy.model_checking(model, formula, environment=environment).get_value_vector
+        return lambda: (
+            stormpy.model_checking(model, formula, environment=environment).get_value_vector
+        )
 
     return {"default method": variant}
 

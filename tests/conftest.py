@@ -1,7 +1,12 @@
+import json
+import re
+import shlex
+
 import pytest
 from hypothesis import settings
 
 import aoilp
+from aoilp.cli import _main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
@@ -22,3 +27,29 @@ def small():
 def puterman():
     """Example 6.2.1 of Puterman, Markov Decision Processes."""
     return aoilp.MDP.from_pairs([0, 0, 1], [[0.5, 0.5], [0, 1], [0, 1]], {"reward": [5, 10, -1]})
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run a command line in a folder of its own; return (exit code, output, error output)."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line):
+        capsys.readouterr()
+        code = _main.run(shlex.split(line))
+        out, error = capsys.readouterr()
+        return code, out, re.sub(r"Compiling.*\n", "", error)
+
+    return run
+
+
+@pytest.fixture
+def data(cli):
+    """Run a command line that must succeed, and return its JSON."""
+
+    def run(line):
+        code, out, error = cli(f"{line} --json")
+        assert code == 0, error
+        return json.loads(out)
+
+    return run

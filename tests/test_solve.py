@@ -174,3 +174,19 @@ def test_ctrl_c_reaches_a_solve(paper):
 def test_bad_arguments(small, arguments, message):
     with pytest.raises(aoilp.InvalidInput, match=message):
         aoilp.solve(small, **arguments)
+
+
+@pytest.mark.parametrize("discount", [0.95, None])
+@pytest.mark.parametrize("goal", ["minimize", "maximize"])
+def test_a_model_whose_policies_reach_most_states(discount, goal):
+    mdp, criterion = oracles.sparse_mdp(7000, n_successors=4), oracles.criterion(discount)
+    best = aoilp.solve(mdp, **criterion, **{goal: "cost"})
+    afresh = aoilp.evaluate(mdp, best.policy, **criterion)
+    assert best.certificate.lower <= afresh.objective <= best.certificate.upper
+    assert best.objective == pytest.approx(afresh.objective, rel=1e-9)
+    assert best.rates == pytest.approx(afresh.rates)
+    lookahead = mdp.metrics["cost"] + (discount or 1) * (mdp.transitions @ afresh.relative_values)
+    extreme = getattr(lookahead.reshape(-1, 3), goal[:3])(axis=1)
+    assert lookahead[best.policy.probabilities == 1] == pytest.approx(extreme, abs=1e-7)
+    bounded = aoilp.solve(mdp, **criterion, **{goal: "cost"}, budgets={"fuel": 0.4})
+    assert bounded.rates["fuel"] == pytest.approx(0.4)

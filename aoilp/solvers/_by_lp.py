@@ -39,7 +39,6 @@ class LPSolver:
         outcome = self._solve(formulation)
         if outcome.status is not Status.OPTIMAL and run.problem.bounds:
             run.accelerated()  # raises Infeasible, with its own proof, if that is the cause
-            # The bounds can be met, though so narrowly that the solver saw no room.
             formulation = _formulate(_widened(run.problem))
             outcome = self._solve(formulation)
         return self._finish(run, formulation, outcome)
@@ -48,12 +47,15 @@ class LPSolver:
         from aoilp.lp import _highs as highs
 
         watch.checkpoint("Solving the LP from the basis of that policy")
-        formulation = _formulate(run.problem)
-        outcome = highs.solve(
-            formulation.program(self.method),
-            basis=self._basis(formulation, run, known),
-            options={"simplex_iteration_limit": most_pivots},
-        )
+        for problem in (run.problem, _widened(run.problem)):
+            formulation = _formulate(problem)
+            outcome = highs.solve(
+                formulation.program(self.method),
+                basis=self._basis(formulation, run, known),
+                options={"simplex_iteration_limit": most_pivots},
+            )
+            if outcome.status in (Status.OPTIMAL, Status.STOPPED) or not problem.bounds:
+                break
         return replace(self._finish(run, formulation, outcome), warm_started=True)
 
     def _solve(self, formulation: Formulation) -> Outcome:
@@ -95,6 +97,7 @@ def _formulate(problem: Problem) -> Formulation:
 
 
 def _widened(problem: Problem) -> Problem:
+    """Ease bounds that can be met, but so narrowly that a solver sees no room."""
     bounds = zip(problem.bounds, problem.scales, strict=True)
     return replace(
         problem,

@@ -26,7 +26,7 @@ THREE_BOUNDS = {"sampling": 0.24, "age": 4.25, "app_lost": 0.0016}
 def report(**facts):
     """Print the results so far; a later line replaces an earlier one."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    facts["peak_bytes"] = peak * (1 if sys.platform == "darwin" else 1024)
+    facts.setdefault("peak_bytes", peak * (1 if sys.platform == "darwin" else 1024))
     print("RESULT", json.dumps(facts), flush=True)
 
 
@@ -130,7 +130,7 @@ def starting() -> None:
         )
 
     python("-c", "import quantecon")()
-    ratio(python("-m", "aoilp", "solve"), python("-c", "import quantecon"))
+    ratio(python("-m", "aoilp", "solve"), python("-c", "import quantecon"), peak_bytes=None)
 
 
 def simulating() -> None:

@@ -82,7 +82,9 @@ def _time(result: dict) -> str:
 
 
 def _peak(result: dict) -> str:
-    return f"{result['peak_bytes'] / 1e9:.2f}" if "seconds" in result else ""
+    return (
+        f"{result['peak_bytes'] / 1e9:.2f}" if "seconds" in result and result["peak_bytes"] else ""
+    )
 
 
 def _ratio(result: dict) -> str:

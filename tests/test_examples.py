@@ -1,0 +1,102 @@
+import math
+import runpy
+from pathlib import Path
+
+import numpy as np
+import oracles
+import own_constraints
+import pytest
+from energy_harvesting import Harvester
+from markov_channel import MarkovChannel
+from one_link import OneLink, State
+from two_sources import TwoSources, serve_oldest
+
+import aoilp
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+
+
+def built(model):
+    return aoilp.explore(model.start, model.actions, model.transitions)
+
+
+def least_mean_cost(model):
+    return aoilp.solve(built(model), average=True).objective
+
+
+def mean_age_of_threshold(threshold, p_failure):
+    length = threshold * (1 - p_failure) + p_failure
+    return (length**2 + p_failure) / (2 * (1 - p_failure) * length) + 0.5, 1 / length
+
+
+@pytest.mark.parametrize("path", sorted(EXAMPLES.glob("*.py")), ids=lambda path: path.name)
+def test_each_example_runs(path, capsys):
+    runpy.run_path(str(path), run_name="__main__")
+    assert "Solution: least" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("method", ["dual", "primal", "accelerated"])
+@pytest.mark.parametrize(
+    ("p_failure", "budget", "age", "chance"),
+    [(0.3, 0.4, 2.3885714, 6 / 7), (0.5, 0.35, 3.55, 2 / 7), (0.2, 0.02, 31.754, 3 / 4)],
+)
+def test_one_link_against_its_closed_form(method, p_failure, budget, age, chance):
+    mdp = built(OneLink(p_failure))
+    best = aoilp.solve(mdp, average=True, budgets={"transmissions": budget}, method=method)
+    assert best.objective == pytest.approx(age, abs=1e-7)
+    threshold = math.floor((1 / budget - p_failure) / (1 - p_failure))
+    assert list(best.policy.randomized) == [State(threshold)]
+    assert best.policy[State(threshold)]["send"] == pytest.approx(chance)
+    assert all(best.policy[State(age)] == {"send": 1} for age in range(threshold + 1, 150))
+
+
+def test_a_harvester_that_never_runs_dry_always_sends():
+    assert least_mean_cost(Harvester(p_harvest=1, p_success=0.8)) == pytest.approx(1 / 0.8)
+
+
+def test_a_battery_lies_between_greed_and_a_budget():
+    ages = [least_mean_cost(Harvester(capacity, 0.4, 0.7, 60)) for capacity in (1, 5, 40)]
+    assert 1 / (0.4 * 0.7) > ages[0] > ages[1] > ages[2] > 2.3885714
+    assert ages[2] == pytest.approx(2.3885714, rel=0.005)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [Harvester(2, 0.3, 0.8, 4), MarkovChannel(max_age=4, send_cost=1), TwoSources(max_age=3)],
+)
+def test_small_instances_against_enumeration(model):
+    assert least_mean_cost(model) == pytest.approx(oracles.optimal_values(built(model), None)[0])
+
+
+def test_a_markov_channel_with_equal_states_is_one_link():
+    model = MarkovChannel(p_success_good=0.6, p_success_bad=0.6, send_cost=20)
+    thresholds = (mean_age_of_threshold(threshold, 0.4) for threshold in range(1, 30))
+    assert least_mean_cost(model) == pytest.approx(min(age + 20 * rate for age, rate in thresholds))
+
+
+def test_serving_the_oldest_is_optimal_only_for_equal_sources():
+    def both(model):
+        mdp = built(model)
+        rule = aoilp.evaluate(mdp, aoilp.Policy.from_rule(mdp, serve_oldest), average=True)
+        return least_mean_cost(model), rule.objective
+
+    assert both(TwoSources(0.7, 0.7)) == pytest.approx((3 / 0.7, 3 / 0.7))
+    best, rule = both(TwoSources())
+    assert best < 0.98 * rule
+
+
+def test_the_best_deterministic_policy_against_enumeration():
+    mdp = aoilp.SharedQueue(queue_size=1, max_age=8, max_attempts=2).build()
+    policy = own_constraints.best_deterministic(mdp, {"sampling": 0.15})
+    every = (oracles.rates(mdp, p, 0.99) for p in oracles.deterministic_policies(mdp))
+    least = min(rates["cost"] for rates in every if rates["sampling"] <= 0.15)
+    assert not policy.randomized
+    assert aoilp.evaluate(mdp, policy).rates["cost"] == pytest.approx(least)
+    assert least > aoilp.solve(mdp, budgets={"sampling": 0.15}).rates["cost"] + 1e-4
+
+
+def test_a_quadratic_penalty_against_the_frontier(small):
+    result = aoilp.evaluate(small, own_constraints.with_quadratic_penalty(small, "sampling", 5000))
+    curve, rates = aoilp.frontier(small, "sampling"), np.linspace(0, 0.5, 500_001)
+    least = (np.interp(rates, curve.rates, curve.objectives) + 5000 * rates**2).min()
+    assert result.objective + 5000 * result.rates["sampling"] ** 2 == pytest.approx(least, rel=1e-5)

@@ -1,0 +1,74 @@
+"""The command line on a model of the user's."""
+
+from pathlib import Path
+
+import pytest
+
+import aoilp
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+LINK = f"--model '{EXAMPLES / 'one_link.py'}:OneLink'"
+PLAIN = """\
+import aoilp
+
+class Plain:
+    def __init__(self, size, budget=1, doubled=False):
+        self.price = size * budget * (1 + doubled)
+
+    def build(self):
+        return aoilp.MDP.from_pairs([0], [[1]], {"cost": [1 / self.price]})
+"""
+
+
+def test_parameters_become_flags(cli, data):
+    assert "--p-failure" in cli(f"solve {LINK} --help")[1]
+    found = data(f"solve {LINK} --p-failure 0.5 --average --budget transmissions=0.35 --plot p.png")
+    assert found["objective"] == pytest.approx(3.55)
+    assert found["baselines"] == pytest.approx({"always_send": 2})
+
+
+@pytest.mark.parametrize(
+    "command",
+    ["compare", "verify", "frontier transmissions --plot f.png", "evaluate --policy always_send"],
+)
+def test_the_other_commands(data, command):
+    assert data(f"{command} {LINK} --max-age 12")["states"] == 12
+
+
+def test_a_sweep_on_worker_processes(data):
+    rows = data(f"sweep {LINK} --average --vary p_failure=0,0.2,0.5 --workers 2")["rows"]
+    assert [row["objective"] for row in rows] == pytest.approx([1, 1, 1.25, 1.25, 2, 2])
+
+
+def test_a_saved_solution_needs_no_code(data):
+    best = data(f"solve {LINK} --average --budget transmissions=0.4 --out s.npz")
+    back = data("evaluate --policy s.npz")
+    assert (back["model"], back["objective"]) == ("OneLink", pytest.approx(best["objective"]))
+    assert data(f"evaluate --policy s.npz {LINK} --p-failure 0.4")["objective"] > best["objective"]
+
+
+def test_a_plain_class_with_build(cli, data):
+    Path("m.py").write_text(PLAIN)
+    line = "solve --model m.py:Plain --average"
+    assert data(f"{line} --size 2 --set budget=2.5 --doubled")["objective"] == pytest.approx(0.1)
+    assert "no default for size" in cli(line)[2]
+    assert cli(f"{line} --size 0")[::2] == (
+        2,
+        "error: m.py, line 8: ZeroDivisionError: division by zero\n",
+    )
+    assert "did you mean 'Plain'" in cli("solve --model m.py:Plan")[2]
+
+
+def test_a_file_that_does_not_load(cli):
+    Path("m.py").write_text("x = 1\nclass Broken(\n")
+    assert "m.py, line 2" in cli("solve --model m.py:Broken")[2]
+
+
+def test_a_subclass_of_the_queue_is_built_from_its_own_rules():
+    class Patient(aoilp.SharedQueue):
+        def actions(self, state):
+            return [a for a in super().actions(state) if a != "sample" or not state.queue]
+
+    mdp = Patient().build()
+    assert mdp.n_states < 8236
+    assert aoilp.evaluate(mdp, mdp.baselines["max_sampling"]).objective == pytest.approx(640.922040)

@@ -110,6 +110,12 @@ def test_a_budget_of_zero(paper):
     assert aoilp.solve(paper, budgets={"sampling": 0}).objective == pytest.approx(1478.080604)
 
 
+def test_a_budget_of_zero_on_what_almost_never_happens():
+    mdp = aoilp.SharedQueue(queue_size=2, max_age=150, p_arrival=0, p_success=0.74).build()
+    best = aoilp.solve(mdp, budgets={"expensive": 1e-17})
+    assert best.objective == pytest.approx(aoilp.solve(mdp).objective)
+
+
 def test_a_metric_of_ones_own(small):
     mdp = small.with_metric("eager", lambda state, action: action == "sample" and state.age < 3)
     assert "eager" not in small.metrics

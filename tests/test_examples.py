@@ -100,3 +100,21 @@ def test_a_quadratic_penalty_against_the_frontier(small):
     curve, rates = aoilp.frontier(small, "sampling"), np.linspace(0, 0.5, 500_001)
     least = (np.interp(rates, curve.rates, curve.objectives) + 5000 * rates**2).min()
     assert result.objective + 5000 * result.rates["sampling"] ** 2 == pytest.approx(least, rel=1e-5)
+
+
+def test_a_long_chain_on_which_highs_cannot_factor_the_basis():
+    best = aoilp.solve(
+        built(OneLink(0.78, max_age=8000)), average=True, budgets={"transmissions": 0.3}
+    )
+    (low, most), (high, least) = (mean_age_of_threshold(threshold, 0.78) for threshold in (11, 12))
+    assert best.objective == pytest.approx(np.interp(0.3, [least, most], [high, low]))
+
+
+def test_prices_that_pass_through_multichain_policies():
+    mdp, problem = (
+        built(TwoSources(0.56, 0.21, 68)),
+        {"average": True, "budgets": {"age_second": 4.856}},
+    )
+    best = aoilp.solve(mdp, **problem)
+    assert best.certificate.upper - best.certificate.lower <= 1e-8 * best.objective
+    assert best.rates["age_second"] == pytest.approx(4.856)

@@ -26,6 +26,12 @@ ACCURATE: dict[str, Any] = {
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
 }
+_FROM_BASIS = {
+    # Exact steepest-edge weights would cost one solve for each row before the first pivot.
+    "simplex_dual_edge_weight_strategy": 1,
+    # Under the default pivoting, errors multiply along a chain of rising ages.
+    "factor_pivot_threshold": 0.5,
+}
 # Below this many entries a solve ends before anyone could interrupt it.
 _BRIEF = 5_000
 
@@ -47,9 +53,13 @@ def solve(
     highs = translate(program, integer)
     is_brief = program.matrix.nnz < _BRIEF and integer is None
     if basis is not None:
-        # Exact steepest-edge weights would cost one solve for each row before the first pivot.
-        options = {"simplex_dual_edge_weight_strategy": 1, **options}
         highs.setBasis(_translate_basis(program, basis))
+        _run(highs, {**_FROM_BASIS, "simplex_iteration_limit": 0}, is_brief)
+        if highs.getModelStatus() != _Model.kIterationLimit:
+            return _read(highs, solver)
+        if not _factored_well(highs):
+            return Outcome(Status.FAILED, solver)
+        options = {"simplex_iteration_limit": highspy.kHighsIInf, **options}
     elif not is_brief and integer is None:
         options = {"solver": "ipm", **options}
     _run(highs, options, is_brief)
@@ -96,6 +106,12 @@ def _translate_basis(program: LinearProgram, basis: Basis) -> Any:
     # An alien basis is factored an extra time, to check its rank.
     translated.valid, translated.alien = True, False
     return translated
+
+
+def _factored_well(highs: Any) -> bool:
+    """On a long chain the factors can still overflow, and a pivot then crashes the process."""
+    solution = highs.getSolution()
+    return bool(np.all(np.abs(np.concatenate([solution.col_value, solution.row_dual])) < 1e20))
 
 
 def _run(highs: Any, options: dict[str, Any], is_brief: bool) -> None:

@@ -22,7 +22,7 @@ from aoilp.solvers._howard import advantages, gain_changes
 
 # An objective near zero has no digits of its own, so gaps are relative to at least this share
 # of the largest costs and values.
-_SMALLEST_SCALE = 1e-6
+_SMALLEST_SCALE, _GREATEST_REACH = 1e-6, 1e3
 
 
 @dataclass(frozen=True)
@@ -64,8 +64,9 @@ class Proof:
         priced = problem.priced(multipliers)
         bound = least_rate(problem.mdp, priced, problem.discount, values)
         self.bound = bound - float(multipliers @ problem.limits)
-        reach = 1 + largest(values.relative) / (largest(priced) or 1.0)
-        self._size = largest(problem.cost) * reach
+        cost = largest(problem.cost)
+        reach = largest(values.relative) / (max(largest(priced), cost) or 1.0)
+        self._size = cost * min(1 + reach, _GREATEST_REACH)
 
     def scale(self, rate: float) -> float:
         return max(abs(rate), _SMALLEST_SCALE * self._size) or 1.0

@@ -7,6 +7,7 @@ none. A first phase does the same for the worst excess over a bound.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -25,6 +26,12 @@ _MOST_ROUNDS = 2_000
 _SWEEPS = 2
 # The master's entries are scaled up so that HiGHS's tolerances fall well below SLACK.
 _MAGNIFY = 1e4
+# At the limit of what is attainable the master is badly conditioned, and the first may give up.
+_STRATEGIES: tuple[dict[str, Any], ...] = (
+    {"solver": "simplex"},
+    {"solver": "simplex", "simplex_strategy": 4, "simplex_scale_strategy": 0},
+    {"solver": "ipm", "primal_feasibility_tolerance": 1e-7, "dual_feasibility_tolerance": 1e-7},
+)
 
 
 @dataclass(frozen=True)
@@ -68,12 +75,21 @@ class ColumnGeneration:
             least = least_rate(problem.mdp, priced, problem.discount, optimizer.values)
             if least - mixture.multipliers @ problem.limits > SLACK:
                 return False
-            if not self._adds(mixture, False, SLACK / 20):
-                return False
+            if self._adds(mixture, False, SLACK / 20):
+                continue
+            if mixture.value > 2 * SLACK:
+                raise SolverFailed(
+                    "the bounds could be neither met nor proved infeasible; relax them a little"
+                )
+            return False
         raise _no_end()
 
-    def optimize(self, tolerance: float) -> Mixture:
-        """Return the best mixture, and leave the optimizer at the optimum for its prices."""
+    def optimize(self, tolerance: float, allowance: float) -> Mixture:
+        """Return the best mixture, and leave the optimizer at the optimum for its prices.
+
+        It may exceed each bound by ``allowance`` times its scale.
+        """
+        self._allowance = max(self._allowance, allowance)
         problem, optimizer = self._problem, self._optimizer
         for _ in range(_MOST_ROUNDS):
             mixture = self._master(with_cost=True)
@@ -123,8 +139,11 @@ class ColumnGeneration:
             matrix = np.column_stack([np.append(0.0, -np.ones(len(excess))), matrix])
         n_free = int(not with_cost)
         program = LinearProgram(objective, sparse.csc_array(matrix), rhs, 1, n_free)
-        outcome = highs.solve(program, options={"presolve": "off", "solver": "simplex"})
-        if outcome.status is not Status.OPTIMAL:
+        for strategy in _STRATEGIES:
+            outcome = highs.solve(program, options={"presolve": "off", **strategy})
+            if outcome.status is Status.OPTIMAL:
+                break
+        else:
             raise SolverFailed(f"the master LP of column generation {outcome.status.value}")
         weights = np.maximum(outcome.variables[n_free:], 0.0)
         weights /= weights.sum()

@@ -21,7 +21,7 @@ from aoilp.solvers._howard import iterate_policies
 
 # Sweeps in a row that may fail to halve the change.
 _PATIENCE = 12
-_ROUNDING = 2e-15
+_ROUNDING, _FAR = 2e-15, 100
 # The next sweep moves the values again, so a rough solve between sweeps is enough.
 _REDUCTION, _MOST_STEPS = 0.03, 12
 _WIDE_SHARE, _WIDE_STATES = 0.6, 5_000
@@ -77,6 +77,8 @@ class Optimizer:
                 break
             if change > 0.1 * largest_value:
                 largest_value = largest(self.values.relative)
+                if largest_value > _FAR * largest_cost:
+                    largest_value = self._recentre()
             rounding = _ROUNDING * (largest_cost + largest_value)
             goal = max(tolerance * abs(self._rate() if scale is None else scale), rounding)
             watch.checkpoint(f"Solving: values move by {change:.0e}, the goal is {goal:.0e}")
@@ -90,6 +92,14 @@ class Optimizer:
 
     def _rate(self) -> float:
         return self.values.rate_from_start(self.mdp, self.discount)
+
+    def _recentre(self) -> float:
+        """Take out a drift common to all values, which costs digits; return their new size."""
+        h = self.values.relative
+        drift = float(np.median(h))
+        h -= drift
+        self.values = Values(self._gain() + (1 - self.discount) * drift, h)
+        return largest(h)
 
     def _gain(self) -> float:
         gain = self.values.gain

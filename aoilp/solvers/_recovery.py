@@ -31,10 +31,9 @@ def policy_from(mdp: MDP, choice: Ints, *flows: Occupation) -> Policy:
 
 def candidates(mdp: MDP, choice: Ints, flow: Occupation, *others: Occupation) -> Iterator[Policy]:
     """Yield policies for ``flow`` in which rarely used pairs give way to the priced ``choice``."""
-    is_chosen = choice[mdp.pair_state[flow.pairs]] == flow.pairs
     tried = -1
     for noise in _NOISE_LEVELS:
-        kept = is_chosen | (flow.weights > noise)
+        kept = flow.weights > noise
         if kept.sum() > tried:
             tried = kept.sum()
             yield policy_from(mdp, choice, flow.only(kept), *others)

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aoilp._runtime import watch
-from aoilp._runtime.arrays import Floats
+from aoilp._runtime.arrays import Floats, largest
 from aoilp._runtime.lazy import Lazy
 from aoilp.chains._occupation import Occupation, occupation_of, occupation_on
 from aoilp.chains._values import Values, horizon, values_of
 from aoilp.errors import SolverFailed
 from aoilp.lp._formulation import Point
-from aoilp.lp._problem import Problem
+from aoilp.lp._problem import SLACK, Problem
 from aoilp.mdp._mdp import MDP
 from aoilp.mdp._policy import Policy
 from aoilp.solvers import _recovery as recovery
@@ -40,6 +40,9 @@ class Run:
         self.problem, self.tolerance = problem, tolerance
         self.optimizer = Optimizer(problem.mdp, problem.discount)
         self.multipliers = np.zeros(len(problem.bounds))
+        # Whether an LP solver's point was too rough, so that the policy is column generation's.
+        self.has_refined = False
+        self._by_mixture: _Certified | None = None
         self._least_gap = np.inf
 
     def accelerated(self) -> Solution:
@@ -49,7 +52,12 @@ class Run:
 
     def from_values(self, values: Values, solver_rate: float) -> Solution:
         """Certify another method's values of a problem without bounds."""
-        self.optimizer = Optimizer(self.problem.mdp, self.problem.discount, values)
+        # Under the average criterion, an LP leaves the bias of transient states free to be huge.
+        is_sane = largest(values.relative) <= 1e6 * largest(self.problem.cost)
+        self.optimizer = Optimizer(
+            self.problem.mdp, self.problem.discount, values if is_sane else None
+        )
+        self._least_gap = np.inf
         return self._checked(self._unbounded(), solver_rate)
 
     def from_point(self, point: Point) -> Solution:
@@ -63,6 +71,7 @@ class Run:
         policies = recovery.candidates(problem.mdp, self.optimizer.choice, *flows)
         proof = Proof(problem, point.multipliers, self.optimizer.values)
         found = self._first_certified(policies, proof, point.multipliers, point.rate)
+        self.has_refined = found is None
         return self._checked(found or self._by_columns(), point.rate)
 
     def _unbounded(self) -> _Certified:
@@ -88,16 +97,22 @@ class Run:
         return _Certified(policy, objective, occupation, certificate, self.multipliers)
 
     def _by_columns(self) -> _Certified:
+        if self._by_mixture:
+            return self._by_mixture
         columns = ColumnGeneration(self.problem, self.optimizer)
         if not columns.find_feasible():
             raise explain(self.problem)
-        mixture = columns.optimize(self.tolerance)
-        self.multipliers = mixture.multipliers
-        watch.checkpoint("Certifying")
-        proof = Proof(self.problem, mixture.multipliers, self.optimizer.values)
-        policies = self._policies_for(mixture, proof)
-        if found := self._first_certified(policies, proof, mixture.multipliers, mixture.value):
-            return found
+        self._least_gap = np.inf
+        # A bound at the attainable limit can have an enormous price, which a little slack tames.
+        for allowance in (0.0, SLACK / 2):
+            mixture = columns.optimize(self.tolerance, allowance)
+            self.multipliers = mixture.multipliers
+            watch.checkpoint("Certifying")
+            proof = Proof(self.problem, mixture.multipliers, self.optimizer.values)
+            policies = self._policies_for(mixture, proof)
+            if found := self._first_certified(policies, proof, mixture.multipliers, mixture.value):
+                self._by_mixture = found
+                return found
         raise self._failure()
 
     def _policies_for(self, mixture: Mixture, proof: Proof) -> Iterator[Policy]:

@@ -85,7 +85,11 @@ def solve(
         if method == "auto" and is_warm:
             return _automatically(run, lp)
         require_memory(mdp, backend)
-        return lp.warm(run, run.accelerated()) if is_warm else lp.cold(run)
+        if is_warm:
+            known = run.accelerated()
+            if solution := _if_warm_start_works(run, lp, known):
+                return solution
+        return lp.cold(run)
 
 
 def _automatically(run: Run, lp: LPSolver) -> Solution:
@@ -98,12 +102,18 @@ def _automatically(run: Run, lp: LPSolver) -> Solution:
         or len(known._occupation().pairs) > most_reached
     ):
         return known
+    solution = _if_warm_start_works(run, lp, known, most_pivots=_QUICK_PIVOTS)
+    return solution if solution and not run.has_refined else known
+
+
+def _if_warm_start_works(run: Run, lp: LPSolver, known: Solution, **limits: int) -> Solution | None:
+    """HiGHS can lose all accuracy in factoring a basis. The result then says what ran instead."""
     try:
-        return lp.warm(run, known, _QUICK_PIVOTS)
+        return lp.warm(run, known, **limits)
     except TimeLimitReached:
         raise
     except SolverFailed:
-        return known  # certified already, and its method says what ran
+        return None
 
 
 def _by_opi(run: Run, max_iterations: int) -> Solution:

@@ -20,7 +20,7 @@ from aoilp.mdp._policy import Policy
 from aoilp.solvers._recovery import policy_from
 
 _MOST_VISITS = 1e4
-_MOST_PAIRS_TO_SEARCH = 5_000
+_MOST_PAIRS_TO_SEARCH = 1_000
 
 
 @dataclass(frozen=True)

@@ -52,7 +52,9 @@ class SweepFile:
         if table and not self._is_intact(table[-1].cells) and read_text(self._path)[-1] != "\n":
             table.pop()  # a crash cut it off
         points: dict[int, dict[str, Row]] = defaultdict(dict)
-        for row in table:
+        for expected, row in enumerate(table, 2):
+            if row.surplus or row.number != expected:
+                raise self._refusal(f"was changed in row {expected} since the sweep wrote it")
             self._check(row.cells, row.number)
             parsed: Row = {
                 name: as_text(cell) if name in _TEXT else values.read(name, as_text(cell))
@@ -106,7 +108,5 @@ class SweepFile:
 
 
 def _checksum(cells: Mapping[str, str]) -> str:
-    filled = [
-        (k.casefold(), as_text(v).strip()) for k, v in cells.items() if k != "sweep" and v.strip()
-    ]
+    filled = [(k, as_text(v).strip()) for k, v in cells.items() if k != "sweep" and v.strip()]
     return f"{zlib.crc32(chr(0).join(map('='.join, sorted(filled))).encode()):08x}"

@@ -17,6 +17,8 @@ from aoilp.models._shared_queue import ACTIONS, APP, QueueState
 from aoilp.plots._style import axes_or_new, literal, series
 
 _MOST_ROWS = 14
+# Rarer ages would stretch the axis to the cap.
+_PERCENT_SHOWN = 99.99
 _HATCHES = ("", "////", "....", "xxxx", "\\\\\\\\", "++")
 _SHADES = ListedColormap(colormaps["Blues"](np.linspace(0, 1, 256)) ** 1.2)
 
@@ -34,7 +36,8 @@ def policy(steady: SteadyState, ax: Axes | None = None) -> Axes:
 
 def age_distribution(steady: SteadyState, ax: Axes | None = None) -> Axes:
     """Draw the long-run share of time at each age, with its median and upper percentiles."""
-    shares = _checked(steady).age_distribution()
+    oldest = _checked(steady).age_percentile(_PERCENT_SHOWN)
+    shares = {age: share for age, share in steady.age_distribution().items() if age <= oldest}
     ax, width = axes_or_new(ax), 0.8 * np.diff(list(shares)).min(initial=1)
     ax.bar(list(shares), list(shares.values()), width, color="0.75")
     for number, percent in enumerate((50, 90, 99)):
@@ -55,6 +58,7 @@ def _checked(steady: SteadyState) -> SteadyState:
 
 def _sampling_map(steady: SteadyState, ax: Axes) -> Axes:
     mdp, visited = steady.policy.mdp, np.flatnonzero(steady.distribution)
+    visited = visited[mdp.states._ages(visited) <= steady.age_percentile(_PERCENT_SHOWN)]
     shares, ages = steady.distribution[visited], mdp.states._ages(visited)
     names, rows = _queue_rows(steady, visited, shares)
     cells, where = np.unique(np.column_stack([ages, rows]), axis=0, return_inverse=True)
@@ -127,5 +131,6 @@ def _state_bars(steady: SteadyState, ax: Axes) -> Axes:
     ax.set(
         xlabel="Long-run share of slots", ylabel="Most visited states", ylim=(len(top) - 0.4, -0.6)
     )
-    ax.legend(title="Action")
+    ax.set_xlim(0, 1.3 * left.max())
+    ax.legend(title="Action", loc="lower right")
     return ax

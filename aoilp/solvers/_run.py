@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aoilp._runtime import watch
-from aoilp._runtime.arrays import Floats, largest
+from aoilp._runtime.arrays import Floats
 from aoilp._runtime.lazy import Lazy
 from aoilp.chains._occupation import Occupation, occupation_of, occupation_on
 from aoilp.chains._values import Values, horizon, values_of
-from aoilp.errors import SolverFailed
+from aoilp.errors import SolverFailed, TimeLimitReached
 from aoilp.lp._formulation import Point
 from aoilp.lp._problem import SLACK, Problem
 from aoilp.mdp._mdp import MDP
@@ -52,13 +52,17 @@ class Run:
 
     def from_values(self, values: Values, solver_rate: float) -> Solution:
         """Certify another method's values of a problem without bounds."""
-        # Under the average criterion, an LP leaves the bias of transient states free to be huge.
-        is_sane = largest(values.relative) <= 1e6 * largest(self.problem.cost)
-        self.optimizer = Optimizer(
-            self.problem.mdp, self.problem.discount, values if is_sane else None
-        )
+        self.optimizer = Optimizer(self.problem.mdp, self.problem.discount, values)
         self._least_gap = np.inf
-        return self._checked(self._unbounded(), solver_rate)
+        try:
+            found = self._unbounded()
+        except TimeLimitReached:
+            raise
+        except SolverFailed:
+            # Under the average criterion an LP leaves the bias loose, and it can be a bad start.
+            self.optimizer = Optimizer(self.problem.mdp, self.problem.discount)
+            found = self._unbounded()
+        return self._checked(found, solver_rate)
 
     def from_point(self, point: Point) -> Solution:
         """Certify an LP solver's point, or refine it if it is not accurate enough."""

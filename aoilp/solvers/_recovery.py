@@ -35,7 +35,7 @@ def candidates(mdp: MDP, choice: Ints, flow: Occupation, *others: Occupation) ->
     for noise in _NOISE_LEVELS:
         kept = flow.weights > noise
         if kept.sum() > tried:
-            tried = kept.sum()
+            tried = int(kept.sum())
             yield policy_from(mdp, choice, flow.only(kept), *others)
 
 

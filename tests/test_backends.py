@@ -1,5 +1,8 @@
 """One suite for both LPs on every back end, from cold starts."""
 
+import gc
+
+import highspy
 import numpy as np
 import oracles
 import pulp
@@ -99,3 +102,19 @@ def test_a_solver_that_returns_a_wrong_optimum_is_refused(small, monkeypatch):
     monkeypatch.setattr(_highs, "solve", wrong)
     with pytest.raises(aoilp.SolverFailed, match="the solver returned"):
         aoilp.solve(small, method="dual", warm_start=False)
+
+
+def test_a_solve_frees_its_highs_without_the_garbage_collector():
+    def alive():
+        return sum(type(thing) is highspy.Highs for thing in gc.get_objects())
+
+    mdp = aoilp.SharedQueue().build()
+    gc.collect()
+    gc.disable()
+    try:
+        before = alive()
+        for _ in range(4):
+            aoilp.solve(mdp, method="dual")
+        assert alive() <= before + 1  # the last solver thread may still be ending
+    finally:
+        gc.enable()

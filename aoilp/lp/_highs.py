@@ -122,6 +122,8 @@ def _run(highs: Any, options: dict[str, Any], is_brief: bool) -> None:
         return
     highs.HandleUserInterrupt = True
     watch.interruptibly(highs.run, highs.cancelSolve)
+    # The handler refers back to the solver, which would outlive the solve with all its memory.
+    highs.HandleUserInterrupt = False
 
 
 def _read(highs: Any, solver: str) -> Outcome:

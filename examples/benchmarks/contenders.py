@@ -99,7 +99,10 @@ def storm(mdp, discount, size):
 
 
 def cold_highs(mdp, discount, size):
-    """The dual LP with weight 1 on every state, which HiGHS solves fastest by interior point."""
+    """The dual LP with a weight on every state, which HiGHS solves faster than the primal.
+
+    Presolve slows it severalfold. Without presolve, weights of 1 make it call the LP infeasible.
+    """
     import highspy
 
     owners = sparse.csc_array((np.ones(mdp.n_pairs), (mdp.pair_state, np.arange(mdp.n_pairs))))
@@ -108,14 +111,14 @@ def cold_highs(mdp, discount, size):
     lp.num_row_, lp.num_col_ = matrix.shape
     lp.col_cost_, lp.col_lower_ = np.array(mdp.metrics["cost"]), np.zeros(mdp.n_pairs)
     lp.col_upper_ = np.full(mdp.n_pairs, np.inf)
-    lp.row_lower_ = lp.row_upper_ = np.ones(mdp.n_states)
+    lp.row_lower_ = lp.row_upper_ = np.full(mdp.n_states, 1 - discount)
     lp.a_matrix_.start_, lp.a_matrix_.index_ = matrix.indptr, matrix.indices
     lp.a_matrix_.value_ = matrix.data
 
-    def variant(_):  # crossover ends at a vertex, whatever the tolerance
+    def variant(options, _):  # both end at a vertex, whatever the tolerance
         highs = highspy.Highs()
-        highs.setOptionValue("output_flag", False)
-        highs.setOptionValue("solver", "ipm")
+        for name, value in {"output_flag": False, "presolve": "off", **options}.items():
+            highs.setOptionValue(name, value)
         highs.passModel(lp)
 
         def work():
@@ -124,7 +127,10 @@ def cold_highs(mdp, discount, size):
 
         return work
 
-    return {"interior point": variant}
+    algorithms = {"interior point": {"solver": "ipm"}}
+    if mdp.n_states < 20_000:  # beyond that, simplex is far behind
+        algorithms["primal simplex"] = {"solver": "simplex", "simplex_strategy": 4}
+    return {name: partial(variant, options) for name, options in algorithms.items()}
 
 
 CONTENDERS = {

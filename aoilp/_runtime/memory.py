@@ -38,4 +38,6 @@ def limit(memory_limit: float | str | None) -> float:
 
 
 def describe(size: float) -> str:
-    return f"{size / 1e6:.3g} MB" if size < 0.9995e9 else f"{size / 1e9:.3g} GB"
+    units = {"MB": 1e6, "GB": 1e9, "TB": 1e12}
+    unit = next((name for name, factor in units.items() if size < 999.5 * factor), "TB")
+    return f"{size / units[unit]:.3g} {unit}"

@@ -1,5 +1,9 @@
 """The command line on a model of the user's."""
 
+import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -72,3 +76,40 @@ def test_a_subclass_of_the_queue_is_built_from_its_own_rules():
     mdp = Patient().build()
     assert mdp.n_states < 8236
     assert aoilp.evaluate(mdp, mdp.baselines["max_sampling"]).objective == pytest.approx(640.922040)
+
+
+WITH_SETS = """
+from dataclasses import dataclass
+
+@dataclass(frozen=True)
+class State:
+    waiting: frozenset
+
+class Serve:
+    def __init__(self, source): self.source = source
+    def __eq__(self, other): return self.source == other.source
+    def __hash__(self): return hash(self.source)
+
+class Sources:
+    start = State(frozenset("abcd"))
+    def actions(self, state):
+        return [Serve(source) for source in state.waiting]
+    def transitions(self, state, action):
+        left = state.waiting - {action.source} or self.start.waiting
+        yield 1, State(left), {"cost": sum(map(ord, left))}
+"""
+
+
+def test_files_of_a_model_with_sets_open_in_another_process(tmp_path):
+    (tmp_path / "sets.py").write_text(WITH_SETS)
+
+    def objective(hash_seed, *arguments):
+        command = [sys.executable, "-m", "aoilp", *arguments, "--model=sets.py:Sources", "--json"]
+        environment = {**os.environ, "PYTHONHASHSEED": hash_seed}
+        printed = subprocess.check_output(command, cwd=tmp_path, env=environment)
+        return json.loads(printed)["objective"]
+
+    best = objective("1", "solve", "--out", "p.csv", "--out", "p.npz")
+    assert '"State(waiting={a, b, c, d})",Serve(source=d),1' in (tmp_path / "p.csv").read_text()
+    for name in ("p.csv", "p.npz"):
+        assert objective("2", "evaluate", "--policy", name) == pytest.approx(best, rel=1e-12)

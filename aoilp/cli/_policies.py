@@ -148,9 +148,11 @@ def _saved_policy(request: Request, saved: aoilp.Solution) -> aoilp.Policy:
     try:
         return policy_for(mdp, saved.policy)
     except InvalidInput:
+        changed = ", ".join(k for k, v in asked.items() if v != saved.mdp._parameters.get(k))
         raise InvalidInput(
-            "the saved policy is for other states than these parameters give; leave out "
-            + ", ".join(k for k, v in asked.items() if v != saved.mdp._parameters.get(k))
+            f"the saved policy is for other states than these parameters give; leave out {changed}"
+            if changed
+            else "the model's states or actions have changed since it was saved; solve it again"
         ) from None
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -119,14 +119,28 @@ def policy_for(mdp: MDP, policy: object) -> Policy:
             f"Policy.from_rule(mdp, rule), not a {type(policy).__name__}"
         )
     own = policy.mdp
-    if own.states is not mdp.states and not (
+    if own is mdp:
+        return policy
+    if own.states is mdp.states or (
         list(map(label, own.actions)) == list(map(label, mdp.actions))
         and np.array_equal(own.pair_state, mdp.pair_state)
         and np.array_equal(own.pair_action, mdp.pair_action)
         and own.states._same_as(mdp.states)
     ):
-        raise InvalidInput(
-            "the policy belongs to an MDP with other states or actions; "
-            "use policy.extended_to(mdp) to carry it over"
-        )
-    return policy if own is mdp else Policy._unchecked(mdp, policy.probabilities)
+        return Policy._unchecked(mdp, policy.probabilities)
+    # Rules that loop over a set number the same states differently in each process.
+    if own.n_pairs == mdp.n_pairs:
+        chances = dict(zip(_pair_labels(own), policy.probabilities.tolist(), strict=True))
+        found = [chances.pop(pair, None) for pair in _pair_labels(mdp)]
+        if None not in found:
+            return Policy._unchecked(mdp, np.array(found))
+    raise InvalidInput(
+        "the policy belongs to an MDP with other states or actions; "
+        "use policy.extended_to(mdp) to carry it over"
+    )
+
+
+def _pair_labels(mdp: MDP) -> Iterator[tuple[str, str]]:
+    states, actions = list(mdp.states._all_labels()), list(map(label, mdp.actions))
+    for state, action in zip(mdp.pair_state.tolist(), mdp.pair_action.tolist(), strict=True):
+        yield states[state], actions[action]

@@ -1,5 +1,6 @@
 """The states of an MDP: numbered, searchable, and each with a line of text."""
 
+import dataclasses
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
 from numbers import Real
@@ -13,13 +14,27 @@ from aoilp.errors import InvalidInput
 
 
 def label(value: object) -> str:
-    """Return the text that stands for a state or an action in tables and messages."""
-    if isinstance(value, tuple) and type(value).__str__ is object.__str__:
+    """Return the text that stands for a state or an action in tables and messages.
+
+    Stored files depend on it, so it shows neither an address nor the order of hashes.
+    """
+    kind = type(value)
+    if isinstance(value, int | float) or kind.__str__ is not object.__str__:
+        return str(value)
+    if isinstance(value, tuple):
         parts = [label(part) for part in value]
         if fields := getattr(value, "_fields", None):
             return " ".join(f"{name}={part}" for name, part in zip(fields, parts, strict=True))
         return f"({', '.join(parts)})"
-    return str(value)
+    if isinstance(value, set | frozenset):
+        return f"{{{', '.join(sorted(map(label, value)))}}}"
+    if dataclasses.is_dataclass(kind):
+        names = [field.name for field in dataclasses.fields(kind) if field.compare]
+    elif kind.__repr__ is object.__repr__ and kind.__eq__ is not object.__eq__:
+        names = list(getattr(value, "__dict__", None) or getattr(value, "__slots__", ()))
+    else:
+        return str(value)
+    return f"{kind.__name__}({', '.join(f'{n}={label(getattr(value, n))}' for n in names)})"
 
 
 class States(Sequence[Any]):

@@ -127,7 +127,8 @@ def _state_bars(steady: SteadyState, ax: Axes) -> Axes:
             color=series(number + 1)["color"], alpha=0.7, hatch=_HATCHES[number % len(_HATCHES)],
         )  # fmt: skip
         left += widths
-    ax.set_yticks(range(len(top)), [literal(label(state)[:40]) for state in top])
+    names = (name if len(name) <= 40 else f"{name[:37]}..." for name in map(label, top))
+    ax.set_yticks(range(len(top)), list(map(literal, names)))
     ax.set(
         xlabel="Long-run share of slots", ylabel="Most visited states", ylim=(len(top) - 0.4, -0.6)
     )

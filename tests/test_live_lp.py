@@ -5,11 +5,11 @@ import pytest
 import aoilp
 
 
-def run(live):
+def run(live, cvxpy_solver="HIGHS"):
     if isinstance(live.problem, pulp.LpProblem):
         live.problem.solve(pulp.HiGHS(msg=False))
         return pulp.value(live.problem.objective)
-    return live.problem.solve(solver="HIGHS")
+    return live.problem.solve(solver=cvxpy_solver)
 
 
 @pytest.mark.parametrize("backend", ["cvxpy", "pulp"])
@@ -42,3 +42,12 @@ def test_an_added_constraint_equals_a_budget(small):
 def test_an_unsolved_lp_has_no_policy(small, backend):
     with pytest.raises(aoilp.InvalidInput, match="solve the problem first"):
         aoilp.formulate(small, backend=backend).policy()
+
+
+@pytest.mark.parametrize("backend", ["cvxpy", "pulp"])
+@pytest.mark.parametrize("method", ["dual", "primal"])
+def test_an_lp_without_an_optimum_has_no_policy(small, backend, method):
+    live = aoilp.formulate(small, budgets={"age": 1}, method=method, backend=backend)
+    run(live, "CLARABEL")
+    with pytest.raises(aoilp.InvalidInput, match="found no optimum"):
+        live.policy()

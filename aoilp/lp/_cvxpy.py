@@ -74,6 +74,11 @@ def values_of(variables: Any) -> Floats | None:
     return None if variables.value is None else np.asarray(variables.value)
 
 
+def holds(problem: Any) -> bool:
+    """Say whether there are values: CVXPY clears them when it finds no optimum."""
+    return all(variable.value is not None for variable in problem.variables())
+
+
 def dual_sizes(rows: list[Any]) -> Floats | None:
     return None if rows[0].dual_value is None else np.abs(_duals(rows))
 

@@ -94,6 +94,12 @@ def values_of(variables: list[Any]) -> Floats | None:
     return None if set(point) == {None} else np.array([value or 0.0 for value in point])
 
 
+def holds(problem: Any) -> bool:
+    """Say whether the values meet the problem: PuLP sets them even when it is infeasible."""
+    size = max(abs(variable.varValue or 0.0) for variable in problem.variables())
+    return bool(problem.infeasibilityGap(mip=False) <= 1e-5 * max(size, 1.0))
+
+
 def dual_sizes(rows: list[Any]) -> Floats | None:
     sizes = np.array([abs(row.pi or 0.0) for row in rows])
     return sizes if sizes.any() else None

@@ -66,10 +66,10 @@ class LiveLP:
             point = self._library.dual_sizes(self._rows)
         else:
             point = self._library.values_of(self._variables)
-        if point is None:
+        if point is None or not self._library.holds(self.problem):
             raise InvalidInput(
                 "there is no solution to read; solve the problem first (the primal LP with a "
-                "solver that gives dual values)"
+                "solver that gives dual values), or relax it if the solver found no optimum"
             )
         problem, mdp = self._posed, self._posed.mdp
         point = point / point[: mdp.n_pairs].sum()

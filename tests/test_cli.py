@@ -126,7 +126,8 @@ def test_reproduce(data):
         ("solve --method duel", 2, "did you mean 'dual'"),
         ("solve --backend cvxpy --solver nonesuch", 2, "not installed"),
         ("solve --budget expensive", 2, "as in expensive=0.004"),
-        ("solve --budget late=0.1", 2, "unknown metric 'late'"),
+        ("solve --budget late=0.1", 2, "'late' needs a deadline"),
+        ("solve --budget expensiv=0.1", 2, "did you mean 'expensive'"),
         ("solve --p-arival 1", 2, "--p-arrival"),
         ("solve --out nowhere/p.csv", 2, "folder does not exist"),
         ("solve --plot p.gif", 2, ".png or .pdf or .svg"),
@@ -177,3 +178,9 @@ main()
     assert (process.returncode, out) == (1, "")
     assert error.endswith("error: interrupted\n")
     assert "Traceback" not in error
+
+
+def test_corners_of_another_frontier_are_pointed_out(cli):
+    assert cli(f"frontier sampling {SMALL} --policies corners")[2] == ""
+    assert cli(f"frontier sampling {SMALL} --policies corners")[2] == ""
+    assert "another frontier" in cli(f"frontier late --deadline 9 {SMALL} --policies corners")[2]

@@ -40,7 +40,7 @@ class Request:
     def options(self) -> dict[str, Any]:
         """The arguments for `solve` and its kin, without the limits, which hold for the command."""
         options = {k: v for k, v in self.given.items() if k not in ("time_limit", "memory_limit")}
-        return with_known_metrics(options, self.mdp.metrics)
+        return with_known_metrics(options, self.mdp)
 
     @cached_property
     def problem(self) -> Problem:

@@ -12,7 +12,6 @@ from typing import Any
 import click
 
 import aoilp
-from aoilp._runtime import checks
 from aoilp._runtime.text import counted
 from aoilp.cli import _report as report
 from aoilp.cli._flags import CRITERION, LIMITS, METHOD, PROBLEM, command
@@ -21,6 +20,7 @@ from aoilp.cli._request import FIGURES, Request
 from aoilp.cli._solving import plot_flag
 from aoilp.errors import InvalidInput, SolverFailed
 from aoilp.io._files import ending, make_folder, writing_text
+from aoilp.io._scenario import known_metric
 from aoilp.io._table import write_table
 
 _SCREEN_ROWS = 13
@@ -49,7 +49,7 @@ def frontier(
     if any(request.scenario.solve.get(kind) for kind in ("budgets", "floors")):
         output.note("The frontier is traced without the scenario's budgets and floors.")
     with request.limited():
-        metric = checks.as_known("metric", metric, request.mdp.metrics)
+        metric = known_metric(metric, request.mdp)
         curve = aoilp.frontier(request.mdp, metric, floor=floor, **request.options)
     rates, objectives, prices = (
         curve.rates.tolist(),
@@ -75,8 +75,8 @@ def frontier(
             out,
             [dict(zip(("corner", "rate", "objective", "price"), c, strict=True)) for c in corners],
         )
-    for number, policy in enumerate(curve.policies if folder else (), 1):
-        aoilp.write_policy(policy, f"{folder}/corner_{number:0{len(str(len(corners)))}}.csv")
+    if folder:
+        _write_corners(curve, folder, output)
     if plot:
         _draw_frontier(curve, plot)
     output.wrote(out, policies, plot)
@@ -86,6 +86,19 @@ def _spread(rows: list[Any]) -> list[Any]:
     """Return rows from first to last that fit on a screen."""
     places = {round(k * (len(rows) - 1) / (_SCREEN_ROWS - 1)) for k in range(_SCREEN_ROWS)}
     return [rows[place] for place in sorted(places)]
+
+
+def _write_corners(curve: aoilp.Frontier, folder: Path, output: Output) -> None:
+    others, digits = set(folder.glob("corner_*.csv")), len(str(len(curve.rates)))
+    for number, policy in enumerate(curve.policies, 1):
+        path = folder / f"corner_{number:0{digits}}.csv"
+        aoilp.write_policy(policy, path)
+        others.discard(path)
+    if others:
+        output.note(
+            f"{folder} also holds {counted(len(others), 'corner')} of another frontier, such as "
+            f"{min(others).name}; remove them, or use a folder for each frontier."
+        )
 
 
 def _draw_frontier(curve: aoilp.Frontier, path: str) -> None:

@@ -2,14 +2,17 @@
 
 import re
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from aoilp._runtime import checks, values
 from aoilp.errors import InvalidInput
 from aoilp.io._files import PathLike, read_text, require_decoded
 from aoilp.models._family import Family
+
+if TYPE_CHECKING:
+    from aoilp.mdp._mdp import MDP
 
 VERSION = 1
 BOUNDS = ("budgets", "floors")
@@ -163,15 +166,21 @@ def _syntax_hint(text: str, error: Exception) -> str:
     return f"; write {line[:80]!r} as name = value, with text in straight quotes" if line else ""
 
 
-def with_known_metrics(options: Mapping[str, Any], metrics: Iterable[str]) -> dict[str, Any]:
+def known_metric(name: str, mdp: "MDP") -> str:
+    if name == "late" and name not in mdp.metrics and "deadline" in mdp._parameters:
+        raise InvalidInput("the metric 'late' needs a deadline; set one, as in --deadline 6")
+    return checks.as_known("metric", name, mdp.metrics)
+
+
+def with_known_metrics(options: Mapping[str, Any], mdp: "MDP") -> dict[str, Any]:
     """Return the options of a solve with each metric spelt as the MDP spells it."""
-    names, result = list(metrics), dict(options)
+    result = dict(options)
     for goal in ("minimize", "maximize"):
         if result.get(goal) is not None:
-            result[goal] = checks.as_known("metric", result[goal], names)
+            result[goal] = known_metric(result[goal], mdp)
     for kind in BOUNDS:
         if limits := result.get(kind):
-            result[kind] = {checks.as_known("metric", k, names): v for k, v in limits.items()}
+            result[kind] = {known_metric(k, mdp): v for k, v in limits.items()}
             if len(result[kind]) < len(limits):
                 raise InvalidInput(f"a metric has two {kind}; give it one")
     return result

@@ -61,7 +61,7 @@ class Point:
                 mdp = self.family.build(self.parameters, memory_limit)
             except (ModelTooLarge, SolverFailed) as error:
                 return self.failed(error)
-            options = with_known_metrics(self.options, mdp.metrics)
+            options = with_known_metrics(self.options, mdp)
             problem = problem_of(mdp, options)
             return [self._row(problem, name, options) for name in (OPTIMAL, *mdp.baselines)]
 

@@ -1,5 +1,6 @@
 """The command line on a model of the user's."""
 
+import enum
 import json
 import os
 import subprocess
@@ -113,3 +114,58 @@ def test_files_of_a_model_with_sets_open_in_another_process(tmp_path):
     assert '"State(waiting={a, b, c, d})",Serve(source=d),1' in (tmp_path / "p.csv").read_text()
     for name in ("p.csv", "p.npz"):
         assert objective("2", "evaluate", "--policy", name) == pytest.approx(best, rel=1e-12)
+
+
+TYPED = """
+import enum
+import numpy as np
+
+Mode = enum.Enum("Mode", "LINEAR SQUARE")
+
+def unchanged(cost):
+    return cost
+
+class Typed:
+    start = 0
+    def __init__(self, mode=Mode.SQUARE, gains=np.array([1.0, 2.0]), pair=(1, 2), last=unchanged):
+        power = 2 if mode is Mode.SQUARE else 1
+        self.cost = last((2 * gains)[-1] ** power + sum(pair + (0,)))
+    def actions(self, state):
+        return list(Mode)
+    def transitions(self, state, action):
+        yield 1, 0, {"cost": self.cost}
+"""
+
+
+def test_parameters_keep_their_types_through_flags_and_files(cli, data, tmp_path):
+    (tmp_path / "typed.py").write_text(TYPED)
+    model = "--model typed.py:Typed --discount 0"
+    assert data(f"solve {model} --out s.npz")["objective"] == 19
+    assert data(f"evaluate {model} --policy s.npz")["objective"] == 19
+    assert data(f"solve {model} --mode linear --gains [1,5] --pair [2,3]")["objective"] == 15
+    for resumed in (0, 2):
+        found = data(f"sweep {model} --vary mode=LINEAR,Mode.SQUARE --workers 1 --out g.csv")
+        assert ([row["objective"] for row in found["rows"]], found["resumed"]) == ([7, 19], resumed)
+    for flag, words in {
+        "--mode cubic": "choose from LINEAR, SQUARE",
+        "--pair 2,3": "pair must be a list",
+        "--last other": "last is a function",
+    }.items():
+        code, _, error = cli(f"solve {model} {flag}")
+        assert code == 2
+        assert words in error
+
+
+def test_a_loaded_policy_extends_to_actions_saved_as_text(tmp_path):
+    action = enum.Enum("Action", "IDLE SEND")
+    mdp = aoilp.explore(0, lambda s: list(action), lambda s, a: [(1, 0, {"cost": -a.value})])
+    aoilp.save(aoilp.solve(mdp), tmp_path / "s.npz")
+    assert aoilp.load(tmp_path / "s.npz").policy.extended_to(mdp)[0] == {action.SEND: 1}
+
+
+def test_a_remainder_just_below_zero_is_zero():
+    chances = [0.9, 0.1, 1 - 0.9 - 0.1]
+    assert chances[2] < 0
+    outcomes = [(chance, state, {"cost": 1}) for state, chance in enumerate(chances)]
+    assert aoilp.explore(0, lambda s: [0], lambda s, a: outcomes).n_states == 2
+    assert aoilp.MDP.from_matrices([[chances] * 3], {"cost": [1, 2, 3]}).transitions.nnz == 6

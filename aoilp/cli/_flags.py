@@ -10,7 +10,8 @@ from aoilp.cli._output import Output
 from aoilp.cli._request import Request
 from aoilp.errors import InvalidInput
 from aoilp.io._scenario import BOUNDS, SOLVE_KEYS, Scenario, read_scenario, scenario_from
-from aoilp.models._family import REQUIRED, Family
+from aoilp.models._family import Family
+from aoilp.models._parameter import REQUIRED
 from aoilp.models._shared_queue import SharedQueue
 
 CRITERION = ("discount", "average", "minimize", "maximize")

@@ -14,6 +14,8 @@ from aoilp.mdp._states import States, label
 
 SUM_TOLERANCE = 1e-9
 _SUM_TOLERANCE_FLOAT32 = 1e-6
+# A remainder such as 1 - 0.9 - 0.1 falls below 0 by less than this.
+ROUNDING = 1e-15
 
 
 @dataclass(frozen=True)
@@ -200,12 +202,12 @@ def _actions(
 def _stochastic(entries: Sparse, describe: Callable[[int], str]) -> Sparse:
     tolerance = _SUM_TOLERANCE_FLOAT32 if entries.dtype == np.float32 else SUM_TOLERANCE
     chances = entries.data.astype(np.float64)
-    for at in np.flatnonzero(~(np.isfinite(chances) & (chances >= 0)))[:1]:
+    for at in np.flatnonzero(~(np.isfinite(chances) & (chances > -ROUNDING)))[:1]:
         raise InvalidInput(
             f"{describe(entries.row[at])}: a probability is {chances[at]}; it must be from 0 to 1"
         )
     places = (entries.row.astype(np.int32), entries.col.astype(np.int32))
-    matrix = sparse.csr_array((chances, places), shape=entries.shape)
+    matrix = sparse.csr_array((np.maximum(chances, 0.0), places), shape=entries.shape)
     matrix.eliminate_zeros()
     sums = matrix.sum(axis=1)
     for pair in np.flatnonzero(abs(sums - 1) > tolerance)[:1]:

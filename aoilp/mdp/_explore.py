@@ -10,7 +10,7 @@ from scipy import sparse
 from aoilp._runtime import checks, watch
 from aoilp._runtime.arrays import unsigned
 from aoilp.errors import InvalidInput, ModelTooLarge
-from aoilp.mdp._arrays import no_action
+from aoilp.mdp._arrays import ROUNDING, no_action
 from aoilp.mdp._mdp import MDP
 from aoilp.mdp._states import label
 
@@ -116,7 +116,7 @@ class _Search:
                 chance, successor, amounts = outcome
                 for name, amount in amounts.items():
                     expected[name] = expected.get(name, 0.0) + (chance and chance * amount)
-                if chance != 0:
+                if not -ROUNDING < chance <= 0:
                     self.chances.append(chance)
                     self.rows.append(pair)
                     self.columns.append(self.number(successor))

@@ -89,11 +89,13 @@ class Policy:
 
     def extended_to(self, mdp: MDP) -> Policy:
         """Return this policy on another MDP; states new to it take their first action."""
+        # A file keeps some actions only as their text.
+        same = {label(a): a for a in mdp.actions if a not in self.mdp.actions}
 
         def rule(state: Any) -> Any:
-            if state in self.mdp.states:
-                return self[state]
-            return mdp._action(mdp._pairs_of(mdp.states.index(state))[0])
+            if state not in self.mdp.states:
+                return mdp._action(mdp._pairs_of(mdp.states.index(state))[0])
+            return {same.get(action, action): chance for action, chance in self[state].items()}
 
         return Policy.from_rule(mdp, rule)
 

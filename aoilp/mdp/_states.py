@@ -1,6 +1,7 @@
 """The states of an MDP: numbered, searchable, and each with a line of text."""
 
 import dataclasses
+import inspect
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cached_property
 from numbers import Real
@@ -28,6 +29,8 @@ def label(value: object) -> str:
         return f"({', '.join(parts)})"
     if isinstance(value, set | frozenset):
         return f"{{{', '.join(sorted(map(label, value)))}}}"
+    if inspect.isfunction(value) and "<" not in value.__qualname__:
+        return value.__qualname__
     if dataclasses.is_dataclass(kind):
         names = [field.name for field in dataclasses.fields(kind) if field.compare]
     elif kind.__repr__ is object.__repr__ and kind.__eq__ is not object.__eq__:

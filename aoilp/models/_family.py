@@ -9,7 +9,6 @@ from __future__ import annotations
 import copy
 import dataclasses
 import inspect
-import re
 import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -19,19 +18,11 @@ from typing import TYPE_CHECKING, Any
 
 from aoilp._runtime import checks, values
 from aoilp.errors import AoilpError, InvalidInput
+from aoilp.models._parameter import REQUIRED, Parameter
 from aoilp.models._shared_queue import BASELINES, SharedQueue
 
 if TYPE_CHECKING:
     from aoilp.mdp._mdp import MDP
-
-REQUIRED = inspect.Parameter.empty
-
-
-@dataclasses.dataclass(frozen=True)
-class Parameter:
-    default: Any
-    kind: str  # the name of a built-in type, or "" if not known
-    help: str
 
 
 class Family:
@@ -62,9 +53,8 @@ class Family:
             default, field = parameter.default, fields.get(name)
             if field and callable(field.default_factory):
                 default = field.default_factory()
-            kind = _kind(parameter.annotation, default)
             meaning = field.metadata.get("help", "") if field else ""
-            found[name] = Parameter(self._given.get(name, default), kind, meaning)
+            found[name] = Parameter(name, default, parameter.annotation, meaning)
         return found
 
     def read(self, name: str, value: Any) -> tuple[str, Any]:
@@ -75,14 +65,16 @@ class Family:
         return name, value
 
     def complete(self, given: Mapping[str, Any]) -> dict[str, Any]:
-        every = {name: given.get(name, p.default) for name, p in self.parameters.items()}
+        chosen = {**self._given, **given}
+        every = {name: chosen.get(name, p.default) for name, p in self.parameters.items()}
         for name, value in every.items():
             if value is REQUIRED:
                 raise InvalidInput(f"{self.name} has no default for {name}; give it a value")
         return every
 
     def make(self, given: Mapping[str, Any]) -> Any:
-        return self.factory(**self.complete(given))
+        every = self.complete(given).items()
+        return self.factory(**{k: self.parameters[k].conformed(value) for k, value in every})
 
     def build(self, given: Mapping[str, Any], memory_limit: float | str | None = None) -> MDP:
         model = self.make(given)
@@ -168,11 +160,3 @@ def _baseline_rules(model: Any) -> Mapping[str, Any]:
             "baselines must map names other than 'optimal' to functions of the state"
         )
     return rules
-
-
-def _kind(annotation: Any, default: Any) -> str:
-    text = annotation.__name__ if isinstance(annotation, type) else str(annotation)
-    if match := re.fullmatch(r"(int|float|bool|str)( \| None)?", text):
-        return match[1]
-    # Without an annotation, a default of 1 does not rule out 1.5.
-    return type(default).__name__ if isinstance(default, bool | float | str) else ""

@@ -1,0 +1,77 @@
+"""A model's parameter, whose values may arrive as text, as TOML or from a saved solution."""
+
+from __future__ import annotations
+
+import dataclasses
+import inspect
+import re
+from enum import Enum
+from numbers import Number
+from typing import Any
+
+import numpy as np
+
+from aoilp._runtime import checks
+from aoilp.errors import InvalidInput
+from aoilp.mdp._states import label
+
+REQUIRED = inspect.Parameter.empty
+
+
+@dataclasses.dataclass(frozen=True)
+class Parameter:
+    name: str
+    default: Any
+    annotation: Any
+    help: str
+
+    @property
+    def kind(self) -> str:
+        """The name of a built-in type, or '' if it is none or is not known."""
+        annotation = self.annotation
+        text = annotation.__name__ if isinstance(annotation, type) else str(annotation)
+        if match := re.fullmatch(r"(int|float|bool|str)( \| None)?", text):
+            return match[1]
+        # Without an annotation, a default of 1 does not rule out 1.5.
+        return type(self.default).__name__ if isinstance(self.default, bool | float | str) else ""
+
+    def conformed(self, value: Any) -> Any:
+        """Return ``value`` as the type that the model expects, which files and flags lose."""
+        default = self.default
+        is_telling = default is not REQUIRED and default is not None
+        expected = type(default) if is_telling else self.annotation
+        if not isinstance(expected, type) or expected in (REQUIRED, Any):
+            return value
+        if value is None or type(value) is expected:
+            return value
+        if issubclass(expected, Enum):
+            return self._member(expected, value)
+        if issubclass(expected, Number | str):
+            return value
+        if issubclass(expected, np.ndarray | tuple | list | set | frozenset):
+            return self._collection(expected, value)
+        if not isinstance(value, str) or isinstance(value, expected):
+            return value
+        if value == label(default):
+            return default
+        raise InvalidInput(
+            f"{self.name} is a {expected.__name__}, which cannot be made from the text {value!r}; "
+            "set it in the model's file, or from Python"
+        )
+
+    def _member(self, members: type[Enum], value: Any) -> Enum:
+        for member in members:
+            if value in (member.name, str(member), member.value):
+                return member
+        return members[checks.as_known(self.name, value, members.__members__)]
+
+    def _collection(self, expected: type, value: Any) -> Any:
+        if isinstance(value, str) and value == label(self.default):
+            return self.default
+        if isinstance(value, str):
+            raise InvalidInput(f"{self.name} must be a list, such as [1, 2], not {value!r}")
+        if not isinstance(value, list | tuple):
+            return value
+        if expected is np.ndarray:
+            return np.array(value)
+        return expected(*value) if hasattr(expected, "_fields") else expected(value)

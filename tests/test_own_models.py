@@ -118,6 +118,8 @@ def test_files_of_a_model_with_sets_open_in_another_process(tmp_path):
 
 TYPED = """
 import enum
+from fractions import Fraction
+from pathlib import Path
 import numpy as np
 
 Mode = enum.Enum("Mode", "LINEAR SQUARE")
@@ -127,7 +129,9 @@ def unchanged(cost):
 
 class Typed:
     start = 0
-    def __init__(self, mode=Mode.SQUARE, gains=np.array([1.0, 2.0]), pair=(1, 2), last=unchanged):
+    def __init__(self, mode=Mode.SQUARE, gains=np.array([1.0, 2.0]), pair=(1, 2), last=unchanged,
+                 third=Fraction(1, 3), file=Path("a.csv")):
+        assert (3 * third, file.suffix) == (1, ".csv")
         power = 2 if mode is Mode.SQUARE else 1
         self.cost = last((2 * gains)[-1] ** power + sum(pair + (0,)))
     def actions(self, state):
@@ -143,6 +147,7 @@ def test_parameters_keep_their_types_through_flags_and_files(cli, data, tmp_path
     assert data(f"solve {model} --out s.npz")["objective"] == 19
     assert data(f"evaluate {model} --policy s.npz")["objective"] == 19
     assert data(f"solve {model} --mode linear --gains [1,5] --pair [2,3]")["objective"] == 15
+    assert data(f"solve {model} --file b.csv")["objective"] == 19
     for resumed in (0, 2):
         found = data(f"sweep {model} --vary mode=LINEAR,Mode.SQUARE --workers 1 --out g.csv")
         assert ([row["objective"] for row in found["rows"]], found["resumed"]) == ([7, 19], resumed)

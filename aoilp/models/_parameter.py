@@ -6,7 +6,7 @@ import dataclasses
 import inspect
 import re
 from enum import Enum
-from numbers import Number
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
@@ -44,16 +44,18 @@ class Parameter:
             return value
         if value is None or type(value) is expected:
             return value
+        if isinstance(value, str) and value == label(default):
+            return default
+        if isinstance(value, str) and issubclass(expected, PurePath):
+            return expected(value)
         if issubclass(expected, Enum):
             return self._member(expected, value)
-        if issubclass(expected, Number | str):
+        if issubclass(expected, int | float | str | np.generic):
             return value
         if issubclass(expected, np.ndarray | tuple | list | set | frozenset):
             return self._collection(expected, value)
         if not isinstance(value, str) or isinstance(value, expected):
             return value
-        if value == label(default):
-            return default
         raise InvalidInput(
             f"{self.name} is a {expected.__name__}, which cannot be made from the text {value!r}; "
             "set it in the model's file, or from Python"
@@ -66,8 +68,6 @@ class Parameter:
         return members[checks.as_known(self.name, value, members.__members__)]
 
     def _collection(self, expected: type, value: Any) -> Any:
-        if isinstance(value, str) and value == label(self.default):
-            return self.default
         if isinstance(value, str):
             raise InvalidInput(f"{self.name} must be a list, such as [1, 2], not {value!r}")
         if not isinstance(value, list | tuple):

@@ -206,8 +206,9 @@ def _stochastic(entries: Sparse, describe: Callable[[int], str]) -> Sparse:
         raise InvalidInput(
             f"{describe(entries.row[at])}: a probability is {chances[at]}; it must be from 0 to 1"
         )
+    np.maximum(chances, 0.0, out=chances)
     places = (entries.row.astype(np.int32), entries.col.astype(np.int32))
-    matrix = sparse.csr_array((np.maximum(chances, 0.0), places), shape=entries.shape)
+    matrix = sparse.csr_array((chances, places), shape=entries.shape)
     matrix.eliminate_zeros()
     sums = matrix.sum(axis=1)
     for pair in np.flatnonzero(abs(sums - 1) > tolerance)[:1]:

@@ -58,8 +58,10 @@ def _checked(steady: SteadyState) -> SteadyState:
 
 def _sampling_map(steady: SteadyState, ax: Axes) -> Axes:
     mdp, visited = steady.policy.mdp, np.flatnonzero(steady.distribution)
-    visited = visited[mdp.states._ages(visited) <= steady.age_percentile(_PERCENT_SHOWN)]
-    shares, ages = steady.distribution[visited], mdp.states._ages(visited)
+    ages = mdp.states._ages(visited)
+    shown = ages <= steady.age_percentile(_PERCENT_SHOWN)
+    visited, ages = visited[shown], ages[shown]
+    shares = steady.distribution[visited]
     names, rows = _queue_rows(steady, visited, shares)
     cells, where = np.unique(np.column_stack([ages, rows]), axis=0, return_inverse=True)
     time = np.bincount(where, shares)

@@ -1,6 +1,7 @@
 """The exceptions that aoilp raises on purpose."""
 
 from collections.abc import Mapping
+from typing import Any
 
 __all__ = [
     "AoilpError",
@@ -44,7 +45,15 @@ class ModelTooLarge(AoilpError):
 
 
 class SolverFailed(AoilpError):
-    """A solve ended without an answer that could be certified."""
+    """A solve ended without an answer that could be certified.
+
+    ``best`` is the `Solution` of the best policy found, or None. Its certificate holds, but its
+    bounds are further apart than the tolerance.
+    """
+
+    def __init__(self, message: str, best: Any = None) -> None:
+        super().__init__(message)
+        self.best = best
 
 
 class TimeLimitReached(SolverFailed):

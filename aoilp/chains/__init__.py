@@ -1,1 +1,5 @@
 """The Markov chain of a fixed policy: its values, recurrent classes and steady state."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

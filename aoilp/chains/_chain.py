@@ -7,8 +7,7 @@ from scipy import sparse
 
 from aoilp._runtime.arrays import Floats, Ints, Sparse, frozen, unsigned
 from aoilp._runtime.compiled import compiled
-from aoilp.mdp._mdp import MDP
-from aoilp.mdp._policy import Policy
+from aoilp.mdp import MDP, Policy, layout_of
 
 _DETERMINISTIC = frozen(np.empty(0))
 
@@ -58,12 +57,12 @@ def chain_within(
     mdp: MDP, policy: Policy | Ints, most_states: int, everywhere: bool = False
 ) -> Chain | None:
     """Return the same, or None if it has too many states."""
-    seeds = mdp._numbers if everywhere else mdp._start_states
-    first, pairs, indptr, indices, data = mdp._kernel_arrays
+    seeds = layout_of(mdp).numbers if everywhere else layout_of(mdp).start_states
+    first, pairs, indptr, indices, data = layout_of(mdp).kernel_arrays
     if isinstance(policy, Policy):
         weights = policy.probabilities
     else:
-        first, pairs, weights = mdp._one_each, unsigned(policy), _DETERMINISTIC
+        first, pairs, weights = layout_of(mdp).one_each, unsigned(policy), _DETERMINISTIC
     marks, found = np.zeros(mdp.n_states, np.uint8), np.empty(mdp.n_states + 1, np.uint32)
     size, n_pairs, n_entries = _reach(
         first, pairs, weights, indptr, indices, seeds, most_states, marks, found
@@ -75,7 +74,7 @@ def chain_within(
     states, rows = np.empty(size, np.int32), np.zeros(size + 1, np.int32)
     used, owners = np.empty(n_pairs, np.int32), np.empty(n_pairs, np.int32)
     columns, values = np.empty(n_entries, np.int32), np.empty(n_entries)
-    _number(mdp._order, marks, places, states)
+    _number(layout_of(mdp).order, marks, places, states)
     out = (rows, columns, values, used, owners)
     _copy_rows(first, pairs, weights, indptr, indices, data, states, places, *out)
     matrix = sparse.csr_array((values, columns, rows), shape=(size, size))

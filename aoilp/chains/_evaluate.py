@@ -10,8 +10,7 @@ from aoilp._runtime.lazy import Lazy
 from aoilp._runtime.text import criterion_text, rates_text
 from aoilp.chains._occupation import occupation_of
 from aoilp.chains._values import Values, horizon, values_of
-from aoilp.mdp._mdp import MDP
-from aoilp.mdp._policy import Policy, policy_for
+from aoilp.mdp import MDP, Policy, layout_of, metric_of, policy_for
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -22,12 +21,14 @@ class Evaluation:
         metric: The metric that ``objective`` and ``values`` measure.
         discount: The discount, or None under the average criterion.
         objective: From the start: the expected discounted sum, or the long-run mean.
+        per: The metric to which the objective and the rates are ratios, or None for a slot.
     """
 
     policy: Policy
     metric: str
     discount: float | None
     objective: float
+    per: str | None = None
     _rates: Lazy[Mapping[str, float]]
     _values: Lazy[Values]
 
@@ -45,7 +46,7 @@ class Evaluation:
     def relative_values(self) -> Floats:
         """Shape (S,): the values less that of the start; under the average criterion, the bias."""
         relative = self._values().relative
-        return frozen(relative - self.policy.mdp._from_start(relative))
+        return frozen(relative - layout_of(self.policy.mdp).from_start(relative))
 
     def __repr__(self) -> str:
         return (
@@ -71,7 +72,7 @@ def evaluate(
     policy = policy_for(mdp, policy)
     if metric is None:
         metric = "cost" if "cost" in mdp.metrics else next(iter(mdp.metrics))
-    cost = mdp._metric(metric)
+    cost = metric_of(mdp, metric)
     with watch.limited(time_limit):
         watch.checkpoint("Evaluating a policy")
         rates = occupation_of(mdp, policy, factor).rates(mdp)

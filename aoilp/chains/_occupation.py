@@ -8,8 +8,7 @@ from aoilp._runtime.arrays import Flags, Floats, Ints
 from aoilp.chains import _linear as linear
 from aoilp.chains._chain import Chain, chain_of
 from aoilp.chains._long_run import LongRun
-from aoilp.mdp._mdp import MDP
-from aoilp.mdp._policy import Policy
+from aoilp.mdp import MDP, Policy, layout_of
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,7 @@ class Occupation:
         return float((self.weights * amounts[self.pairs]).sum())
 
     def rates(self, mdp: MDP) -> dict[str, float]:
-        return {name: self.rate(amounts) for name, amounts in mdp._metrics.items()}
+        return {name: self.rate(amounts) for name, amounts in layout_of(mdp).metrics.items()}
 
     def dense(self, n_pairs: int) -> Floats:
         full = np.zeros(n_pairs)

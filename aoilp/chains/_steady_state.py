@@ -14,8 +14,7 @@ from aoilp.chains._chain import chain_of
 from aoilp.chains._classes import as_graph, classes_by_networkx, periods
 from aoilp.chains._long_run import LongRun
 from aoilp.chains._occupation import Occupation
-from aoilp.mdp._mdp import MDP
-from aoilp.mdp._policy import Policy, policy_for
+from aoilp.mdp import MDP, Policy, policy_for
 
 # networkx takes some 10 microseconds a state, a hundred times as long as SciPy.
 _NETWORKX_STATES = 5_000
@@ -76,7 +75,7 @@ class SteadyState:
     def age_distribution(self) -> dict[float, float]:
         """Return the share of time at each age, for states that have an ``age``."""
         visited = np.flatnonzero(self.distribution)
-        ages, where = np.unique(self.policy.mdp.states._ages(visited), return_inverse=True)
+        ages, where = np.unique(self.policy.mdp.states.ages(visited), return_inverse=True)
         shares = np.bincount(where, self.distribution[visited])
         return dict(zip(ages.tolist(), shares.tolist(), strict=True))
 

@@ -8,8 +8,7 @@ from aoilp._runtime.arrays import Floats, Ints
 from aoilp.chains import _linear as linear
 from aoilp.chains._chain import chain_of
 from aoilp.chains._long_run import LongRun
-from aoilp.mdp._mdp import MDP
-from aoilp.mdp._policy import Policy
+from aoilp.mdp import MDP, Policy, layout_of
 
 
 def horizon(discount: float) -> float:
@@ -35,8 +34,10 @@ class Values:
         return np.zeros(len(self.relative)) + self.gain
 
     def rate_from_start(self, mdp: MDP, discount: float) -> float:
-        gain = mdp._from_start(self.gain) if isinstance(self.gain, np.ndarray) else self.gain
-        return gain + (1 - discount) * mdp._from_start(self.relative)
+        gain = (
+            layout_of(mdp).from_start(self.gain) if isinstance(self.gain, np.ndarray) else self.gain
+        )
+        return gain + (1 - discount) * layout_of(mdp).from_start(self.relative)
 
     def scaled(self, factor: float) -> "Values":
         return self if factor == 1 else Values(factor * self.gain, factor * self.relative)

@@ -9,10 +9,9 @@ from aoilp.cli._model_file import load_family
 from aoilp.cli._output import Output
 from aoilp.cli._request import Request
 from aoilp.errors import InvalidInput
-from aoilp.io._scenario import BOUNDS, SOLVE_KEYS, Scenario, read_scenario, scenario_from
-from aoilp.models._family import Family
-from aoilp.models._parameter import REQUIRED
-from aoilp.models._shared_queue import SharedQueue
+from aoilp.io import BOUNDS, SOLVE_KEYS, Scenario, read_scenario, scenario_from
+from aoilp.models import REQUIRED, Family
+from aoilp.shared_queue import SharedQueue
 
 CRITERION = ("discount", "average", "minimize", "maximize")
 PROBLEM = (*CRITERION, *BOUNDS)

@@ -11,7 +11,7 @@ import click
 
 from aoilp import __version__
 from aoilp._runtime.watch import SOLVER_THREAD
-from aoilp.cli import _policies, _solving, _studies
+from aoilp.cli import _approximate, _policies, _rule, _schedule, _solving, _studies
 from aoilp.errors import AoilpError, Infeasible, InvalidInput, ModelTooLarge
 
 
@@ -24,8 +24,9 @@ def commands() -> None:
     """
 
 
-for _command in (*_solving.COMMANDS, *_policies.COMMANDS, *_studies.COMMANDS):
-    commands.add_command(_command)
+for _module in (_solving, _policies, _studies, _schedule, _rule, _approximate):
+    for _command in _module.COMMANDS:
+        commands.add_command(_command)
 
 
 def run(arguments: Sequence[str] | None = None) -> int:

@@ -7,7 +7,7 @@ from types import ModuleType
 
 from aoilp._runtime import checks
 from aoilp.errors import InvalidInput
-from aoilp.models._family import Family, slip
+from aoilp.models import Family, slip
 
 
 def load_family(reference: str) -> Family:

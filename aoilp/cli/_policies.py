@@ -15,7 +15,8 @@ from aoilp.cli._output import Output
 from aoilp.cli._request import Request
 from aoilp.cli._solving import plot_flag, top_flag
 from aoilp.errors import InvalidInput
-from aoilp.io._scenario import Scenario
+from aoilp.io import Scenario
+from aoilp.mdp import origin_of
 
 policy_flag = click.option(
     "--policy",
@@ -38,7 +39,7 @@ def evaluate(
     report.figure_path(plot)
     with request.limited():
         policy, problem = _policy(request, source), request.problem
-        from aoilp.studies._comparison import score
+        from aoilp.studies import score
 
         result, steady = score(problem, policy), aoilp.steady_state(request.mdp, policy)
     facts = {"Policy": source, "Result": f"{problem.metric} {report.number(result.objective)}"}
@@ -114,7 +115,7 @@ def simulate(
     if source == "optimal":
         report.warn_if_restricted(output, request.problem)
     if plot:
-        from aoilp.plots._style import panels, save
+        from aoilp.plots import panels, save
 
         save(aoilp.plots.trace(run, panels(1, size=(9, 3.2))[0]), plot)
     output.wrote(plot)
@@ -133,22 +134,24 @@ def _policy(request: Request, source: str) -> aoilp.Policy:
 
 def _saved_policy(request: Request, saved: aoilp.Solution) -> aoilp.Policy:
     """Return the policy, having put the saved scenario beneath the request's own."""
-    from aoilp.mdp._policy import policy_for
+    from aoilp.mdp import policy_for
 
     family, asked = request.family, request.scenario.model
     request.scenario = Scenario(**saved.scenario).overridden_by(request.scenario)
     if family.is_queue and not asked:
         request.mdp = saved.mdp
-    elif family.name != saved.mdp._model_name:
+    elif family.name != origin_of(saved.mdp).name:
         raise InvalidInput(
-            f"the saved solution is of the model {saved.mdp._model_name or 'MDP'}, not "
+            f"the saved solution is of the model {origin_of(saved.mdp).name or 'MDP'}, not "
             f"{family.name}; name its model with --model, or set no parameters"
         )
     mdp = request.mdp
     try:
         return policy_for(mdp, saved.policy)
     except InvalidInput:
-        changed = ", ".join(k for k, v in asked.items() if v != saved.mdp._parameters.get(k))
+        changed = ", ".join(
+            k for k, v in asked.items() if v != origin_of(saved.mdp).parameters.get(k)
+        )
         raise InvalidInput(
             f"the saved policy is for other states than these parameters give; leave out {changed}"
             if changed

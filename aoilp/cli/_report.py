@@ -6,17 +6,18 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
 
+from aoilp import mdp as mdps
 from aoilp._runtime.text import counted
 from aoilp.cli._output import Output
 from aoilp.cli._request import FIGURES
-from aoilp.io._files import ending
-from aoilp.mdp._states import label
-from aoilp.models._shared_queue import SharedQueue
+from aoilp.io import ending
+from aoilp.mdp import label
+from aoilp.shared_queue import SharedQueue
 
 if TYPE_CHECKING:
     from aoilp import MDP, Policy, Solution, SteadyState
-    from aoilp.lp._problem import Problem
-    from aoilp.studies._comparison import Score
+    from aoilp.lp import Problem
+    from aoilp.studies import Score
 
 _MEANINGS = {
     "cost": "the age, or the expensive channel's cost",
@@ -47,46 +48,49 @@ def objective_text(problem: Problem) -> str:
 
 
 def best_name(mdp: MDP) -> str:
-    return "best_capped" if mdp._restriction else "optimal"
+    return "best_capped" if mdps.origin_of(mdp).restriction else "optimal"
 
 
 def introduce(output: Output, problem: Problem, **more: str) -> None:
     """Say what the model and the goal are."""
     mdp = problem.mdp
-    parameters = {name: value for name, value in mdp._parameters.items() if value is not None}
+    parameters = {
+        name: value for name, value in mdps.origin_of(mdp).parameters.items() if value is not None
+    }
     shown = ", ".join(
         f"{k}={v:.12g}" if isinstance(v, float) else f"{k}={v}" for k, v in parameters.items()
     )
     bounds = f", with {' and '.join(map(str, problem.bounds))}" if problem.bounds else ""
+    name = mdps.origin_of(mdp).name or "MDP"
     extreme = "least" if problem.sign > 0 else "greatest"
     output.facts(
         {
-            "Model": f"{mdp._model_name or 'MDP'}({shown}): {counted(mdp.n_states, 'state')}",
+            "Model": f"{name}({shown}): {counted(mdp.n_states, 'state')}",
             "Goal": f"the {extreme} {objective_text(problem)}{bounds}",
             **more,
         }
     )
     output.data |= {
-        "model": mdp._model_name,
-        "parameters": mdp._parameters,
+        "model": mdps.origin_of(mdp).name,
+        "parameters": mdps.origin_of(mdp).parameters,
         "states": mdp.n_states,
         "metric": problem.metric,
         "maximized": problem.sign < 0,
         "discount": problem.discount if problem.discount < 1 else None,
         "budgets": {bound.metric: bound.limit for bound in problem.bounds if bound.sign > 0},
         "floors": {bound.metric: bound.limit for bound in problem.bounds if bound.sign < 0},
-        "restriction": mdp._restriction,
+        "restriction": mdps.origin_of(mdp).restriction,
     }
 
 
 def restriction_text(problem: Problem) -> str:
     side = "an upper" if problem.sign > 0 else "a lower"
-    cap = problem.mdp._restriction
+    cap = mdps.origin_of(problem.mdp).restriction
     return f"only {side} bound on the full model's optimum, as {cap} leaves policies out"
 
 
 def warn_if_restricted(output: Output, problem: Problem) -> None:
-    if problem.mdp._restriction:
+    if mdps.origin_of(problem.mdp).restriction:
         output.say(f"The best objective here is {restriction_text(problem)}.")
 
 
@@ -157,7 +161,7 @@ def rates(output: Output, problem: Problem, own: Mapping[str, float], steady: St
     output.table(["Per slot", *columns], rows, text=(0, len(columns) * ("Meaning" in columns)))
     output.data |= {"rates": own, "long_run": steady.rates}
     output.say()
-    if problem.mdp.states._have_age:
+    if problem.mdp.states.have_age:
         ages = {percent: steady.age_percentile(percent) for percent in (50, 90, 95, 99)}
         output.data["age_percentiles"] = ages
         output.say(
@@ -182,7 +186,7 @@ def bounds(output: Output, problem: Problem, best: Solution, steady: SteadyState
 
 
 def lotteries(output: Output, policy: Policy) -> None:
-    found = [_state_data(policy, number) for number in policy._randomized_states()]
+    found = [_state_data(policy, number) for number in mdps.randomized_states(policy)]
     output.data["randomized"] = found
     if found:
         output.say(f"The policy randomises in {counted(len(found), 'state')}:")
@@ -207,17 +211,17 @@ def views(output: Output, steady: SteadyState, top: int | None, plot: str | None
             output.say("Queues are head first: A is an application packet, U3 an update of age 3.")
     if plot:
         from aoilp import plots
-        from aoilp.plots._style import panels, save
+        from aoilp.plots import panels, save
 
-        axes = panels(1 + mdp.states._have_age, 2, (6.2, 4.6))
+        axes = panels(1 + mdp.states.have_age, 2, (6.2, 4.6))
         for draw, ax in zip((plots.policy, plots.age_distribution), axes, strict=False):
             draw(steady, ax)
         save(axes[0], plot)
 
 
 def _state_data(policy: Policy, number: int) -> dict[str, Any]:
-    actions = {label(action): chance for action, chance in policy._at(number).items()}
-    return {"state": policy.mdp.states._label(number), "actions": actions}
+    actions = {label(action): chance for action, chance in mdps.actions_at(policy, number).items()}
+    return {"state": policy.mdp.states.label_of(number), "actions": actions}
 
 
 def _actions_text(actions: Mapping[str, float]) -> str:

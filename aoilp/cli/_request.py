@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 import aoilp
 from aoilp._runtime import checks, watch
-from aoilp.io._scenario import Scenario, with_known_metrics
-from aoilp.models._family import Family
+from aoilp.io import Scenario, with_known_metrics
+from aoilp.models import Family
 
 if TYPE_CHECKING:
-    from aoilp.lp._problem import Problem
+    from aoilp.lp import Problem
 
 FIGURES = (".png", ".pdf", ".svg")
 
@@ -45,9 +45,9 @@ class Request:
     @cached_property
     def problem(self) -> Problem:
         options = self.options
-        from aoilp.studies._comparison import problem_of
+        from aoilp.studies import problem_from
 
-        return problem_of(self.mdp, options)
+        return problem_from(self.mdp, options)
 
     def limited(self) -> AbstractContextManager[None]:
         return watch.limited(self.scenario.solve.get("time_limit"))

@@ -12,8 +12,7 @@ from aoilp.cli import _report as report
 from aoilp.cli._flags import LIMITS, METHOD, PROBLEM, command
 from aoilp.cli._output import Output
 from aoilp.cli._request import Request
-from aoilp.io._files import ending
-from aoilp.io._table import write_table
+from aoilp.io import ending, write_table
 
 plot_flag = click.option("--plot", metavar="FILE", help="Draw it, as .png, .pdf or .svg.")
 top_flag = click.option(
@@ -38,7 +37,7 @@ def solve(
     report.figure_path(plot)
     with request.limited():
         best, problem = request.solve(), request.problem
-        from aoilp.studies._comparison import baseline_scores
+        from aoilp.studies import baseline_scores
 
         steady, baselines = (
             aoilp.steady_state(best.mdp, best.policy),
@@ -67,7 +66,7 @@ def compare(request: Request, output: Output, out: str | None) -> None:
         ending(out, [".csv"])
     with request.limited():
         best, problem = request.solve(), request.problem
-        from aoilp.studies._comparison import long_run_rates, score
+        from aoilp.studies import long_run_rates, score
 
         policies = {report.best_name(best.mdp): best.policy, **best.mdp.baselines}
         found: dict[str, dict[str, Any]] = {
@@ -126,7 +125,7 @@ def verify(request: Request, output: Output, agreement: float) -> int:
     checks.positive("agreement", agreement)
     with request.limited():
         problem = request.problem
-        from aoilp.studies._cross_check import cross_check
+        from aoilp.studies import cross_check
 
         found = cross_check(request.mdp, request.options)
     worst = max(check.disagreement or 0.0 for check in found)

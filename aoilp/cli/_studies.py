@@ -19,9 +19,7 @@ from aoilp.cli._output import Output
 from aoilp.cli._request import FIGURES, Request
 from aoilp.cli._solving import plot_flag
 from aoilp.errors import InvalidInput, SolverFailed
-from aoilp.io._files import ending, make_folder, writing_text
-from aoilp.io._scenario import known_metric
-from aoilp.io._table import write_table
+from aoilp.io import ending, known_metric, make_folder, write_table, writing_text
 
 _SCREEN_ROWS = 13
 
@@ -102,7 +100,7 @@ def _write_corners(curve: aoilp.Frontier, folder: Path, output: Output) -> None:
 
 
 def _draw_frontier(curve: aoilp.Frontier, path: str) -> None:
-    from aoilp.plots._style import panels, save
+    from aoilp.plots import panels, save
 
     # Baselines often lie so far off that the curve needs a panel of its own.
     axes = panels(2 if curve.mdp.baselines else 1, 2, (5, 3.8))
@@ -147,8 +145,7 @@ def sweep(
     axes = request.scenario.sweep
     report.figure_path(plot)
     if plot:
-        from aoilp.plots._curves import MOST_PANELS, sweep_panels
-        from aoilp.plots._style import save
+        from aoilp.plots import MOST_PANELS, save, sweep_panels
 
         if (count := math.prod(map(len, list(axes.values())[1:]))) > MOST_PANELS:
             raise InvalidInput(
@@ -209,8 +206,7 @@ def _sweep_table(output: Output, result: aoilp.Sweep, shortened: bool) -> None:
 )
 def reproduce(request: Request, output: Output, out: str, kind: str) -> None:
     """Regenerate the paper's figures and data, and check its claims."""
-    from aoilp.studies._claims import SCOPE, as_markdown, judge
-    from aoilp.studies._paper import Experiments
+    from aoilp.paper import SCOPE, Experiments, as_markdown, judge
 
     scenario, folder = request.scenario, make_folder(out)
     if scenario.model or scenario.sweep or any(scenario.solve.get(key) for key in PROBLEM):

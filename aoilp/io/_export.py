@@ -8,11 +8,9 @@ from aoilp._runtime import checks, watch
 from aoilp._runtime.arrays import Floats
 from aoilp.errors import InvalidInput
 from aoilp.io._files import PathLike, ending, replacing, writing_text
-from aoilp.lp._formulation import METHODS, Formulation
-from aoilp.lp._problem import Problem, pose
-from aoilp.mdp._mdp import MDP
-from aoilp.mdp._states import label
-from aoilp.solvers._by_lp import require_memory
+from aoilp.lp import METHODS, Formulation, Problem, pose
+from aoilp.mdp import MDP, label, layout_of
+from aoilp.solvers import require_memory
 
 ENDINGS = (".mps", ".lp", ".drn")
 
@@ -59,7 +57,7 @@ def _safe_names(names: Iterable[object]) -> list[str]:
 def _write_lp(problem: Problem, method: str, path: PathLike) -> None:
     import highspy
 
-    from aoilp.lp._highs import translate
+    from aoilp.lp import translate
 
     require_memory(problem.mdp, "highs")
     watch.checkpoint("Writing the LP")
@@ -100,7 +98,7 @@ def _lp_names(formulation: Formulation, method: str) -> tuple[list[str], list[st
 
 
 def _write_drn(mdp: MDP, file: TextIO) -> None:
-    starts = mdp._start_states.tolist()
+    starts = layout_of(mdp).start_states.tolist()
     # DRN has no start distribution, so one more state draws the first.
     extra = int(len(starts) > 1)
     actions, nothing = _safe_names(mdp.actions), ", ".join("0" * len(mdp.metrics))
@@ -114,7 +112,7 @@ def _write_drn(mdp: MDP, file: TextIO) -> None:
         if state % 4096 == 0:
             watch.checkpoint(f"Writing: {state / mdp.n_states:.0%}")
         file.write(f"state {state} [{nothing}]{' init' if [state] == starts else ''}\n")
-        for pair in mdp._pairs_of(state):
+        for pair in layout_of(mdp).pairs_of(state):
             amounts = ", ".join(str(float(reward[pair])) for reward in rewards)
             file.write(f"\taction {actions[mdp.pair_action[pair]]} [{amounts}]\n")
             entries = slice(matrix.indptr[pair], matrix.indptr[pair + 1])

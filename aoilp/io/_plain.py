@@ -5,7 +5,7 @@ from enum import Enum
 from functools import cache
 from typing import Any
 
-from aoilp.mdp._states import label
+from aoilp.mdp import label
 
 
 def encode(value: Any) -> Any:

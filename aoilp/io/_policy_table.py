@@ -11,9 +11,7 @@ from aoilp._runtime.text import counted
 from aoilp.errors import InvalidInput
 from aoilp.io._files import PathLike, require_decoded, writing_text
 from aoilp.io._table import Row, as_text, read_table, write_rows
-from aoilp.mdp._mdp import MDP
-from aoilp.mdp._policy import Policy
-from aoilp.mdp._states import label
+from aoilp.mdp import MDP, Policy, label, layout_of
 
 _COLUMNS = ("state", "action", "probability")
 # A spreadsheet saves the digits that it shows.
@@ -28,10 +26,10 @@ def write_policy(policy: Policy, path: PathLike) -> None:
         )
     mdp = policy.mdp
     actions = _Names("action", map(label, mdp.actions)).labels
-    states = _Names("state", mdp.states._all_labels()).labels
+    states = _Names("state", mdp.states.all_labels()).labels
 
     def rows() -> Iterator[tuple[str, str, float]]:
-        for pair in mdp._pairs[policy.probabilities[mdp._pairs] > 0]:
+        for pair in layout_of(mdp).pairs[policy.probabilities[layout_of(mdp).pairs] > 0]:
             chance = float(policy.probabilities[pair])
             yield (
                 states[mdp.pair_state[pair]],
@@ -46,7 +44,7 @@ def write_policy(policy: Policy, path: PathLike) -> None:
 
 def read_policy(mdp: MDP, path: PathLike) -> Policy:
     """Read a policy of ``mdp`` from a table such as `write_policy` writes."""
-    states = _Names("state", mdp.states._all_labels())
+    states = _Names("state", mdp.states.all_labels())
     actions = _Names("action", map(label, mdp.actions))
     chances, row_of = np.zeros(mdp.n_pairs), np.zeros(mdp.n_pairs, dtype=np.int64)
     for row in read_table(path, _COLUMNS):
@@ -55,20 +53,22 @@ def read_policy(mdp: MDP, path: PathLike) -> Policy:
         pair = _pair(mdp, states, actions, row, where)
         if row_of[pair]:
             raise InvalidInput(
-                f"{where} repeats row {row_of[pair]} ({mdp._describe(pair)}); remove one"
+                f"{where} repeats row {row_of[pair]} ({layout_of(mdp).describe(pair)}); remove one"
             )
         chances[pair], row_of[pair] = _probability(row.cells["probability"], where), row.number
 
-    missing = np.flatnonzero(mdp._per_state(row_of.astype(np.float64)) == 0)
+    missing = np.flatnonzero(layout_of(mdp).per_state(row_of.astype(np.float64)) == 0)
     if len(missing):
         others = f" nor for {counted(len(missing) - 1, 'other')}" if len(missing) > 1 else ""
         raise InvalidInput(
             f"{path} has no row for state {states.labels[missing[0]]}{others}; add the missing "
             "rows, or give the model's parameters that the table was written for"
         )
-    sums = mdp._per_state(chances)
+    sums = layout_of(mdp).per_state(chances)
     for state in np.flatnonzero(abs(sums - 1) > _SUM_TOLERANCE)[:1]:
-        rows = [str(number) for number in sorted(row_of[mdp._pairs_of(int(state))]) if number]
+        rows = [
+            str(number) for number in sorted(row_of[layout_of(mdp).pairs_of(int(state))]) if number
+        ]
         raise InvalidInput(
             f"{path}, row {' and row '.join(rows)}: the probabilities of state "
             f"{states.labels[state]} sum to {sums[state]:.9g}; they must sum to 1"
@@ -129,7 +129,7 @@ def _pair(mdp: MDP, states: _Names, actions: _Names, row: Row, where: str) -> in
             f"{where}: unknown state {as_text(row.cells['state'])!r}; states look like "
             f"{states.labels[-1]!r}. Give the model's parameters that the table was written for"
         )
-    allowed = {int(mdp.pair_action[pair]): pair for pair in mdp._pairs_of(state)}
+    allowed = {int(mdp.pair_action[pair]): pair for pair in layout_of(mdp).pairs_of(state)}
     action = actions.find(row.cells["action"], where)
     if action is None or action not in allowed:
         raise InvalidInput(

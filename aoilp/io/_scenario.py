@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 from aoilp._runtime import checks, values
 from aoilp.errors import InvalidInput
 from aoilp.io._files import PathLike, read_text, require_decoded
-from aoilp.models._family import Family
+from aoilp.mdp import origin_of
+from aoilp.models import Family
 
 if TYPE_CHECKING:
-    from aoilp.mdp._mdp import MDP
+    from aoilp.mdp import MDP
 
 VERSION = 1
 BOUNDS = ("budgets", "floors")
@@ -167,7 +168,7 @@ def _syntax_hint(text: str, error: Exception) -> str:
 
 
 def known_metric(name: str, mdp: "MDP") -> str:
-    if name == "late" and name not in mdp.metrics and "deadline" in mdp._parameters:
+    if name == "late" and name not in mdp.metrics and "deadline" in origin_of(mdp).parameters:
         raise InvalidInput("the metric 'late' needs a deadline; set one, as in --deadline 6")
     return checks.as_known("metric", name, mdp.metrics)
 

@@ -14,20 +14,13 @@ from scipy import sparse
 
 from aoilp._runtime import watch
 from aoilp._runtime.lazy import Lazy
-from aoilp.chains._occupation import Occupation
-from aoilp.chains._values import Values
+from aoilp.chains import Occupation, Values
 from aoilp.errors import InvalidInput
 from aoilp.io import _plain as plain
 from aoilp.io._files import PathLike, replacing, unreadable
-from aoilp.mdp._arrays import Parts
-from aoilp.mdp._mdp import MDP
-from aoilp.mdp._policy import Policy
-from aoilp.mdp._states import States
-from aoilp.models._queue_builder import attach_model
-from aoilp.models._queue_states import QueueStates
-from aoilp.models._shared_queue import SharedQueue
-from aoilp.solvers._certificate import Certificate
-from aoilp.solvers._solution import Solution
+from aoilp.mdp import MDP, Origin, Parts, Policy, States, amended, origin_of, unchecked_policy
+from aoilp.shared_queue import QueueStates, SharedQueue, with_model
+from aoilp.solvers import Certificate, Solution, assemble_solution, values_in
 
 FORMAT, VERSION = "aoilp solution", 1
 _HEADER = "solution.json"
@@ -50,8 +43,8 @@ def save(solution: Solution, path: PathLike) -> None:
     arrays |= {
         "policy": solution.policy.probabilities,
         "occupation": solution.occupation,
-        "gain": np.atleast_1d(solution._values().gain),
-        "relative_values": solution._values().relative,
+        "gain": np.atleast_1d(values_in(solution).gain),
+        "relative_values": values_in(solution).relative,
     }
     header = {
         "format": FORMAT,
@@ -113,18 +106,20 @@ def _taken_apart(mdp: MDP) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
         },
     }
     about = {
-        "model": mdp._model_name,
-        "parameters": {name: plain.encode(value) for name, value in mdp._parameters.items()},
-        "restriction": mdp._restriction,
+        "model": origin_of(mdp).name,
+        "parameters": {
+            name: plain.encode(value) for name, value in origin_of(mdp).parameters.items()
+        },
+        "restriction": origin_of(mdp).restriction,
         "metrics": list(mdp.metrics),
         "baselines": list(mdp.baselines),
         "actions": [plain.encode(action) for action in mdp.actions],
     }
     if isinstance(mdp.states, QueueStates):
-        about["queue"], arrays["queue_states"] = asdict(mdp.model), mdp.states._rows()
+        about["queue"], arrays["queue_states"] = asdict(mdp.model), mdp.states.rows_of()
     elif not isinstance(mdp.states._items, range):
         about["states"] = [plain.encode(state) for state in mdp.states]
-        about["labels"] = list(mdp.states._all_labels())
+        about["labels"] = list(mdp.states.all_labels())
     return about, arrays
 
 
@@ -138,14 +133,14 @@ def _solution(header: Mapping[str, Any], arrays: Arrays) -> Solution:
     mdp = _mdp(header["mdp"], arrays)
     gain, relative = arrays["gain"], _floats(arrays, "relative_values", mdp.n_states)
     fields = {name: header["solution"][name] for name in _FIELDS}
-    return Solution(
-        _rates=Lazy.of(fields.pop("rates")),
+    return assemble_solution(
+        rates=Lazy.of(fields.pop("rates")),
         binding=tuple(fields.pop("binding")),
         **fields,
         policy=_policy(arrays["policy"], mdp),
         certificate=Certificate(**header["certificate"]),
-        _occupation=Lazy(Occupation.of_dense, _floats(arrays, "occupation", mdp.n_pairs)),
-        _values=Lazy(Values, float(gain[0]) if len(gain) == 1 else gain, relative),
+        occupation=Lazy(Occupation.of_dense, _floats(arrays, "occupation", mdp.n_pairs)),
+        values=Lazy(Values, float(gain[0]) if len(gain) == 1 else gain, relative),
     )
 
 
@@ -176,19 +171,19 @@ def _mdp(about: Mapping[str, Any], arrays: Arrays) -> MDP:
     start = _floats(arrays, "start", len(states))
     mdp = MDP(Parts(states, actions, owners, arrays["pair_action"], transitions, metrics, start))
     if model:
-        attach_model(mdp, model)
-    mdp._model_name, mdp._restriction = about["model"], about["restriction"]
-    mdp._parameters = {name: plain.decode(value) for name, value in about["parameters"].items()}
-    mdp._baselines = {
+        mdp = with_model(mdp, model)
+    parameters = {name: plain.decode(value) for name, value in about["parameters"].items()}
+    baselines = {
         name: partial(_policy, arrays[f"baseline_{number}"])
         for number, name in enumerate(about["baselines"])
     }
-    return mdp
+    origin = Origin(model, about["model"], parameters, about["restriction"])
+    return amended(mdp, baselines=baselines, origin=origin)
 
 
 def _policy(probabilities: NDArray[Any], mdp: MDP) -> Policy:
     Policy(mdp, probabilities)  # checks them, but would also change their last digits
-    return Policy._unchecked(mdp, probabilities.astype(np.float64, copy=False))
+    return unchecked_policy(mdp, probabilities.astype(np.float64, copy=False))
 
 
 def _floats(arrays: Arrays, name: str, size: int) -> NDArray[np.float64]:

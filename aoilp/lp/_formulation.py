@@ -20,10 +20,10 @@ import numpy as np
 from scipy import sparse
 
 from aoilp._runtime.arrays import Flags, Floats, Ints, Sparse
-from aoilp.chains._values import Values, horizon
+from aoilp.chains import Values, horizon
 from aoilp.lp._problem import Problem
 from aoilp.lp._program import Basis, LinearProgram, Outcome
-from aoilp.mdp._mdp import MDP
+from aoilp.mdp import MDP
 
 METHODS = ("dual", "primal")
 

@@ -10,6 +10,7 @@ from aoilp._runtime.arrays import Flags
 from aoilp.errors import InvalidInput, SolverFailed
 from aoilp.lp._program import Basis, LinearProgram, Outcome, Status
 
+_NAME = "HiGHS"
 _Model = highspy.HighsModelStatus
 _STATUS = {
     _Model.kOptimal: Status.OPTIMAL,
@@ -39,12 +40,15 @@ _BRIEF = 5_000
 def solver_name(solver: object) -> str:
     if solver is not None and str(solver).lower() != "highs":
         raise InvalidInput(f"solver {solver!r} needs backend 'pulp' or 'cvxpy', not 'highs'")
-    return "HiGHS"
+    return _NAME
 
 
-def solve(
+def solve(program: LinearProgram, solver: str) -> Outcome:
+    return solve_with_highs(program)
+
+
+def solve_with_highs(
     program: LinearProgram,
-    solver: str = "HiGHS",
     basis: Basis | None = None,
     integer: Flags | None = None,
     options: dict[str, Any] | None = None,
@@ -56,9 +60,9 @@ def solve(
         highs.setBasis(_translate_basis(program, basis))
         _run(highs, {**_FROM_BASIS, "simplex_iteration_limit": 0}, is_brief)
         if highs.getModelStatus() != _Model.kIterationLimit:
-            return _read(highs, solver)
+            return _read(highs)
         if not _factored_well(highs):
-            return Outcome(Status.FAILED, solver)
+            return Outcome(Status.FAILED, _NAME)
         options = {"simplex_iteration_limit": highspy.kHighsIInf, **options}
     elif not is_brief and integer is None:
         options = {"solver": "ipm", **options}
@@ -68,7 +72,7 @@ def solve(
         # Presolve can call a badly scaled LP infeasible.
         highs.clearSolver()
         _run(highs, {"presolve": "off"}, is_brief)
-    return _read(highs, solver)
+    return _read(highs)
 
 
 def translate(program: LinearProgram, integer: Flags | None = None) -> Any:
@@ -126,12 +130,10 @@ def _run(highs: Any, options: dict[str, Any], is_brief: bool) -> None:
     highs.HandleUserInterrupt = False
 
 
-def _read(highs: Any, solver: str) -> Outcome:
+def _read(highs: Any) -> Outcome:
     status = _STATUS.get(highs.getModelStatus(), Status.FAILED)
     if status is not Status.OPTIMAL:
-        return Outcome(status, solver)
+        return Outcome(status, _NAME)
     solution = highs.getSolution()
     pivots = int(highs.getInfo().simplex_iteration_count)
-    return Outcome(
-        status, solver, np.array(solution.col_value), np.array(solution.row_dual), pivots
-    )
+    return Outcome(status, _NAME, np.array(solution.col_value), np.array(solution.row_dual), pivots)

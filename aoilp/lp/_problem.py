@@ -12,9 +12,9 @@ import numpy as np
 
 from aoilp._runtime import checks
 from aoilp._runtime.arrays import Floats, largest
-from aoilp.chains._occupation import Occupation
+from aoilp.chains import Occupation, horizon
 from aoilp.errors import InvalidInput
-from aoilp.mdp._mdp import MDP
+from aoilp.mdp import MDP, layout_of
 
 # A bound counts as met within this share of its scale.
 SLACK = 1e-10
@@ -37,6 +37,7 @@ class Problem:
     metric: str
     sign: int  # 1 to minimise, -1 to maximise
     bounds: tuple[Bound, ...] = ()
+    per: str | None = None
 
     @cached_property
     def cost(self) -> Floats:
@@ -50,20 +51,35 @@ class Problem:
     @cached_property
     def scales(self) -> Floats:
         """The size against which each bound's excess is measured."""
-        sizes = [abs(b.limit) + 1e-3 * largest(self.mdp._metrics[b.metric]) for b in self.bounds]
+        sizes = [
+            abs(b.limit) + 1e-3 * largest(layout_of(self.mdp).metrics[b.metric])
+            for b in self.bounds
+        ]
         return np.array([size or 1.0 for size in sizes])
+
+    def rates(self, occupation: Occupation) -> dict[str, float]:
+        return occupation.rates(self.mdp)
+
+    def objective(self, occupation: Occupation) -> float:
+        """Return the objective as the user sees it: in its own sign, and over the horizon."""
+        return occupation.rate(self.mdp.metrics[self.metric]) * horizon(self.discount)
+
+    def meets_bounds(self, occupation: Occupation) -> bool:
+        return bool(np.all(self.excess(occupation) <= SLACK))
 
     def excess(self, occupation: Occupation) -> Floats:
         """Return by how much each bound is exceeded, as a share of its scale."""
-        rates = [b.sign * occupation.rate(self.mdp._metrics[b.metric]) for b in self.bounds]
+        rates = [
+            b.sign * occupation.rate(layout_of(self.mdp).metrics[b.metric]) for b in self.bounds
+        ]
         return (np.array(rates) - self.limits) / self.scales
 
-    def priced(self, multipliers: Floats, with_cost: bool = True) -> Floats:
+    def priced(self, multipliers: Floats, with_cost: bool = True, ratio: float = 0.0) -> Floats:
         """Return each pair's cost plus its use of the bounded metrics at these prices."""
         total = self.cost if with_cost else np.zeros(self.mdp.n_pairs)
         for bound, multiplier in zip(self.bounds, multipliers, strict=True):
             if multiplier:
-                charge = self.mdp._metrics[bound.metric] * (bound.sign * multiplier)
+                charge = layout_of(self.mdp).metrics[bound.metric] * (bound.sign * multiplier)
                 total = np.add(charge, total, out=charge)
         return total
 
@@ -76,6 +92,7 @@ def pose(
     maximize: str | None = None,
     budgets: Mapping[str, float] | None = None,
     floors: Mapping[str, float] | None = None,
+    per: str | None = None,
 ) -> Problem:
     """Check the arguments that all of aoilp's optimising functions share."""
     if not isinstance(mdp, MDP):
@@ -99,4 +116,4 @@ def pose(
         for name, limit in (limits or {}).items():
             checks.one_of("metric", name, mdp.metrics)
             bounds.append(Bound(name, sign, checks.finite(f"the {kind} on {name}", limit)))
-    return Problem(mdp, factor, metric, -1 if minimize is None else 1, tuple(bounds))
+    return Problem(mdp, factor, metric, -1 if minimize is None else 1, tuple(bounds), per)

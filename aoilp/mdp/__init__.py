@@ -1,1 +1,5 @@
 """Finite MDPs and their policies. Nothing here knows of queues."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,41 +1,21 @@
 """Turning a caller's arrays into the checked parts of an MDP, without changing them."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from aoilp._runtime.arrays import Floats, Ints, Sparse, unsigned
+from aoilp._runtime.arrays import Floats, Ints, Sparse
 from aoilp.errors import InvalidInput
+from aoilp.mdp._layout import Parts, group_by_state
 from aoilp.mdp._states import States, label
 
 SUM_TOLERANCE = 1e-9
 _SUM_TOLERANCE_FLOAT32 = 1e-6
 # A remainder such as 1 - 0.9 - 0.1 falls below 0 by less than this.
 ROUNDING = 1e-15
-
-
-@dataclass(frozen=True)
-class Parts:
-    states: States
-    actions: tuple[Any, ...]
-    pair_state: Ints
-    pair_action: Ints
-    transitions: Sparse
-    metrics: dict[str, Floats]
-    start: Floats
-
-
-def group_by_state(pair_state: Ints, n_states: int) -> tuple[Ints, Ints]:
-    """Return where each state's pairs begin in a list of the pairs by state, and that list."""
-    first = np.zeros(n_states + 1, dtype=np.int32)
-    np.cumsum(np.bincount(pair_state, minlength=n_states), out=first[1:])
-    if np.all(pair_state[:-1] <= pair_state[1:]):
-        return unsigned(first), unsigned(np.arange(len(pair_state), dtype=np.int32))
-    return unsigned(first), unsigned(np.argsort(pair_state, kind="stable"))
 
 
 def numbers(name: str, values: Any) -> Floats:
@@ -81,7 +61,7 @@ def from_pairs(
 
     def describe(pair: int) -> str:
         action = label(actions[pair_action[pair]])
-        return f"state {named._label(owners[pair])}, action {action}"
+        return f"state {named.label_of(owners[pair])}, action {action}"
 
     _require_metrics(metrics)
     return Parts(
@@ -168,7 +148,7 @@ def _owners(pair_state: ArrayLike, n_pairs: int, states: States) -> Ints:
         )
     whole = owners.astype(np.int32)
     for state in np.flatnonzero(np.bincount(whole, minlength=len(states)) == 0)[:1]:
-        raise no_action(states._label(int(state)))
+        raise no_action(states.label_of(int(state)))
     return whole
 
 
@@ -193,7 +173,7 @@ def _actions(
     )
     for pair in where[counts > 1][:1]:
         raise InvalidInput(
-            f"state {states._label(owners[pair])} has action {label(pair_actions[pair])} twice; "
+            f"state {states.label_of(owners[pair])} has action {label(pair_actions[pair])} twice; "
             "list each action once"
         )
     return tuple(known), codes

@@ -8,10 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from aoilp._runtime import checks, watch
-from aoilp._runtime.arrays import unsigned
 from aoilp.errors import InvalidInput, ModelTooLarge
 from aoilp.mdp._arrays import ROUNDING, no_action
-from aoilp.mdp._mdp import MDP
+from aoilp.mdp._mdp import MDP, amended
 from aoilp.mdp._states import label
 
 Outcome = tuple[float, Any, Mapping[str, float]]
@@ -68,7 +67,7 @@ def explore(
     mdp = search.finish(weights)
     if order:
         keys = [order(state) for state in search.states]
-        mdp._order = unsigned(np.array(sorted(range(len(keys)), key=keys.__getitem__)))
+        mdp = amended(mdp, order=np.array(sorted(range(len(keys)), key=keys.__getitem__)))
     return mdp
 
 

@@ -6,20 +6,20 @@ probability ``transitions[k, j]``, and adds ``metrics[name][k]`` to each metric 
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from aoilp._runtime import checks
-from aoilp._runtime.arrays import Floats, Ints, Sparse, csr_parts, frozen, unsigned
+from aoilp._runtime.arrays import Floats, Ints, Sparse, frozen
 from aoilp.errors import InvalidInput
 from aoilp.mdp import _arrays
+from aoilp.mdp._layout import Layout, Parts
 from aoilp.mdp._policy import Policy, Rule
-from aoilp.mdp._states import States, label
+from aoilp.mdp._states import States
 
 
 class MDP:
@@ -35,8 +35,8 @@ class MDP:
         model: The model that built this MDP, or None.
     """
 
-    def __init__(self, _parts: _arrays.Parts) -> None:
-        if not isinstance(_parts, _arrays.Parts):
+    def __init__(self, _parts: Parts, _like: Layout | None = None) -> None:
+        if not isinstance(_parts, Parts):
             raise InvalidInput("make an MDP with MDP.from_pairs, MDP.from_matrices or explore")
         self.states: States = _parts.states
         self.actions: tuple[Any, ...] = _parts.actions
@@ -44,22 +44,8 @@ class MDP:
         self.pair_action: Ints = frozen(_parts.pair_action)
         self.transitions: Sparse = _parts.transitions
         self.start: Floats = frozen(_parts.start)
-        self.model: Any = None
-        # The name and parameters of the model, which outlive it in a saved solution.
-        self._model_name: str | None = None
-        self._parameters: dict[str, Any] = {}
-        # A large model keeps a metric that is only 0 or 1 in bytes.
-        self._metrics = {name: frozen(values) for name, values in _parts.metrics.items()}
-        self._baselines: dict[str, Callable[[MDP], Policy]] = {}
-        # Set when the MDP leaves out some of its model's policies, so that its optimum only
-        # bounds the model's.
-        self._restriction: str | None = None
-        self._start_states = unsigned(np.flatnonzero(self.start))
-        # The pairs of state s are _pairs[_first[s]:_first[s + 1]].
-        self._first, self._pairs = _arrays.group_by_state(self.pair_state, self.n_states)
-        # Sweeps converge fastest when a state comes after its successors, and most numberings
-        # put the successors later.
-        self._order = unsigned(np.arange(self.n_states - 1, -1, -1, dtype=np.int32))
+        self.model: Any = _parts.origin.model
+        self._layout = Layout(_parts, _like)
 
     @classmethod
     def from_pairs(
@@ -113,7 +99,7 @@ class MDP:
     @property
     def metrics(self) -> Mapping[str, Floats]:
         """An array of shape (L,) for each metric: its expected amount in one slot."""
-        return _AsFloats(self._metrics)
+        return _AsFloats(self._layout.metrics)
 
     @property
     def baselines(self) -> Mapping[str, Policy]:
@@ -122,63 +108,35 @@ class MDP:
 
     def with_metric(self, name: str, values: Callable[[Any, Any], float] | ArrayLike) -> MDP:
         """Return this MDP with one more metric: a function of state and action, or shape (L,)."""
-        if name in self._metrics:
+        if name in self._layout.metrics:
             raise InvalidInput(f"there is a metric {name!r} already; choose another name")
         if callable(values):
             amounts: list[Any] = [0.0] * self.n_pairs
             for number, state in enumerate(self.states):
-                for pair in self._pairs_of(number):
-                    amounts[pair] = values(state, self._action(pair))
+                for pair in self._layout.pairs_of(number):
+                    amounts[pair] = values(state, self._layout.action_of(pair))
             values = amounts
-        result = copy.copy(self)
-        checked = _arrays.checked_metric(name, values, self.n_pairs, self._describe)
-        result._metrics = {**self._metrics, name: frozen(checked)}
-        return result
+        checked = _arrays.checked_metric(name, values, self.n_pairs, self._layout.describe)
+        return amended(self, metrics={**self._layout.metrics, name: checked})
 
     def with_baseline(self, name: str, rule: Rule) -> MDP:
         """Return this MDP with one more baseline; see `Policy.from_rule` for ``rule``."""
-        result = copy.copy(self)
-        result._baselines = {**self._baselines, name: _FromRule(rule)}
-        return result
+        return amended(self, baselines={**self._layout.parts.baselines, name: _FromRule(rule)})
 
     def __repr__(self) -> str:
         return (
             f"<MDP: {self.n_states:,} states, {self.n_pairs:,} state-action pairs; "
-            f"metrics {', '.join(self._metrics)}>"
+            f"metrics {', '.join(self._layout.metrics)}>"
         )
 
-    @cached_property
-    def _kernel_arrays(self) -> tuple[Ints, Ints, Ints, Ints, Floats]:
-        return (self._first, self._pairs, *csr_parts(self.transitions))
 
-    @cached_property
-    def _one_each(self) -> Ints:
-        """What takes the place of ``_first`` when every state has one chosen pair."""
-        return unsigned(np.arange(self.n_states + 1, dtype=np.int32))
+def amended(mdp: MDP, **changes: Any) -> MDP:
+    """Return an MDP with the same pairs and some other `Parts`."""
+    return MDP(replace(mdp._layout.parts, **changes), mdp._layout)
 
-    @property
-    def _numbers(self) -> Ints:
-        return self._one_each[:-1]
 
-    def _metric(self, name: object) -> Floats:
-        return self.metrics[checks.one_of("metric", name, self._metrics)]
-
-    def _pairs_of(self, number: int) -> list[int]:
-        return self._pairs[self._first[number] : self._first[number + 1]].tolist()
-
-    def _action(self, pair: int) -> Any:
-        return self.actions[self.pair_action[pair]]
-
-    def _describe(self, pair: int) -> str:
-        state = self.states._label(int(self.pair_state[pair]))
-        return f"state {state}, action {label(self._action(pair))}"
-
-    def _per_state(self, per_pair: Floats) -> Floats:
-        sums = np.bincount(self.pair_state, weights=per_pair, minlength=self.n_states)
-        return sums.astype(np.float64, copy=False)
-
-    def _from_start(self, per_state: Floats) -> float:
-        return float(self.start[self._start_states] @ per_state[self._start_states])
+def metric_of(mdp: MDP, name: object) -> Floats:
+    return mdp.metrics[checks.one_of("metric", name, mdp.metrics)]
 
 
 class _AsFloats(Mapping[str, Floats]):
@@ -216,16 +174,16 @@ class _Baselines(Mapping[str, Policy]):
     def __getitem__(self, name: str) -> Policy:
         if name not in self:
             raise KeyError(str(checks.unknown("baseline", name, self)))
-        return self._mdp._baselines[name](self._mdp)
+        return self._mdp._layout.parts.baselines[name](self._mdp)
 
     def __contains__(self, name: object) -> bool:
-        return name in self._mdp._baselines
+        return name in self._mdp._layout.parts.baselines
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._mdp._baselines)
+        return iter(self._mdp._layout.parts.baselines)
 
     def __len__(self) -> int:
-        return len(self._mdp._baselines)
+        return len(self._mdp._layout.parts.baselines)
 
     def __repr__(self) -> str:
         return f"<baselines: {', '.join(self) or 'none'}>"

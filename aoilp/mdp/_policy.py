@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from aoilp._runtime.arrays import Floats, Ints, frozen
 from aoilp.errors import InvalidInput
 from aoilp.mdp._arrays import SUM_TOLERANCE, numbers
+from aoilp.mdp._layout import layout_of
 from aoilp.mdp._states import label
 
 if TYPE_CHECKING:
@@ -35,13 +36,13 @@ class Policy:
             )
         for pair in np.flatnonzero(~(chances >= 0))[:1]:
             raise InvalidInput(
-                f"{mdp._describe(int(pair))}: the probability is {chances[pair]}; "
+                f"{layout_of(mdp).describe(int(pair))}: the probability is {chances[pair]}; "
                 "it must be from 0 to 1"
             )
-        sums = mdp._per_state(chances)
+        sums = layout_of(mdp).per_state(chances)
         for state in np.flatnonzero(abs(sums - 1) > SUM_TOLERANCE)[:1]:
             raise InvalidInput(
-                f"state {mdp.states._label(int(state))}: the probabilities of the actions sum to "
+                f"state {mdp.states.label_of(int(state))}: the probabilities of the actions sum to "
                 f"{sums[state]:.12g}; they must sum to 1"
             )
         self.mdp = mdp
@@ -52,40 +53,31 @@ class Policy:
         """Make the policy in which ``rule(state)`` is an action or ``{action: probability}``."""
         chances: list[Any] = [0.0] * mdp.n_pairs
         for number, state in enumerate(mdp.states):
-            allowed = {mdp._action(pair): pair for pair in mdp._pairs_of(number)}
+            allowed = {
+                layout_of(mdp).action_of(pair): pair for pair in layout_of(mdp).pairs_of(number)
+            }
             answer = rule(state)
             for action, chance in answer.items() if isinstance(answer, Mapping) else [(answer, 1)]:
                 if action in allowed:
                     chances[allowed[action]] = chance
                 elif chance != 0:
                     raise InvalidInput(
-                        f"state {mdp.states._label(number)}: action {label(action)} is not "
+                        f"state {mdp.states.label_of(number)}: action {label(action)} is not "
                         f"allowed there; choose from {', '.join(map(label, allowed))}"
                     )
         return cls(mdp, chances)
 
-    @classmethod
-    def _unchecked(cls, mdp: MDP, probabilities: Floats) -> Policy:
-        policy = cls.__new__(cls)
-        policy.mdp, policy.probabilities = mdp, frozen(probabilities)
-        return policy
-
-    @classmethod
-    def _from_choice(cls, mdp: MDP, choice: Ints) -> Policy:
-        """Make the deterministic policy that takes pair ``choice[s]`` in state s."""
-        probabilities = np.zeros(mdp.n_pairs)
-        probabilities[choice] = 1.0
-        return cls._unchecked(mdp, probabilities)
-
     def __getitem__(self, state: Any) -> dict[Any, float]:
         if state not in self.mdp.states:
             raise InvalidInput(f"{state!r} is not a state; they look like {self.mdp.states[0]!r}")
-        return self._at(self.mdp.states.index(state))
+        return actions_at(self, self.mdp.states.index(state))
 
     @property
     def randomized(self) -> dict[Any, dict[Any, float]]:
         """The states in which the policy draws lots, each with ``{action: probability}``."""
-        return {self.mdp.states[number]: self._at(number) for number in self._randomized_states()}
+        return {
+            self.mdp.states[number]: actions_at(self, number) for number in randomized_states(self)
+        }
 
     def extended_to(self, mdp: MDP) -> Policy:
         """Return this policy on another MDP; states new to it take their first action."""
@@ -94,23 +86,40 @@ class Policy:
 
         def rule(state: Any) -> Any:
             if state not in self.mdp.states:
-                return mdp._action(mdp._pairs_of(mdp.states.index(state))[0])
+                return layout_of(mdp).action_of(layout_of(mdp).pairs_of(mdp.states.index(state))[0])
             return {same.get(action, action): chance for action, chance in self[state].items()}
 
         return Policy.from_rule(mdp, rule)
 
     def __repr__(self) -> str:
-        count = len(self._randomized_states())
+        count = len(randomized_states(self))
         kind = f"randomized in {count:,}" if count else "deterministic"
         return f"<Policy on {self.mdp.n_states:,} states, {kind}>"
 
-    def _at(self, number: int) -> dict[Any, float]:
-        chances = ((pair, float(self.probabilities[pair])) for pair in self.mdp._pairs_of(number))
-        return {self.mdp._action(pair): chance for pair, chance in chances if chance > 0}
 
-    def _randomized_states(self) -> list[int]:
-        partial = (self.probabilities > 0) & (self.probabilities < 1)
-        return np.unique(self.mdp.pair_state[partial]).tolist()
+def unchecked_policy(mdp: MDP, probabilities: Floats) -> Policy:
+    policy = Policy.__new__(Policy)
+    policy.mdp, policy.probabilities = mdp, frozen(probabilities)
+    return policy
+
+
+def deterministic_policy(mdp: MDP, choice: Ints) -> Policy:
+    """Make the policy that takes pair ``choice[s]`` in state s."""
+    probabilities = np.zeros(mdp.n_pairs)
+    probabilities[choice] = 1.0
+    return unchecked_policy(mdp, probabilities)
+
+
+def actions_at(policy: Policy, number: int) -> dict[Any, float]:
+    """Return ``{action: probability}`` for the state of this number."""
+    layout = layout_of(policy.mdp)
+    chances = ((pair, float(policy.probabilities[pair])) for pair in layout.pairs_of(number))
+    return {layout.action_of(pair): chance for pair, chance in chances if chance > 0}
+
+
+def randomized_states(policy: Policy) -> list[int]:
+    partial = (policy.probabilities > 0) & (policy.probabilities < 1)
+    return np.unique(policy.mdp.pair_state[partial]).tolist()
 
 
 def policy_for(mdp: MDP, policy: object) -> Policy:
@@ -127,15 +136,15 @@ def policy_for(mdp: MDP, policy: object) -> Policy:
         list(map(label, own.actions)) == list(map(label, mdp.actions))
         and np.array_equal(own.pair_state, mdp.pair_state)
         and np.array_equal(own.pair_action, mdp.pair_action)
-        and own.states._same_as(mdp.states)
+        and own.states.same_as(mdp.states)
     ):
-        return Policy._unchecked(mdp, policy.probabilities)
+        return unchecked_policy(mdp, policy.probabilities)
     # Rules that loop over a set number the same states differently in each process.
     if own.n_pairs == mdp.n_pairs:
         chances = dict(zip(_pair_labels(own), policy.probabilities.tolist(), strict=True))
         found = [chances.pop(pair, None) for pair in _pair_labels(mdp)]
         if None not in found:
-            return Policy._unchecked(mdp, np.array(found))
+            return unchecked_policy(mdp, np.array(found))
     raise InvalidInput(
         "the policy belongs to an MDP with other states or actions; "
         "use policy.extended_to(mdp) to carry it over"
@@ -143,6 +152,6 @@ def policy_for(mdp: MDP, policy: object) -> Policy:
 
 
 def _pair_labels(mdp: MDP) -> Iterator[tuple[str, str]]:
-    states, actions = list(mdp.states._all_labels()), list(map(label, mdp.actions))
+    states, actions = list(mdp.states.all_labels()), list(map(label, mdp.actions))
     for state, action in zip(mdp.pair_state.tolist(), mdp.pair_action.tolist(), strict=True):
         yield states[state], actions[action]

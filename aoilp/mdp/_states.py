@@ -81,21 +81,21 @@ class States(Sequence[Any]):
     def _numbers(self) -> dict[Any, int]:
         return {state: number for number, state in enumerate(self._items)}
 
-    def _label(self, number: int) -> str:
+    def label_of(self, number: int) -> str:
         return label(self[number]) if self._labels is None else self._labels[number]
 
-    def _all_labels(self) -> Iterator[str]:
+    def all_labels(self) -> Iterator[str]:
         return map(label, self) if self._labels is None else iter(self._labels)
 
-    def _same_as(self, other: "States") -> bool:
-        return list(self._all_labels()) == list(other._all_labels())
+    def same_as(self, other: "States") -> bool:
+        return list(self.all_labels()) == list(other.all_labels())
 
     @property
-    def _have_age(self) -> bool:
+    def have_age(self) -> bool:
         return isinstance(getattr(self[0], "age", None), Real)
 
-    def _ages(self, numbers: Ints) -> NDArray[Any]:
-        if not self._have_age:
+    def ages(self, numbers: Ints) -> NDArray[Any]:
+        if not self.have_age:
             raise InvalidInput(
                 "this needs states with a number 'age'; make the state a NamedTuple with that field"
             )

@@ -1,1 +1,5 @@
-"""Models: the shared queue, and the protocol for models that users write."""
+"""Any model object: what it may offer, and how it becomes an MDP."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

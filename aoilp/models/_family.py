@@ -6,7 +6,6 @@ A model class takes its parameters by keyword. An instance has either ``build()`
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import inspect
 import traceback
@@ -19,10 +18,10 @@ from typing import TYPE_CHECKING, Any
 from aoilp._runtime import checks, values
 from aoilp.errors import AoilpError, InvalidInput
 from aoilp.models._parameter import REQUIRED, Parameter
-from aoilp.models._shared_queue import BASELINES, SharedQueue
+from aoilp.shared_queue import BASELINES, SharedQueue
 
 if TYPE_CHECKING:
-    from aoilp.mdp._mdp import MDP
+    from aoilp.mdp import MDP
 
 
 class Family:
@@ -77,14 +76,18 @@ class Family:
         return self.factory(**{k: self.parameters[k].conformed(value) for k, value in every})
 
     def build(self, given: Mapping[str, Any], memory_limit: float | str | None = None) -> MDP:
+        from aoilp.mdp import amended, origin_of
+
         model = self.make(given)
         if type(model) is SharedQueue:
             return model.build(memory_limit=memory_limit)
-        mdp = copy.copy(self._mdp_of(model))
+        mdp = self._mdp_of(model)
         for name, rule in _baseline_rules(model).items():
             mdp = mdp.with_baseline(name, rule)
-        mdp._model_name, mdp._parameters = self.name, self.complete(given)
-        return mdp
+        origin = dataclasses.replace(
+            origin_of(mdp), name=self.name, parameters=self.complete(given)
+        )
+        return amended(mdp, origin=origin)
 
     def baseline_names(self, given: Mapping[str, Any]) -> list[str]:
         """Return the baselines that are known without building."""
@@ -110,8 +113,7 @@ class Family:
         return next((file for file in files if not file.startswith("<string")), "")
 
     def _mdp_of(self, model: Any) -> MDP:
-        from aoilp.mdp._explore import explore
-        from aoilp.mdp._mdp import MDP
+        from aoilp.mdp import MDP, Origin, amended, explore
 
         if isinstance(model, MDP):
             return model
@@ -129,8 +131,7 @@ class Family:
             name: getattr(model, name) for name in ("max_states", "order") if hasattr(model, name)
         }
         mdp = explore(_called(model.start), model.actions, model.transitions, **options)
-        mdp.model = model
-        return mdp
+        return amended(mdp, origin=Origin(model))
 
 
 def slip(error: BaseException, file: str) -> InvalidInput | None:

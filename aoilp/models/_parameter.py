@@ -13,7 +13,7 @@ import numpy as np
 
 from aoilp._runtime import checks
 from aoilp.errors import InvalidInput
-from aoilp.mdp._states import label
+from aoilp.mdp import label
 
 REQUIRED = inspect.Parameter.empty
 

@@ -1,6 +1,13 @@
 """Figures. Each function draws on the matplotlib axes given, or on new ones, and returns them."""
 
-from aoilp.plots._curves import frontier, sweep, trace
-from aoilp.plots._policy import age_distribution, policy
+import lazy_loader
 
-__all__ = ["age_distribution", "frontier", "policy", "sweep", "trace"]
+# The stub also lists what the commands need to lay out and save a figure, which is not public.
+__getattr__ = lazy_loader.attach_stub(__name__, __file__)[0]
+__all__ = [
+    "actions", "age_distribution", "fleet", "frontier", "policy", "schedule", "sweep", "trace",
+]  # fmt: skip
+
+
+def __dir__() -> list[str]:
+    return __all__

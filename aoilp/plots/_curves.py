@@ -13,14 +13,15 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from aoilp._runtime import checks
-from aoilp.chains._evaluate import evaluate
+from aoilp.chains import evaluate
 from aoilp.errors import InvalidInput
+from aoilp.mdp import origin_of
 from aoilp.plots._style import axes_or_new, literal, panels, series
 
 if TYPE_CHECKING:
-    from aoilp.models._simulation import Simulation
-    from aoilp.solvers._frontier import Frontier
-    from aoilp.studies._sweep import Sweep
+    from aoilp.simulation import Simulation
+    from aoilp.solvers import Frontier
+    from aoilp.studies import Sweep
 
 MOST_PANELS = 24
 
@@ -28,7 +29,7 @@ MOST_PANELS = 24
 def frontier(curve: Frontier, ax: Axes | None = None, *, baselines: bool = True) -> Axes:
     """Draw the objective against the rate, with the corners and the baselines marked."""
     ax, mdp, average = axes_or_new(ax), curve.mdp, curve.discount is None
-    name = f"best under {mdp._restriction}" if mdp._restriction else "optimal"
+    name = f"best under {origin_of(mdp).restriction}" if origin_of(mdp).restriction else "optimal"
     ax.plot(curve.rates, curve.objectives, **{**series(0), "markersize": 3}, label=name)
     for number, name in enumerate(mdp.baselines if baselines else (), 1):
         result = evaluate(

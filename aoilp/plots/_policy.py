@@ -9,12 +9,11 @@ from matplotlib.colors import ListedColormap
 from matplotlib.ticker import MaxNLocator
 
 from aoilp._runtime.arrays import Floats, Ints
-from aoilp.chains._steady_state import SteadyState
+from aoilp.chains import SteadyState
 from aoilp.errors import InvalidInput
-from aoilp.mdp._states import label
-from aoilp.models._queue_states import QueueStates
-from aoilp.models._shared_queue import ACTIONS, APP, QueueState
+from aoilp.mdp import label, layout_of
 from aoilp.plots._style import axes_or_new, literal, series
+from aoilp.shared_queue import ACTIONS, APP, QueueState, QueueStates
 
 _MOST_ROWS = 14
 # Rarer ages would stretch the axis to the cap.
@@ -58,7 +57,7 @@ def _checked(steady: SteadyState) -> SteadyState:
 
 def _sampling_map(steady: SteadyState, ax: Axes) -> Axes:
     mdp, visited = steady.policy.mdp, np.flatnonzero(steady.distribution)
-    ages = mdp.states._ages(visited)
+    ages = mdp.states.ages(visited)
     shown = ages <= steady.age_percentile(_PERCENT_SHOWN)
     visited, ages = visited[shown], ages[shown]
     shares = steady.distribution[visited]
@@ -68,7 +67,7 @@ def _sampling_map(steady: SteadyState, ax: Axes) -> Axes:
 
     def chance_of(action: str) -> Floats:
         is_it = np.array([other == action for other in mdp.actions])[mdp.pair_action]
-        chances = mdp._per_state(steady.policy.probabilities * is_it)[visited]
+        chances = layout_of(mdp).per_state(steady.policy.probabilities * is_it)[visited]
         return np.bincount(where, shares * chances) / time
 
     widest = min(19, 330 / (np.ptp(ages) + 1)) ** 2
@@ -103,7 +102,7 @@ def _queue_rows(steady: SteadyState, visited: Ints, shares: Floats) -> tuple[lis
     """Name the commonest queue contents, and give each visited state the row of its own."""
     states = steady.policy.mdp.states
     if isinstance(states, QueueStates):
-        kinds = np.sign(states._rows(visited)[:, 2:]).astype(np.int8)
+        kinds = np.sign(states.rows_of(visited)[:, 2:]).astype(np.int8)
     else:
         queues = [states[number].queue for number in visited.tolist()]
         longest = max(1, *map(len, queues))

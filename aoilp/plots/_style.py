@@ -6,7 +6,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from aoilp.io._files import PathLike, replacing
+from aoilp.io import PathLike, replacing
 
 # Okabe and Ito's colours. Each series also has its own marker and dashes, for greyscale.
 _SERIES: list[dict[str, Any]] = [

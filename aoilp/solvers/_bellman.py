@@ -8,7 +8,7 @@ import numpy as np
 from aoilp._runtime import threads, watch
 from aoilp._runtime.arrays import Floats, Ints, frozen, unsigned
 from aoilp._runtime.compiled import compiled, inlined
-from aoilp.mdp._mdp import MDP
+from aoilp.mdp import MDP, layout_of
 
 _STATES_PER_STEP = 1 << 22
 _ONE = np.uint64(1)
@@ -21,8 +21,17 @@ def sweep(
     ranges = []
     for begin in range(0, mdp.n_states, _STATES_PER_STEP):
         watch.checkpoint()
-        part = mdp._order[begin : begin + _STATES_PER_STEP]
-        arguments = (*mdp._kernel_arrays, part, frozen(cost), discount, gain, h, choice, tie)
+        part = layout_of(mdp).order[begin : begin + _STATES_PER_STEP]
+        arguments = (
+            *layout_of(mdp).kernel_arrays,
+            part,
+            frozen(cost),
+            discount,
+            gain,
+            h,
+            choice,
+            tie,
+        )
         ranges.append(_backup(*arguments, update=True))
     return _overall(ranges)
 
@@ -31,14 +40,14 @@ def greedy(
     mdp: MDP, cost: Floats, discount: float, gain: float, h: Floats, choice: Ints, tie: float
 ) -> tuple[float, float]:
     """Update ``choice`` alone; return the range of  min(cost + discount P h) - gain - h."""
-    return _on_all_cores(mdp, mdp._kernel_arrays, cost, discount, gain, h, choice, tie)
+    return _on_all_cores(mdp, layout_of(mdp).kernel_arrays, cost, discount, gain, h, choice, tie)
 
 
 def policy_residuals(
     mdp: MDP, cost: Floats, discount: float, gain: float, h: Floats, choice: Ints
 ) -> tuple[float, float]:
     """Return the same range for the pairs in ``choice``."""
-    arrays = (mdp._one_each, unsigned(choice), *mdp._kernel_arrays[2:])
+    arrays = (layout_of(mdp).one_each, unsigned(choice), *layout_of(mdp).kernel_arrays[2:])
     return _on_all_cores(mdp, arrays, cost, discount, gain, h, np.empty_like(choice), 0.0)
 
 
@@ -54,7 +63,16 @@ def _on_all_cores(
 ) -> tuple[float, float]:
 
     def backup(begin: int, end: int) -> tuple[float, float]:
-        arguments = (*arrays, mdp._numbers[begin:end], frozen(cost), discount, gain, h, choice, tie)
+        arguments = (
+            *arrays,
+            layout_of(mdp).numbers[begin:end],
+            frozen(cost),
+            discount,
+            gain,
+            h,
+            choice,
+            tie,
+        )
         return _backup(*arguments, update=False)
 
     backup(0, 0)  # compiles in this thread

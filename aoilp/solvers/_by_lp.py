@@ -5,14 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aoilp._runtime import memory, watch
-from aoilp.chains._chain import chain_of
-from aoilp.chains._long_run import LongRun
+from aoilp.chains import LongRun, chain_of
 from aoilp.errors import ModelTooLarge, SolverFailed
-from aoilp.lp._backends import load_backend
-from aoilp.lp._formulation import Formulation
-from aoilp.lp._problem import Problem
-from aoilp.lp._program import Basis, Outcome, Status
-from aoilp.mdp._mdp import MDP
+from aoilp.lp import Basis, Formulation, Outcome, Problem, Status, load_backend
+from aoilp.mdp import MDP
 from aoilp.solvers._run import Run
 from aoilp.solvers._solution import Solution
 
@@ -44,12 +40,12 @@ class LPSolver:
         return self._finish(run, formulation, outcome)
 
     def warm(self, run: Run, known: Solution, most_pivots: int = 2**31 - 1) -> Solution:
-        from aoilp.lp import _highs as highs
+        from aoilp.lp import solve_with_highs
 
         watch.checkpoint("Solving the LP from the basis of that policy")
         for problem in (run.problem, _widened(run.problem)):
             formulation = _formulate(problem)
-            outcome = highs.solve(
+            outcome = solve_with_highs(
                 formulation.program(self.method),
                 basis=self._basis(formulation, run, known),
                 options={"simplex_iteration_limit": most_pivots},

@@ -13,10 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from aoilp._runtime.arrays import Floats, Ints, largest
-from aoilp.chains._occupation import Occupation
-from aoilp.chains._values import Values, horizon
-from aoilp.lp._problem import SLACK, Problem
-from aoilp.mdp._mdp import MDP
+from aoilp.chains import Occupation, Values, horizon
+from aoilp.lp import SLACK, Problem
+from aoilp.mdp import MDP
 from aoilp.solvers import _bellman as bellman
 from aoilp.solvers._howard import advantages, gain_changes
 

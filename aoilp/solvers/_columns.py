@@ -14,12 +14,11 @@ from scipy import sparse
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats
-from aoilp.chains._occupation import Occupation, occupation_on
+from aoilp.chains import Occupation, occupation_on
 from aoilp.errors import SolverFailed
-from aoilp.lp._problem import SLACK, Problem
-from aoilp.lp._program import LinearProgram, Status
+from aoilp.lp import SLACK, LinearProgram, Problem, Status
 from aoilp.solvers._certificate import least_rate
-from aoilp.solvers._optimizer import Optimizer
+from aoilp.solvers._policy_iteration import PolicyIteration
 
 _MOST_ROUNDS = 2_000
 # Most rounds need only a better policy, not the best, and a few sweeps find one.
@@ -51,7 +50,7 @@ class Mixture:
 
 
 class ColumnGeneration:
-    def __init__(self, problem: Problem, optimizer: Optimizer) -> None:
+    def __init__(self, problem: Problem, optimizer: PolicyIteration) -> None:
         self._problem, self._optimizer = problem, optimizer
         self._columns: list[Column] = []
         self._allowance = 0.0
@@ -125,7 +124,7 @@ class ColumnGeneration:
         return False
 
     def _master(self, with_cost: bool) -> Mixture:
-        from aoilp.lp import _highs as highs
+        from aoilp.lp import solve_with_highs
 
         costs = np.array([column.cost for column in self._columns])
         excess = np.array([column.excess for column in self._columns]).T
@@ -140,7 +139,7 @@ class ColumnGeneration:
         n_free = int(not with_cost)
         program = LinearProgram(objective, sparse.csc_array(matrix), rhs, 1, n_free)
         for strategy in _STRATEGIES:
-            outcome = highs.solve(program, options={"presolve": "off", **strategy})
+            outcome = solve_with_highs(program, options={"presolve": "off", **strategy})
             if outcome.status is Status.OPTIMAL:
                 break
         else:

@@ -14,13 +14,11 @@ import numpy as np
 from aoilp._runtime import checks, watch
 from aoilp._runtime.arrays import Floats, Ints, frozen, largest
 from aoilp._runtime.text import counted, criterion_text
-from aoilp.chains._occupation import occupation_on
-from aoilp.chains._values import horizon
+from aoilp.chains import horizon, occupation_on
 from aoilp.errors import InvalidInput
-from aoilp.lp._problem import SLACK, Problem, pose
-from aoilp.mdp._mdp import MDP
-from aoilp.mdp._policy import Policy
-from aoilp.solvers._optimizer import Optimizer
+from aoilp.lp import SLACK, Problem, pose
+from aoilp.mdp import MDP, Policy, deterministic_policy, metric_of
+from aoilp.solvers._policy_iteration import PolicyIteration
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,6 +41,9 @@ class Frontier:
     rates: Floats
     objectives: Floats
     policies: Sequence[Policy]
+    error: float = 0.0
+    complete: bool = True
+    per: str | None = None
 
     @property
     def prices(self) -> Floats:
@@ -80,7 +81,7 @@ def frontier(
     sign = -1 if checks.switch("floor", floor) else 1
     with watch.limited(time_limit):
         search = _Search(
-            problem, sign * mdp._metric(metric), checks.fraction("tolerance", tolerance)
+            problem, sign * metric_of(mdp, metric), checks.fraction("tolerance", tolerance)
         )
         corners = search.corners()[::sign]
     factor = problem.sign * horizon(problem.discount)
@@ -105,7 +106,7 @@ class _Corner:
 class _Search:
     def __init__(self, problem: Problem, use: Floats, tolerance: float) -> None:
         self._problem, self._use, self._tolerance = problem, use, tolerance
-        self._optimizer = Optimizer(problem.mdp, problem.discount)
+        self._optimizer = PolicyIteration(problem.mdp, problem.discount)
         self._optimizer.minimize(problem.cost, tolerance / 10)
         self.base = self._optimizer.choice.copy()
         self._least_cost_scale = 1e-6 * largest(problem.cost)
@@ -183,7 +184,7 @@ class _Policies(Sequence[Policy]):
             return _Policies(self._mdp, self._base, self._changes[index])
         choice, changes = self._base.copy(), self._changes[index]
         choice[self._mdp.pair_state[changes]] = changes
-        return Policy._from_choice(self._mdp, choice)
+        return deterministic_policy(self._mdp, choice)
 
     def __repr__(self) -> str:
         return f"<{counted(len(self), 'policy', 'policies')}>"

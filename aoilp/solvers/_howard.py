@@ -8,9 +8,9 @@ import numpy as np
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats, Ints, largest
-from aoilp.chains._values import Values, values_of
+from aoilp.chains import Values, values_of
 from aoilp.errors import SolverFailed
-from aoilp.mdp._mdp import MDP
+from aoilp.mdp import MDP, layout_of
 
 _MOST_ROUNDS = 10_000
 _GAIN_NOISE = 1e-12
@@ -18,7 +18,9 @@ _VALUE_NOISE = 4e-15
 
 
 def least_per_state(mdp: MDP, per_pair: Floats) -> Floats:
-    return np.minimum.reduceat(per_pair[mdp._pairs], mdp._first[:-1].astype(np.intp))
+    return np.minimum.reduceat(
+        per_pair[layout_of(mdp).pairs], layout_of(mdp).first[:-1].astype(np.intp)
+    )
 
 
 def best_pairs(mdp: MDP, scores: Floats) -> Ints:

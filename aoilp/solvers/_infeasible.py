@@ -4,11 +4,12 @@ from dataclasses import replace
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 from aoilp._runtime.text import criterion_text
-from aoilp.chains._occupation import occupation_on
+from aoilp.chains import occupation_on
 from aoilp.errors import Infeasible
-from aoilp.lp._problem import SLACK, Bound, Problem
+from aoilp.lp import SLACK, Bound, Problem
+from aoilp.mdp import origin_of
 from aoilp.solvers._columns import ColumnGeneration
-from aoilp.solvers._optimizer import Optimizer
+from aoilp.solvers._policy_iteration import PolicyIteration
 
 
 def explain(problem: Problem) -> Infeasible:
@@ -36,14 +37,14 @@ def explain(problem: Problem) -> Infeasible:
             f"of them. Alone, {', and '.join(map(extreme, conflict))}"
         )
     message += f". Criterion: {criterion_text(problem.discount if problem.discount < 1 else None)}"
-    if restriction := problem.mdp._restriction:
+    if restriction := origin_of(problem.mdp).restriction:
         message += f". This holds under {restriction}; the full model may reach further"
     return Infeasible(message, attainable, tuple(dict.fromkeys(b.metric for b in conflict)))
 
 
 def best_rate(problem: Problem, bound: Bound) -> float:
     amounts = problem.mdp.metrics[bound.metric]
-    optimizer = Optimizer(problem.mdp, problem.discount)
+    optimizer = PolicyIteration(problem.mdp, problem.discount)
     optimizer.minimize(bound.sign * amounts, SLACK / 20)
     return occupation_on(optimizer.reached(), problem.discount).rate(amounts)
 
@@ -53,7 +54,7 @@ def _smallest_conflict(problem: Problem) -> list[Bound]:
     kept = list(problem.bounds)
     for bound in problem.bounds:
         rest = replace(problem, bounds=tuple(other for other in kept if other != bound))
-        optimizer = Optimizer(problem.mdp, problem.discount)
+        optimizer = PolicyIteration(problem.mdp, problem.discount)
         if len(kept) > 2 and not ColumnGeneration(rest, optimizer).find_feasible():
             kept.remove(bound)
     return kept

@@ -6,15 +6,12 @@ from typing import Any
 import numpy as np
 
 from aoilp._runtime import checks
-from aoilp.chains._occupation import Occupation
+from aoilp.chains import Occupation
 from aoilp.errors import InvalidInput
-from aoilp.lp._backends import load_backend
-from aoilp.lp._formulation import METHODS, Formulation
-from aoilp.lp._problem import Problem, pose
-from aoilp.mdp._mdp import MDP
-from aoilp.mdp._policy import Policy
+from aoilp.lp import METHODS, Formulation, Problem, load_backend, pose
+from aoilp.mdp import MDP, Policy, metric_of
 from aoilp.solvers._by_lp import require_memory
-from aoilp.solvers._optimizer import Optimizer
+from aoilp.solvers._policy_iteration import PolicyIteration
 from aoilp.solvers._recovery import policy_from
 
 
@@ -53,7 +50,7 @@ class LiveLP:
         """Return a metric's rate as an expression in the dual LP's variables."""
         if self.occupation is None:
             raise InvalidInput("rates are expressions of the dual LP; formulate with method='dual'")
-        return self._library.weighted_sum(self.occupation, self._posed.mdp._metric(metric))
+        return self._library.weighted_sum(self.occupation, metric_of(self._posed.mdp, metric))
 
     def policy(self, noise: float = 1e-9) -> Policy:
         """Return the policy of the latest solution; in the primal LP, of its dual values.
@@ -75,7 +72,7 @@ class LiveLP:
         point = point / point[: mdp.n_pairs].sum()
         point = np.where(point > checks.finite("noise", noise, least=0), point, 0.0)
         flows = map(Occupation.of_dense, np.split(point, [mdp.n_pairs]))
-        optimizer = Optimizer(mdp, problem.discount)
+        optimizer = PolicyIteration(mdp, problem.discount)
         optimizer.minimize(problem.cost, 1e-9)
         return policy_from(mdp, optimizer.choice, *flows)
 

@@ -9,7 +9,7 @@ import numpy as np
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats, Ints, Sparse
 from aoilp.errors import SolverFailed
-from aoilp.mdp._mdp import MDP
+from aoilp.mdp import MDP, layout_of
 
 
 class OptimisticPolicyIteration:
@@ -58,5 +58,10 @@ class OptimisticPolicyIteration:
 
     def _epsilon(self, values: Floats) -> float:
         """A change this small leaves the values within a tenth of the tolerance."""
-        wanted = self._tolerance / 10 * (1 - self._discount) * abs(self._mdp._from_start(values))
+        wanted = (
+            self._tolerance
+            / 10
+            * (1 - self._discount)
+            * abs(layout_of(self._mdp).from_start(values))
+        )
         return max(wanted, 1e-15 * float(np.abs(values).max()))

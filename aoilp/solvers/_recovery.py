@@ -5,11 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from aoilp._runtime.arrays import Ints
-from aoilp.chains._chain import chain_of
-from aoilp.chains._long_run import LongRun
-from aoilp.chains._occupation import Occupation
-from aoilp.mdp._mdp import MDP
-from aoilp.mdp._policy import Policy
+from aoilp.chains import LongRun, Occupation, chain_of
+from aoilp.mdp import MDP, Policy, unchecked_policy
 from aoilp.solvers._columns import Mixture
 
 # Occupation below these may be a solver's noise. The cleanest policy that certifies is returned.
@@ -26,7 +23,7 @@ def policy_from(mdp: MDP, choice: Ints, *flows: Occupation) -> Policy:
         probabilities[used.pairs] = used.weights / np.bincount(where, used.weights)[where]
         settled[states] = True
     probabilities[choice[~settled]] = 1.0
-    return Policy._unchecked(mdp, probabilities)
+    return unchecked_policy(mdp, probabilities)
 
 
 def candidates(mdp: MDP, choice: Ints, flow: Occupation, *others: Occupation) -> Iterator[Policy]:

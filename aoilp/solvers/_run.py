@@ -8,18 +8,15 @@ import numpy as np
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats
 from aoilp._runtime.lazy import Lazy
-from aoilp.chains._occupation import Occupation, occupation_of, occupation_on
-from aoilp.chains._values import Values, horizon, values_of
+from aoilp.chains import Occupation, Values, horizon, occupation_of, occupation_on, values_of
 from aoilp.errors import SolverFailed, TimeLimitReached
-from aoilp.lp._formulation import Point
-from aoilp.lp._problem import SLACK, Problem
-from aoilp.mdp._mdp import MDP
-from aoilp.mdp._policy import Policy
+from aoilp.lp import SLACK, Point, Problem
+from aoilp.mdp import MDP, Policy, deterministic_policy
 from aoilp.solvers import _recovery as recovery
 from aoilp.solvers._certificate import Certificate, Proof
 from aoilp.solvers._columns import ColumnGeneration, Mixture
 from aoilp.solvers._infeasible import explain
-from aoilp.solvers._optimizer import Optimizer
+from aoilp.solvers._policy_iteration import PolicyIteration
 from aoilp.solvers._solution import Solution
 from aoilp.solvers._stationary import StationarySearch
 
@@ -38,7 +35,7 @@ class Run:
 
     def __init__(self, problem: Problem, tolerance: float) -> None:
         self.problem, self.tolerance = problem, tolerance
-        self.optimizer = Optimizer(problem.mdp, problem.discount)
+        self.optimizer = PolicyIteration(problem.mdp, problem.discount)
         self.multipliers = np.zeros(len(problem.bounds))
         # Whether an LP solver's point was too rough, so that the policy is column generation's.
         self.has_refined = False
@@ -52,7 +49,7 @@ class Run:
 
     def from_values(self, values: Values, solver_rate: float) -> Solution:
         """Certify another method's values of a problem without bounds."""
-        self.optimizer = Optimizer(self.problem.mdp, self.problem.discount, values)
+        self.optimizer = PolicyIteration(self.problem.mdp, self.problem.discount, values)
         self._least_gap = np.inf
         try:
             found = self._unbounded()
@@ -60,7 +57,7 @@ class Run:
             raise
         except SolverFailed:
             # Under the average criterion an LP leaves the bias loose, and it can be a bad start.
-            self.optimizer = Optimizer(self.problem.mdp, self.problem.discount)
+            self.optimizer = PolicyIteration(self.problem.mdp, self.problem.discount)
             found = self._unbounded()
         return self._checked(found, solver_rate)
 
@@ -82,7 +79,7 @@ class Run:
         problem, optimizer = self.problem, self.optimizer
         optimizer.minimize(problem.cost, self.tolerance / 2)
         watch.checkpoint("Certifying")
-        policy = Policy._from_choice(problem.mdp, optimizer.choice)
+        policy = deterministic_policy(problem.mdp, optimizer.choice)
         proof = Proof(problem, self.multipliers, optimizer.values)
         if optimizer.is_wide:
             # The occupation would take as long as the solve, so it waits until someone asks.

@@ -8,10 +8,25 @@ from typing import Any
 from aoilp._runtime.arrays import Floats, frozen
 from aoilp._runtime.lazy import Lazy
 from aoilp._runtime.text import counted, criterion_text, rates_text
-from aoilp.chains._evaluate import Evaluation
-from aoilp.chains._occupation import Occupation
-from aoilp.mdp._mdp import MDP
+from aoilp.chains import Evaluation, Occupation, Values
+from aoilp.lp import Problem, pose
+from aoilp.mdp import MDP, origin_of
 from aoilp.solvers._certificate import Certificate
+
+
+@dataclass(frozen=True)
+class Growth:
+    """How `grow` ended: evidence that a cap no longer matters, and no proof.
+
+    Attributes:
+        parameter: The parameter that was raised.
+        value: Its value in the solution.
+        change: The greatest relative change, of the objective or a bounded rate, in the last step.
+    """
+
+    parameter: str
+    value: int | float
+    change: float
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -29,6 +44,7 @@ class Solution(Evaluation):
         solver: The LP solver, else None.
         warm_started: Whether the solver was given a basis.
         pivots: The simplex iterations that HiGHS took, where it is the back end.
+        growth: Set by `grow`.
     """
 
     maximized: bool
@@ -42,6 +58,7 @@ class Solution(Evaluation):
     solver: str | None = None
     warm_started: bool = False
     pivots: int | None = None
+    growth: Growth | None = None
     _occupation: Lazy[Occupation]
 
     @property
@@ -54,7 +71,7 @@ class Solution(Evaluation):
 
         If set, the policy is one of the full model, whose optimum may be better.
         """
-        return self.mdp._restriction
+        return origin_of(self.mdp).restriction
 
     @property
     def scenario(self) -> dict[str, dict[str, Any]]:
@@ -62,7 +79,11 @@ class Solution(Evaluation):
         criterion = {"average": True} if self.discount is None else {"discount": self.discount}
         goal = {"maximize" if self.maximized else "minimize": self.metric}
         bounds = {"budgets": dict(self.budgets), "floors": dict(self.floors)}
-        return {"model": dict(self.mdp._parameters), "solve": {**criterion, **goal, **bounds}}
+        per = {"per": self.per} if self.per else {}
+        return {
+            "model": dict(origin_of(self.mdp).parameters),
+            "solve": {**criterion, **goal, **bounds, **per},
+        }
 
     @cached_property
     def occupation(self) -> Floats:
@@ -85,3 +106,25 @@ class Solution(Evaluation):
                 f"  under {self.restriction}: only {side} bound on the full model's optimum"
             )
         return "\n".join(lines)
+
+
+def assemble_solution(
+    *,
+    rates: Lazy[Mapping[str, float]],
+    values: Lazy[Values],
+    occupation: Lazy[Occupation],
+    **fields: Any,
+) -> Solution:
+    return Solution(_rates=rates, _values=values, _occupation=occupation, **fields)
+
+
+def values_in(solution: Solution) -> Values:
+    return solution._values()
+
+
+def occupation_in(solution: Solution) -> Occupation:
+    return solution._occupation()
+
+
+def problem_of(solution: Solution) -> Problem:
+    return pose(solution.mdp, **solution.scenario["solve"])

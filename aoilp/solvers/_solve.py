@@ -4,11 +4,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from aoilp._runtime import checks, watch
-from aoilp.chains._values import Values
+from aoilp.chains import Values
 from aoilp.errors import InvalidInput, SolverFailed, TimeLimitReached
-from aoilp.lp._backends import BACKENDS, load_backend
-from aoilp.lp._problem import pose
-from aoilp.mdp._mdp import MDP
+from aoilp.lp import BACKENDS, Problem, load_backend, pose
+from aoilp.mdp import MDP, layout_of
 from aoilp.solvers._by_lp import LPSolver, require_memory
 from aoilp.solvers._opi import OptimisticPolicyIteration
 from aoilp.solvers._run import Run
@@ -66,7 +65,29 @@ def solve(
     >>> round(best.objective, 4), round(best.prices["expensive"])
     (442.9112, 28509)
     """
-    problem = pose(mdp, discount, average, minimize, maximize, budgets, floors)
+    return solve_problem(
+        pose(mdp, discount, average, minimize, maximize, budgets, floors),
+        method=method,
+        backend=backend,
+        solver=solver,
+        warm_start=warm_start,
+        tolerance=tolerance,
+        time_limit=time_limit,
+        max_iterations=max_iterations,
+    )
+
+
+def solve_problem(
+    problem: Problem,
+    *,
+    method: str = "auto",
+    backend: str = "highs",
+    solver: str | None = None,
+    warm_start: bool = True,
+    tolerance: float = 1e-8,
+    time_limit: float | None = None,
+    max_iterations: int = 1_000_000,
+) -> Solution:
     checks.one_of("method", method, METHODS)
     checks.one_of("backend", backend, BACKENDS)
     is_warm = checks.switch("warm_start", warm_start) and backend == "highs"
@@ -84,7 +105,7 @@ def solve(
         lp = LPSolver("dual" if method == "auto" else method, backend, name)
         if method == "auto" and is_warm:
             return _automatically(run, lp)
-        require_memory(mdp, backend)
+        require_memory(problem.mdp, backend)
         if is_warm:
             known = run.accelerated()
             if solution := _if_warm_start_works(run, lp, known):
@@ -126,6 +147,6 @@ def _by_opi(run: Run, max_iterations: int) -> Solution:
         problem.mdp, problem.cost, discount, run.tolerance, max_iterations
     )
     totals = opi.run()[1]
-    objective = problem.mdp._from_start(totals)
+    objective = layout_of(problem.mdp).from_start(totals)
     rate = (1 - discount) * objective
     return replace(run.from_values(Values(rate, totals - objective), rate), method="opi")

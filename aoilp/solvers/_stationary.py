@@ -11,12 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from aoilp._runtime.arrays import Ints
-from aoilp.chains._occupation import Occupation
+from aoilp.chains import Occupation
 from aoilp.errors import NoStationaryPolicy
-from aoilp.lp._formulation import Formulation, state_sums
-from aoilp.lp._problem import Problem
-from aoilp.lp._program import LinearProgram, Status
-from aoilp.mdp._policy import Policy
+from aoilp.lp import Formulation, LinearProgram, Problem, Status, state_sums
+from aoilp.mdp import Policy
 from aoilp.solvers._recovery import policy_from
 
 _MOST_VISITS = 1e4
@@ -33,13 +31,13 @@ class StationarySearch:
     tolerance: float
 
     def run(self, choice: Ints) -> Policy:
-        from aoilp.lp import _highs as highs
+        from aoilp.lp import solve_with_highs
 
         mdp = self.problem.mdp
         if mdp.n_pairs > _MOST_PAIRS_TO_SEARCH:
             raise self.failure(proven=False)
         program = self._program()
-        outcome = highs.solve(
+        outcome = solve_with_highs(
             program,
             integer=np.arange(len(program.objective)) >= 2 * mdp.n_pairs,
             options={"mip_feasibility_tolerance": 1e-10, "mip_max_nodes": 2_000},

@@ -6,16 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from aoilp.chains._occupation import occupation_of
-from aoilp.chains._values import horizon
-from aoilp.lp._problem import SLACK, Problem, pose
-from aoilp.mdp._mdp import MDP
-from aoilp.mdp._policy import Policy
+from aoilp.chains import horizon, occupation_of
+from aoilp.lp import SLACK, Problem, pose
+from aoilp.mdp import MDP, Policy
 
 PROBLEM_KEYS = ("discount", "average", "minimize", "maximize", "budgets", "floors")
 
 
-def problem_of(mdp: MDP, options: Mapping[str, Any]) -> Problem:
+def problem_from(mdp: MDP, options: Mapping[str, Any]) -> Problem:
     return pose(mdp, **{key: options[key] for key in PROBLEM_KEYS if key in options})
 
 

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from aoilp.errors import NoStationaryPolicy, SolverFailed, TimeLimitReached
-from aoilp.lp._backends import BACKENDS, load_backend
-from aoilp.lp._formulation import METHODS
-from aoilp.mdp._mdp import MDP
-from aoilp.solvers._solve import solve
-from aoilp.studies._comparison import problem_of
+from aoilp.lp import BACKENDS, METHODS, load_backend
+from aoilp.mdp import MDP
+from aoilp.solvers import solve
+from aoilp.studies._comparison import problem_from
 
 
 @dataclass(frozen=True)
@@ -43,7 +42,7 @@ def cross_check(mdp: MDP, options: Mapping[str, Any]) -> list[Check]:
 
     middle = float(np.median([run[2] for run in runs if run[2] is not None] or [0.0]))
     # An objective of zero has no digits of its own to compare.
-    scale = max(abs(middle), 1e-3 * float(np.abs(problem_of(mdp, options).cost).mean())) or 1.0
+    scale = max(abs(middle), 1e-3 * float(np.abs(problem_from(mdp, options).cost).mean())) or 1.0
     return [
         Check(
             method=way["method"],
@@ -59,7 +58,7 @@ def cross_check(mdp: MDP, options: Mapping[str, Any]) -> list[Check]:
 
 
 def _ways(mdp: MDP, options: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
-    problem = problem_of(mdp, options)
+    problem = problem_from(mdp, options)
     chosen = "backend" in options or "solver" in options
     backends = [options.get("backend", "highs")] if chosen else BACKENDS
     solvers = {name: load_backend(name).solver_name(options.get("solver")) for name in backends}

@@ -6,13 +6,13 @@ from typing import Any
 
 from aoilp._runtime import watch
 from aoilp.errors import Infeasible, ModelTooLarge, SolverFailed
-from aoilp.io._scenario import with_known_metrics
-from aoilp.lp._problem import Problem
-from aoilp.mdp._policy import Policy
-from aoilp.models._family import Family
-from aoilp.models._queue_size import bytes_needed
-from aoilp.solvers._solve import solve
-from aoilp.studies._comparison import long_run_rates, problem_of, score
+from aoilp.io import with_known_metrics
+from aoilp.lp import Problem
+from aoilp.mdp import Policy
+from aoilp.models import Family
+from aoilp.shared_queue import bytes_needed
+from aoilp.solvers import solve
+from aoilp.studies._comparison import long_run_rates, problem_from, score
 
 Row = dict[str, Any]
 
@@ -62,7 +62,7 @@ class Point:
             except (ModelTooLarge, SolverFailed) as error:
                 return self.failed(error)
             options = with_known_metrics(self.options, mdp)
-            problem = problem_of(mdp, options)
+            problem = problem_from(mdp, options)
             return [self._row(problem, name, options) for name in (OPTIMAL, *mdp.baselines)]
 
     def failed(self, error: Exception) -> list[Row]:

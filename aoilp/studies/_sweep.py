@@ -14,10 +14,8 @@ from typing import Any
 from aoilp._runtime import checks, memory, threads, watch
 from aoilp._runtime.text import counted
 from aoilp.errors import InvalidInput
-from aoilp.io import _plain as plain
-from aoilp.io._files import PathLike
-from aoilp.io._scenario import BOUNDS, SOLVE_KEYS, axis
-from aoilp.models._family import Family
+from aoilp.io import BOUNDS, SOLVE_KEYS, PathLike, axis, encode
+from aoilp.models import Family
 from aoilp.studies._point import OPTIMAL, OWN_COLUMNS, RETRIED, Point
 from aoilp.studies._sweep_file import SweepFile, columns_of
 from aoilp.studies._workers import run_locally, run_on_cluster
@@ -149,8 +147,8 @@ def _identity(points: list[Point], axes: Mapping[str, list[Any]]) -> str:
             code = Path(first.family.file).read_bytes()
     facts = [
         first.family.name,
-        {name: plain.encode(value) for name, value in first.settings.items()},
-        [[name, plain.encode(listed)] for name, listed in axes.items()],
+        {name: encode(value) for name, value in first.settings.items()},
+        [[name, encode(listed)] for name, listed in axes.items()],
         first.options.get("maximize") or [first.options.get("minimize", "cost")],
         first.options.get("tolerance", 1e-8),
     ]

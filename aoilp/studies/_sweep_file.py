@@ -13,8 +13,17 @@ from pathlib import Path
 
 from aoilp._runtime import values
 from aoilp.errors import InvalidInput
-from aoilp.io._files import PathLike, ending, read_text, unwritable, writing_text
-from aoilp.io._table import as_cell, as_text, read_table, write_rows
+from aoilp.io import (
+    PathLike,
+    as_cell,
+    as_text,
+    ending,
+    read_table,
+    read_text,
+    unwritable,
+    write_rows,
+    writing_text,
+)
 from aoilp.studies._point import Row
 
 VERSION = 1

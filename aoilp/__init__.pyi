@@ -1,0 +1,55 @@
+from . import plots as plots
+from .approximation import Approximation as Approximation, approximate as approximate
+from .chains import (
+    Evaluation as Evaluation,
+    RecurrentClass as RecurrentClass,
+    SteadyState as SteadyState,
+    evaluate as evaluate,
+    steady_state as steady_state,
+)
+from .errors import (
+    AoilpError as AoilpError,
+    Infeasible as Infeasible,
+    InvalidInput as InvalidInput,
+    ModelTooLarge as ModelTooLarge,
+    NoStationaryPolicy as NoStationaryPolicy,
+    SolverFailed as SolverFailed,
+    TimeLimitReached as TimeLimitReached,
+)
+from .fleets import (
+    Indices as Indices,
+    Plan as Plan,
+    joint as joint,
+    schedule as schedule,
+    whittle as whittle,
+)
+from .io import (
+    export as export,
+    load as load,
+    read_policy as read_policy,
+    save as save,
+    write_policy as write_policy,
+)
+from .mdp import MDP as MDP, Policy as Policy, explore as explore
+from .models import build as build
+from .rules import (
+    Rule as Rule,
+    Thresholds as Thresholds,
+    simplify as simplify,
+    thresholds as thresholds,
+)
+from .shared_queue import QueueState as QueueState, SharedQueue as SharedQueue
+from .simulation import Estimate as Estimate, Simulation as Simulation, simulate as simulate
+from .solvers import (
+    Certificate as Certificate,
+    Frontier as Frontier,
+    Growth as Growth,
+    LiveLP as LiveLP,
+    Solution as Solution,
+    formulate as formulate,
+    frontier as frontier,
+    solve as solve,
+)
+from .studies import Sweep as Sweep, grow as grow, sweep as sweep
+
+__version__: str

@@ -1,0 +1,1 @@
+"""Tolerances, each with its reason."""

@@ -1,0 +1,1 @@
+from ._approximate import Approximation as Approximation, approximate as approximate

@@ -1,0 +1,16 @@
+from ._chain import Chain as Chain, chain_of as chain_of, chain_within as chain_within
+from ._elimination import SMALL as SMALL
+from ._evaluate import Evaluation as Evaluation, evaluate as evaluate
+from ._krylov import System as System
+from ._long_run import LongRun as LongRun
+from ._occupation import (
+    Occupation as Occupation,
+    occupation_of as occupation_of,
+    occupation_on as occupation_on,
+)
+from ._steady_state import (
+    RecurrentClass as RecurrentClass,
+    SteadyState as SteadyState,
+    steady_state as steady_state,
+)
+from ._values import Values as Values, horizon as horizon, values_of as values_of

@@ -1,0 +1,5 @@
+"""The command that schedules many sources."""
+
+import click
+
+COMMANDS: tuple[click.Command, ...] = ()

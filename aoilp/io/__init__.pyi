@@ -1,0 +1,31 @@
+from ._export import export as export
+from ._files import (
+    PathLike as PathLike,
+    ending as ending,
+    make_folder as make_folder,
+    read_text as read_text,
+    replacing as replacing,
+    unwritable as unwritable,
+    writing_text as writing_text,
+)
+from ._plain import encode as encode
+from ._policy_table import read_policy as read_policy, write_policy as write_policy
+from ._scenario import (
+    BOUNDS as BOUNDS,
+    SOLVE_KEYS as SOLVE_KEYS,
+    Scenario as Scenario,
+    axis as axis,
+    known_metric as known_metric,
+    read_scenario as read_scenario,
+    scenario_from as scenario_from,
+    with_known_metrics as with_known_metrics,
+)
+from ._solution_file import load as load, save as save
+from ._sources_table import read_sources as read_sources
+from ._table import (
+    as_cell as as_cell,
+    as_text as as_text,
+    read_table as read_table,
+    write_rows as write_rows,
+    write_table as write_table,
+)

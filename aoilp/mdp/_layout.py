@@ -1,0 +1,119 @@
+"""What an MDP is made of, and the indexes through which the other packages read it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aoilp._runtime.arrays import Floats, Ints, Sparse, csr_parts, frozen, unsigned
+from aoilp.mdp._states import States, label
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The model that made an MDP. Its name and parameters outlive it in a saved solution.
+
+    Attributes:
+        restriction: Set when the MDP leaves out some of its model's policies, so that its optimum
+            only bounds the model's.
+    """
+
+    model: Any = None
+    name: str | None = None
+    parameters: Mapping[str, Any] = field(default_factory=dict)
+    restriction: str | None = None
+
+
+@dataclass(frozen=True)
+class Parts:
+    """All that an MDP is constructed from.
+
+    Attributes:
+        order: The states, most of them after their successors, as Gauss-Seidel sweeps want.
+        baselines: For each name, a function from the MDP to that policy.
+    """
+
+    states: States
+    actions: tuple[Any, ...]
+    pair_state: Ints
+    pair_action: Ints
+    transitions: Sparse
+    metrics: Mapping[str, NDArray[Any]]
+    start: Floats
+    order: Ints | None = None
+    baselines: Mapping[str, Callable[[Any], Any]] = field(default_factory=dict)
+    origin: Origin = field(default_factory=Origin)
+
+
+def group_by_state(pair_state: Ints, n_states: int) -> tuple[Ints, Ints]:
+    """Return where each state's pairs begin in a list of the pairs by state, and that list."""
+    first = np.zeros(n_states + 1, dtype=np.int32)
+    np.cumsum(np.bincount(pair_state, minlength=n_states), out=first[1:])
+    if np.all(pair_state[:-1] <= pair_state[1:]):
+        return unsigned(first), unsigned(np.arange(len(pair_state), dtype=np.int32))
+    return unsigned(first), unsigned(np.argsort(pair_state, kind="stable"))
+
+
+class Layout:
+    """An MDP's indexes. The pairs of state s are ``pairs[first[s]:first[s + 1]]``.
+
+    Attributes:
+        metrics: As stored: a large model keeps a metric that is only 0 or 1 in bytes.
+    """
+
+    def __init__(self, parts: Parts, like: "Layout | None" = None) -> None:
+        """``like`` is the layout of an MDP with the same pairs, whose indexes are shared."""
+        self.parts = parts
+        self.metrics = {name: frozen(values) for name, values in parts.metrics.items()}
+        self.start_states = unsigned(np.flatnonzero(parts.start))
+        self.first: Ints
+        self.pairs: Ints
+        self.first, self.pairs = (
+            (like.first, like.pairs) if like else group_by_state(parts.pair_state, len(parts.start))
+        )
+
+    @cached_property
+    def order(self) -> Ints:
+        # Most numberings put the successors later.
+        return unsigned(self.numbers[::-1].copy() if self.parts.order is None else self.parts.order)
+
+    @cached_property
+    def kernel_arrays(self) -> tuple[Ints, Ints, Ints, Ints, Floats]:
+        return (self.first, self.pairs, *csr_parts(self.parts.transitions))
+
+    @cached_property
+    def one_each(self) -> Ints:
+        """What takes the place of ``first`` when every state has one chosen pair."""
+        return unsigned(np.arange(len(self.first), dtype=np.int32))
+
+    @property
+    def numbers(self) -> Ints:
+        return self.one_each[:-1]
+
+    def pairs_of(self, number: int) -> list[int]:
+        return self.pairs[self.first[number] : self.first[number + 1]].tolist()
+
+    def action_of(self, pair: int) -> Any:
+        return self.parts.actions[self.parts.pair_action[pair]]
+
+    def describe(self, pair: int) -> str:
+        state = self.parts.states.label_of(int(self.parts.pair_state[pair]))
+        return f"state {state}, action {label(self.action_of(pair))}"
+
+    def per_state(self, per_pair: Floats) -> Floats:
+        sums = np.bincount(self.parts.pair_state, weights=per_pair, minlength=len(self.parts.start))
+        return sums.astype(np.float64, copy=False)
+
+    def from_start(self, per_state: Floats) -> float:
+        return float((self.parts.start[self.start_states] * per_state[self.start_states]).sum())
+
+
+def layout_of(mdp: Any) -> Layout:
+    return mdp._layout
+
+
+def origin_of(mdp: Any) -> Origin:
+    return layout_of(mdp).parts.origin

@@ -1,0 +1,11 @@
+from ._actions import actions as actions
+from ._curves import (
+    MOST_PANELS as MOST_PANELS,
+    frontier as frontier,
+    sweep as sweep,
+    sweep_panels as sweep_panels,
+    trace as trace,
+)
+from ._fleet import fleet as fleet, schedule as schedule
+from ._policy import age_distribution as age_distribution, policy as policy
+from ._style import axes_or_new as axes_or_new, panels as panels, save as save

@@ -1,0 +1,5 @@
+"""Policies as short rules that a person can read and a device can run."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,5 @@
+"""The paper's model: status updates that share a FIFO queue and a lossy link."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

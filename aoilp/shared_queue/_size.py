@@ -1,0 +1,61 @@
+"""Refusing a shared queue that would not fit in memory, and saying what would."""
+
+from dataclasses import replace
+
+from aoilp._runtime import memory
+from aoilp.errors import ModelTooLarge
+from aoilp.shared_queue._model import SharedQueue
+from aoilp.shared_queue._numbering import Numbering, number_states
+
+# The peak of `aoilp solve`; see docs/large-models.md.
+BYTES_PER_STATE = 210
+# Up to 8 transitions a state must have 32-bit indices.
+_MOST_STATES = 2**28
+
+
+def bytes_needed(model: SharedQueue) -> float:
+    numbering = number_states(model)
+    return numbering.size * BYTES_PER_STATE if numbering else float("inf")
+
+
+def numbering_within(model: SharedQueue, memory_limit: float | str | None) -> Numbering:
+    limit = memory.limit(memory_limit)
+    most_states = min(limit / BYTES_PER_STATE, _MOST_STATES)
+    numbering = number_states(model)
+    if numbering and numbering.size <= most_states:
+        return numbering
+
+    if numbering is None:
+        problem = "the model has too many states even to count"
+    else:
+        need = numbering.size * BYTES_PER_STATE
+        obstacle = (
+            f"the limit is {memory.describe(limit)} (memory_limit)"
+            if need > limit
+            else f"at most {_MOST_STATES:,} states can be indexed"
+        )
+        problem = (
+            f"the model has up to {_count(numbering.size)} states and would need about "
+            f"{memory.describe(need)}, but {obstacle}"
+        )
+    raise ModelTooLarge(
+        f"{problem}. Use 'aoilp approximate' for a near-optimal rule with a proven bound, or "
+        f"lower queue_size, max_age or max_attempts{_cap_advice(model, most_states)}"
+    )
+
+
+def _cap_advice(model: SharedQueue, most_states: float) -> str:
+    advice = ""
+    for cap in range(1, min(model.max_updates or model.queue_size, 9)):
+        capped = number_states(replace(model, max_updates=cap))
+        if capped is None or capped.size > most_states:
+            break
+        advice = (
+            f", or set max_updates to {cap} (up to {_count(capped.size)} states), "
+            "which gives an upper bound on the optimal cost"
+        )
+    return advice
+
+
+def _count(size: float) -> str:
+    return f"{size:,.0f}" if size < 1e15 else f"{size:.2g}"

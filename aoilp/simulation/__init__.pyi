@@ -1,0 +1,1 @@
+from ._simulate import Estimate as Estimate, Simulation as Simulation, simulate as simulate

@@ -1,0 +1,186 @@
+import csv
+import dataclasses
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from aoilp.studies import _cross_check
+
+SMALL = "--queue-size 2 --max-age 6 --max-attempts 2"
+EXAMPLES = Path(__file__).parents[2] / "examples"
+LINK = f"--model '{EXAMPLES / 'one_link.py'}:OneLink'"
+
+
+def test_solve_fits_a_screen(cli):
+    code, out, error = cli("solve")
+    assert (code, error) == (0, "")
+    assert len(out.splitlines()) <= 24
+    assert all(
+        part in out for part in ("433.966280", "8,236 states", "32.3% over zero_wait", "gap")
+    )
+
+
+def test_solve_as_json(data):
+    found = data("solve --budget expensive=0.004 --floor app_delivered=0.3 --top 2")
+    assert (found["states"], found["method"]) == (8236, "dual")
+    assert found["certificate"]["lower"] <= found["objective"] == pytest.approx(442.911164)
+    assert found["prices"] == pytest.approx({"expensive": 28508.73, "app_delivered": 0})
+    assert found["long_run"]["expensive"] > found["rates"]["expensive"]
+    assert (len(found["randomized"]), len(found["most_visited"])) == (1, 2)
+
+
+def test_bounds_are_explained(cli):
+    out = cli("solve --budget expensive=0.004 --budget late=0.5 --deadline 6")[1]
+    assert "late <= 0.5 does not bind" in out
+    assert "use --average" in out
+    assert "randomises in 1 state" in out
+    assert "use --average" not in cli("solve --budget expensive=0.0045 --average")[1]
+
+
+@pytest.mark.parametrize("command", ["solve", "compare", "frontier sampling", "evaluate"])
+def test_a_capped_optimum_is_called_a_bound(cli, command):
+    out = cli(f"{command} --max-updates 1")[1]
+    assert "upper bound" in out
+    assert "Optimum " not in out
+
+
+def test_compare(data):
+    policies = data("compare --budget sampling=0.4 --out c.csv")["policies"]
+    assert policies["zero_wait"]["objective"] == pytest.approx(640.922040)
+    with open("c.csv") as file:
+        assert [row["meets_bounds"] for row in csv.DictReader(file)] == [
+            "True",
+            "True",
+            "False",
+            "True",
+        ]
+
+
+def test_verify_passes_and_can_fail(cli, data, monkeypatch):
+    found = data(f"verify {SMALL}")
+    assert (found["agree"], len(found["checks"])) == (True, 8)
+    honest = _cross_check.solve
+
+    def slightly_wrong_on_pulp(mdp, **options):
+        best = honest(mdp, **options)
+        assert not best.warm_started
+        own = best.certificate.solver_objective * (1 + 1e-5 * (best.backend == "pulp"))
+        return dataclasses.replace(
+            best, certificate=dataclasses.replace(best.certificate, solver_objective=own)
+        )
+
+    monkeypatch.setattr(_cross_check, "solve", slightly_wrong_on_pulp)
+    code, out, _ = cli(f"verify {SMALL}")
+    assert (code, "DISAGREE" in out) == (1, True)
+
+
+def test_verify_fails_when_a_method_does(cli):
+    code, out, _ = cli(f"verify {SMALL} --backend highs --max-iterations 3")
+    assert (code, "did not converge" in out) == (1, True)
+
+
+def test_frontier_writes_each_corner_and_its_policy(cli, data):
+    assert len(cli("frontier expensive")[1].splitlines()) <= 24
+    found = data(f"frontier sampling {SMALL} --out f.csv --policies corners --plot f.svg")
+    with open("f.csv") as file:
+        assert [float(row["rate"]) for row in csv.DictReader(file)] == found["rates"]
+    third = sorted(Path("corners").iterdir())[2]
+    objective = data(f"evaluate {SMALL} --policy {third}")["objective"]
+    assert objective == pytest.approx(found["objectives"][2])
+
+
+def test_a_policy_goes_out_and_comes_back(cli, data):
+    best = data(f"solve {SMALL} --budget sampling=0.15 --out p.csv --out s.npz --plot p.pdf")
+    assert Path("p.pdf").read_bytes().startswith(b"%PDF")
+    assert data(f"evaluate {SMALL} --policy p.csv")["objective"] == pytest.approx(best["objective"])
+    assert data("evaluate --policy s.npz")["objective"] == pytest.approx(best["objective"])
+    assert data("evaluate --policy s.npz --p-success 0.5")["objective"] > best["objective"]
+    assert "leave out max_age" in cli("evaluate --policy s.npz --max-age 7")[2]
+    run = data(f"simulate {SMALL} --policy p.csv --slots 2e5 --confidence 0.999 --plot t.png")
+    assert (
+        run["estimates"]["age"]["low"] < best["long_run"]["age"] < run["estimates"]["age"]["high"]
+    )
+
+
+def test_reproduce(data):
+    verdicts = [claim["verdict"] for claim in data("reproduce --out study --format svg")["claims"]]
+    assert [n for n, verdict in enumerate(verdicts) if verdict == "holds loosely"] == [1, 6, 7]
+    assert [n for n, verdict in enumerate(verdicts) if verdict == "does not hold"] == [5]
+    assert [len(list(Path("study").glob(kind))) for kind in ("*.svg", "*.csv")] == [6, 5]
+    findings = (EXAMPLES.parent / "docs" / "paper.md").read_text()
+    assert Path("study/report.md").read_text().partition("| Claim")[2] in findings
+
+
+@pytest.mark.parametrize(
+    ("line", "code", "message"),
+    [
+        ("solve --p-arrival 1.2", 2, "p_arrival must be a probability from 0 to 1"),
+        ("solve --p-success nan", 2, "p_success must be a probability"),
+        ("solve --p-success 0,8", 2, "decimal point"),
+        ("solve --queue-size 2.5", 2, "queue_size must be a whole number"),
+        ("solve --discount 1", 2, "discount must be at least 0 and below 1"),
+        ("solve --discount 0.9 --average", 2, "not both"),
+        ("solve --method duel", 2, "did you mean 'dual'"),
+        ("solve --backend cvxpy --solver nonesuch", 2, "not installed"),
+        ("solve --budget expensive", 2, "as in expensive=0.004"),
+        ("solve --budget late=0.1", 2, "'late' needs a deadline"),
+        ("solve --budget expensiv=0.1", 2, "did you mean 'expensive'"),
+        ("solve --p-arival 1", 2, "--p-arrival"),
+        ("solve --out nowhere/p.csv", 2, "folder does not exist"),
+        ("solve --plot p.gif", 2, ".png or .pdf or .svg"),
+        ("solve --scenario missing.toml", 2, "cannot read missing.toml"),
+        ("solve --queue-size 8 --max-age 20 --memory-limit 1GB", 2, "set max_updates to"),
+        ("evaluate --policy zero_wat", 2, "did you mean 'zero_wait'"),
+        ("sweep", 2, "something to vary"),
+        ("solve --budget expensive=0.003", 3, "0.00369567"),
+        ("solve --time-limit 1e-6", 1, "time limit"),
+        (f"simulate {LINK}", 2, "only the shared queue"),
+        ("solve --model nowhere.py:Model", 2, "no model file"),
+    ],
+)
+def test_an_error_is_one_line(cli, line, code, message):
+    found, out, error = cli(f"{line} --json")
+    assert (found, out, error.count("\n")) == (code, "", 1)
+    assert message in error
+
+
+def test_help_loads_no_solver():
+    script = (
+        "import sys; from aoilp.cli._main import run; run(['solve', '--help']); print(*sys.modules)"
+    )
+    *help_text, modules = subprocess.check_output(
+        [sys.executable, "-c", script], text=True
+    ).splitlines()
+    assert "Model parameters:" in help_text
+    assert not {"numba", "scipy", "highspy", "cvxpy", "pulp", "networkx", "matplotlib"} & set(
+        modules.split()
+    )
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
+def test_ctrl_c_ends_a_native_solver():
+    script = """
+import highspy
+from aoilp.cli._main import main
+run = highspy.Highs.run
+highspy.Highs.run = lambda self: print("running", flush=True) or run(self)
+main()
+"""
+    line = ["solve", "--queue-size", "8", "--no-warm-start"]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", script, *line], **pipes) as process:
+        assert process.stdout.readline() == "running\n"
+        process.send_signal(signal.SIGINT)
+        out, error = process.communicate()
+    assert (process.returncode, out) == (1, "")
+    assert error.endswith("error: interrupted\n")
+    assert "Traceback" not in error
+
+
+def test_corners_of_another_frontier_are_pointed_out(cli):
+    assert cli(f"frontier sampling {SMALL} --policies corners")[2] == ""
+    assert cli(f"frontier sampling {SMALL} --policies corners")[2] == ""
+    assert "another frontier" in cli(f"frontier late --deadline 9 {SMALL} --policies corners")[2]

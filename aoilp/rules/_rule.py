@@ -1,0 +1,114 @@
+"""A decision rule: called on a state, printed for a person, or exported for a device."""
+
+from collections.abc import Callable, Mapping, Sequence
+from html import escape
+from pathlib import Path
+from textwrap import wrap
+from typing import Any
+
+from aoilp._runtime.text import counted
+from aoilp.io import PathLike, ending, writing_text
+from aoilp.mdp import label
+from aoilp.rules._identifiers import printable
+from aoilp.rules._listing import INDENT, Language
+from aoilp.rules._source import Program, c_header, python_module
+from aoilp.rules._tree import Fallback, Split, Tree, actions_of, leaf_for, leaves_of, nodes_of
+
+ENDINGS = (".h", ".py")
+_NARROWEST_TERMINAL = 60
+
+
+class Rule:
+    """A small decision tree over the features of a state. `simplify` makes one.
+
+    ``rule(state)`` is an action or ``{action: probability}``, so `Policy.from_rule` takes it.
+
+    Attributes:
+        leaves: The number of leaves.
+        features: The names of the features that it reads, in the order in which exports take them.
+        objective: Its exact objective. This and the next two are None if it was only simulated.
+        loss: By how much that is worse than the optimum, as a share of the optimum. Where the
+            optimum is 0, it is the plain difference.
+        rates: Its exact rate of every metric.
+    """
+
+    def __init__(
+        self,
+        tree: Tree,
+        actions: Sequence[Any],
+        features_of: Callable[[Any], Mapping[str, Any]],
+        is_whole: Mapping[str, bool],
+        *,
+        fallbacks: Sequence[Fallback] = (),
+        objective: float | None = None,
+        loss: float | None = None,
+        rates: Mapping[str, float] | None = None,
+        summary: str = "",
+    ) -> None:
+        """The constructor is private: ``is_whole`` names every feature, ``summary`` its worth."""
+        conditions = [node.condition for _, node in nodes_of(tree) if isinstance(node, Split)]
+        conditions += [c for fallback in fallbacks for case in fallback.cases for c, _ in case]
+        read = {name for condition in conditions for name in condition.quantity.features}
+        taken = actions_of(tree) | {fallback.replacement for fallback in fallbacks}
+
+        self.leaves = len(leaves_of(tree))
+        self.features = tuple(name for name in is_whole if name in read)
+        self.objective, self.loss, self.rates = objective, loss, rates
+        self._features_of = features_of
+        self._program = Program(
+            tree,
+            tuple(fallbacks),
+            {name: is_whole[name] for name in self.features},
+            {number: actions[number] for number in sorted(taken)},
+            ", ".join(filter(None, [counted(self.leaves, "leaf", "leaves"), summary])),
+        )
+
+    def __call__(self, state: Any) -> Any:
+        program, features = self._program, self.inputs(state)
+        chances: dict[Any, float] = {}
+        for number, chance in leaf_for(program.tree, features).chances:
+            for fallback in program.fallbacks:
+                if number == fallback.action and fallback.applies(features):
+                    number = fallback.replacement
+            action = program.actions[number]
+            chances[action] = chances.get(action, 0.0) + chance
+        return chances if len(chances) > 1 else next(iter(chances))
+
+    def inputs(self, state: Any) -> dict[str, float]:
+        """Return the features of ``state`` that the rule reads: the arguments of an export."""
+        features = self._features_of(state)
+        kinds = self._program.is_whole.items()
+        return {name: (int if is_whole else float)(features[name]) for name, is_whole in kinds}
+
+    def export(self, path: PathLike) -> None:
+        """Write the rule as a C99 header (``.h``) or as a Python function (``.py``)."""
+        is_c = ending(path, ENDINGS) == ".h"
+        text = c_header(self._program, Path(path).stem) if is_c else python_module(self._program)
+        with writing_text(path) as file:
+            file.write(text)
+
+    def __repr__(self) -> str:
+        return "\n".join([f"Rule: {printable(self._program.summary)}", *listing_of(self)])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{escape(repr(self))}</pre>"
+
+
+def listing_of(rule: Rule) -> list[str]:
+    """Return the lines of a rule as a person reads it."""
+    program = rule._program
+    actions = {number: printable(label(action)) for number, action in program.actions.items()}
+    text = Language({name: printable(name) for name in rule.features}, actions)
+    lines = list(text.tree(program.tree))
+    if program.fallbacks:
+        lines.append("Where an action is not allowed:")
+    for fallback in program.fallbacks:
+        change = f"{actions[fallback.action]} becomes {actions[fallback.replacement]}"
+        lines += wrap(
+            f"{change} if {text.cases(fallback)}",
+            _NARROWEST_TERMINAL,
+            initial_indent=INDENT,
+            subsequent_indent=2 * INDENT,
+            break_long_words=False,
+        )
+    return lines

@@ -1,0 +1,117 @@
+"""Decision trees over the features of a state. Actions are numbered, and features are named."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+# The way from the root to a node: at each split, whether its condition holds.
+Path: TypeAlias = tuple[bool, ...]
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A feature, or  weight * feature - other_weight * other  for two whole features."""
+
+    feature: str
+    other: str | None = None
+    weight: int = 1
+    other_weight: int = 1
+
+    @property
+    def features(self) -> tuple[str, ...]:
+        return (self.feature,) if self.other is None else (self.feature, self.other)
+
+    def of(self, features: Mapping[str, Any]) -> Any:
+        """Return its value, for features that are numbers or arrays."""
+        if self.other is None:
+            return features[self.feature]
+        return self.weight * features[self.feature] - self.other_weight * features[self.other]
+
+
+@dataclass(frozen=True)
+class Condition:
+    """The test  quantity >= threshold."""
+
+    quantity: Quantity
+    threshold: float
+
+    def holds(self, features: Mapping[str, Any]) -> Any:
+        return self.quantity.of(features) >= self.threshold
+
+
+@dataclass(frozen=True)
+class Leaf:
+    """``chances`` lists (action, probability), each above 0."""
+
+    chances: tuple[tuple[int, float], ...]
+
+    @classmethod
+    def taking(cls, action: int) -> Leaf:
+        return cls(((action, 1.0),))
+
+    @property
+    def is_randomized(self) -> bool:
+        return len(self.chances) > 1
+
+
+@dataclass(frozen=True)
+class Split:
+    """``above`` applies where the condition holds, and ``below`` elsewhere."""
+
+    condition: Condition
+    below: Tree
+    above: Tree
+
+
+Tree: TypeAlias = Leaf | Split
+
+
+@dataclass(frozen=True)
+class Fallback:
+    """What takes the place of an action in the states that do not allow it.
+
+    Those are the states that fit any of ``cases``. A case lists (condition, whether it holds).
+    """
+
+    action: int
+    replacement: int
+    cases: tuple[tuple[tuple[Condition, bool], ...], ...]
+
+    def applies(self, features: Mapping[str, Any]) -> bool:
+        return any(all(c.holds(features) == holds for c, holds in case) for case in self.cases)
+
+
+def nodes_of(tree: Tree) -> Iterator[tuple[Path, Tree]]:
+    """Yield every node with its path, each before those under it."""
+    waiting: list[tuple[Path, Tree]] = [((), tree)]
+    while waiting:
+        path, node = waiting.pop()
+        yield path, node
+        if isinstance(node, Split):
+            waiting += [((*path, True), node.above), ((*path, False), node.below)]
+
+
+def leaves_of(tree: Tree) -> dict[Path, Leaf]:
+    return {path: node for path, node in nodes_of(tree) if isinstance(node, Leaf)}
+
+
+def actions_of(tree: Tree) -> set[int]:
+    return {action for leaf in leaves_of(tree).values() for action, _ in leaf.chances}
+
+
+def leaf_for(tree: Tree, features: Mapping[str, Any]) -> Leaf:
+    while isinstance(tree, Split):
+        tree = tree.above if tree.condition.holds(features) else tree.below
+    return tree
+
+
+def grafted(tree: Tree, path: Path, branch: Tree) -> Tree:
+    """Return the tree with ``branch`` in place of the node at ``path``."""
+    if not path:
+        return branch
+    assert isinstance(tree, Split)
+    if path[0]:
+        return replace(tree, above=grafted(tree.above, path[1:], branch))
+    return replace(tree, below=grafted(tree.below, path[1:], branch))

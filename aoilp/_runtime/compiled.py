@@ -1,26 +1,36 @@
-"""The decorator for Numba kernels.
+"""The decorator for Numba kernels, with a cache that can never fail a solve.
 
 Numba's cache does not see a change in another file, so a kernel calls only kernels of its own
 module.
 """
 
+import pickle
+import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core import caching, serialize
 
 from aoilp._runtime import watch
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
+_COMPILING = "Compiling routines that this machine has not run before."
+_NOT_KEPT = (
+    "Compiling will be repeated, as its results cannot be stored; "
+    "set NUMBA_CACHE_DIR to a folder that can be written."
+)
+
 
 def compiled(function: Kernel) -> Kernel:
     """Compile on first use, and keep the machine code where some folder is writable."""
+    kernel = numba.njit(function, nogil=True, error_model="numpy")
     try:
-        kernel = numba.njit(function, nogil=True, error_model="numpy", cache=True)
-    except RuntimeError:
-        kernel = numba.njit(function, nogil=True, error_model="numpy")
+        kernel._cache = _Cache(function)
+    except (RuntimeError, OSError):
+        kernel._cache = _NoCache()
     return cast(Kernel, kernel)
 
 
@@ -34,12 +44,43 @@ def vectorized(function: Kernel) -> Kernel:
     return cast(Kernel, numba.njit(function, fastmath={"reassoc"}, _nrt=False))
 
 
-class _CompileListener(event.Listener):
-    def on_start(self, _: object) -> None:
-        watch.compiling()
+class _Checksummed(caching.CompileResultCacheImpl):
+    """Numba would run damaged machine code, so each entry carries a checksum."""
 
-    def on_end(self, _: object) -> None:
-        pass
+    def reduce(self, result: Any) -> tuple[int, bytes]:
+        entry = serialize.dumps(super().reduce(result))
+        return zlib.crc32(entry), entry
+
+    def rebuild(self, context: Any, stored: tuple[int, bytes]) -> Any:
+        checksum, entry = stored
+        is_intact = zlib.crc32(entry) == checksum
+        return super().rebuild(context, pickle.loads(entry)) if is_intact else None
 
 
-event.register("numba:compile", _CompileListener())
+class _Cache(caching.FunctionCache):
+    _impl_class = _Checksummed
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            found = super().load_overload(signature, context)
+        except Exception:  # a damaged pickle can raise anything
+            found = None
+            with suppress(OSError):
+                self.flush()
+        # Two processes that compile at once can store their entries under each other's names.
+        if found and tuple(found.signature.args) == tuple(getattr(signature, "args", signature)):
+            return found
+        watch.notice(_COMPILING)
+        return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        try:
+            super().save_overload(signature, result)
+        except Exception:
+            watch.notice(_NOT_KEPT)
+
+
+class _NoCache(caching.NullCache):
+    def load_overload(self, signature: Any, context: Any) -> None:
+        watch.notice(_COMPILING)
+        watch.notice(_NOT_KEPT)

@@ -1,25 +1,160 @@
-"""How much memory there is, and how sizes are read and written."""
+"""How much memory there is, and the limit on it.
 
+A limit holds in two ways. Work that knows its size asks `require` before it allocates. Other work
+is stopped by `enforce`, which every checkpoint calls, once the process has grown too large.
+"""
+
+import math
 import re
-from pathlib import Path
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
 
 import psutil
 
-from aoilp._runtime import checks
-from aoilp.errors import InvalidInput
+from aoilp._runtime import cgroups, checks
+from aoilp.errors import InvalidInput, ModelTooLarge
 
+if sys.platform != "win32":
+    import resource
+
+# What Python and the libraries hold once a solve has loaded them: resident, and as addresses.
+LIBRARIES, _LIBRARIES_ADDRESSES = 2e8, 7e8
+# Loading and compiling take up to this, which is not counted against the limit of a call.
+_LOADING = 4e8
 _UNITS = {"k": 1, "m": 2, "g": 3, "t": 4}
 
 
+@dataclass(frozen=True)
+class _Limit:
+    size: float = math.inf  # as it was given
+    ceiling: float = math.inf  # on the resident size of the process
+    earlier_peak: float = 0.0
+
+
+_current = ContextVar("memory limit", default=_Limit())  # noqa: B039 (it is immutable)
+
+
+@contextmanager
+def limited(memory_limit: float | str | None, whole_process: bool = False) -> Iterator[None]:
+    """Limit what the work adds to the process, or the process as a whole. Outer limits stay."""
+    outer, size = _current.get(), math.inf if memory_limit is None else limit(memory_limit)
+    if whole_process:
+        # A command run from within a larger program does not answer for that program.
+        ceiling = min(size + max(resident() - LIBRARIES, 0), resident() + cgroups.memory_left())
+    else:
+        ceiling = size if memory_limit is None else resident() + size + _LOADING
+    inner = _Limit(min(size, outer.size), min(ceiling, outer.ceiling), _peak())
+    with _using(inner if whole_process or memory_limit is not None else outer):
+        yield
+
+
+@contextmanager
+def capped(ceiling: float) -> Iterator[None]:
+    """Keep the resident size of the process, whatever else it holds, below ``ceiling``."""
+    outer = _current.get()
+    with _using(replace(outer, ceiling=min(ceiling, outer.ceiling), earlier_peak=_peak())):
+        yield
+
+
+@contextmanager
+def unlimited() -> Iterator[None]:
+    with _using(_Limit()):
+        yield
+
+
+@contextmanager
+def _using(inner: _Limit) -> Iterator[None]:
+    token = _current.set(inner)
+    try:
+        yield
+    finally:
+        _current.reset(token)
+
+
 def available() -> float:
-    """Return the bytes free for this process, within its container's limit if it has one."""
-    free = float(psutil.virtual_memory().available)
-    for name in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        try:
-            free = min(free, int(Path(name).read_text()) - psutil.Process().memory_info().rss)
-        except (OSError, ValueError):
-            continue
-    return free
+    """Return the bytes that the work may still take."""
+    return max(min(_left_by_limit(), _left_by_system()), 0.0)
+
+
+def room(memory_limit: float | str | None) -> float:
+    """Return the bytes that the work may take under one more limit, which may count on swap."""
+    if memory_limit is None:
+        return available()
+    return max(min(limit(memory_limit), _left_by_limit(), _left_by_hard_limits()), 0.0)
+
+
+def obstacle(memory_limit: float | str | None = None) -> str:
+    """Return the words for what bounds `room`, to follow "would need about 5 GB, but"."""
+    size = min(_current.get().size, math.inf if memory_limit is None else limit(memory_limit))
+    left = room(memory_limit)
+    if size == math.inf or left < min(size, _left_by_limit()) * 0.99:
+        return f"{describe(left)} is available"
+    words = f"the limit is {describe(size)} (memory_limit)"
+    if left < size * 0.75:
+        words += f", of which {describe(left)} is left beside Python and what it holds"
+    return words
+
+
+def require(need: float, what: str, advice: str = "make the model smaller") -> None:
+    """Refuse unless ``need`` more bytes may be taken."""
+    if need > available():
+        raise ModelTooLarge(f"{what} would need about {describe(need)}, but {obstacle()}; {advice}")
+
+
+def enforce() -> None:
+    current = _current.get()
+    if current.ceiling == math.inf or (peak := _peak()) <= current.ceiling:
+        return
+    taken = peak if peak > current.earlier_peak else resident()
+    if taken > current.ceiling:
+        cause = (
+            f"the limit of {describe(current.size)} (memory_limit); raise it, or"
+            if current.size < math.inf
+            else "the end of the memory that it may use;"
+        )
+        raise ModelTooLarge(
+            f"stopped as the process grew to {describe(taken)}, past {cause} make the model smaller"
+        )
+
+
+def resident() -> float:
+    return float(psutil.Process().memory_info().rss)
+
+
+def _peak() -> float:
+    """Return the greatest resident size so far, which is also far quicker to ask for."""
+    if sys.platform == "win32":
+        return float(psutil.Process().memory_info().peak_wset)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1.0 if sys.platform == "darwin" else 1024.0
+    )
+
+
+def _left_by_limit() -> float:
+    current = _current.get()
+    return min(current.size, current.ceiling - max(resident(), LIBRARIES))
+
+
+def _left_by_system() -> float:
+    return min(float(psutil.virtual_memory().available), _left_by_hard_limits())
+
+
+def _left_by_hard_limits() -> float:
+    """Return what the control groups, ``ulimit -v`` and ``ulimit -d`` leave."""
+    if sys.platform != "linux":
+        return math.inf
+    held = psutil.Process().memory_info()
+    left = cgroups.memory_left() - max(LIBRARIES - held.rss, 0)
+    for kind, used in (
+        (resource.RLIMIT_AS, max(held.vms, _LIBRARIES_ADDRESSES)),
+        (resource.RLIMIT_DATA, max(held.data, LIBRARIES)),
+    ):
+        if (most := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            left = min(left, most - used)
+    return float(left)
 
 
 def limit(memory_limit: float | str | None) -> float:
@@ -28,10 +163,11 @@ def limit(memory_limit: float | str | None) -> float:
         return available()
     if not isinstance(memory_limit, str):
         return checks.positive("memory_limit", memory_limit)
-    match = re.fullmatch(r"(\d*\.?\d+) *([kmgt])(i?)b?", memory_limit.strip().lower())
+    match = re.fullmatch(r"(\d+|\d*\.\d+) *([kmgt])(i?)b?", memory_limit.strip().lower())
     if not match:
         raise InvalidInput(
-            f"memory_limit must be a size with a unit, such as 4GB or 500MB, not {memory_limit!r}"
+            "memory_limit must be a size with a unit, such as 4GB or 500MB, not "
+            + checks.shown(memory_limit)
         )
     size = float(match[1]) * (1024 if match[3] else 1000) ** _UNITS[match[2]]
     return checks.positive("memory_limit", size)

@@ -4,14 +4,15 @@ Plain threads serve because kernels release the GIL. Unlike Numba's own pools, t
 after a fork and inside the threads of a Dask worker.
 """
 
-import os
+import math
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
+from functools import cache
 from typing import TypeVar
 
-from aoilp._runtime import watch
+from aoilp._runtime import cgroups, watch
 
 Result = TypeVar("Result")
 
@@ -19,10 +20,12 @@ _PART = 1 << 16
 _alone = ContextVar("alone", default=False)
 
 
+@cache
 def cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """Return how many cores may be kept busy. Loky sees a container's quota, but no nested one."""
+    from loky import cpu_count
+
+    return math.ceil(min(cpu_count(), cgroups.cpu_quota()))
 
 
 @contextmanager
@@ -41,7 +44,10 @@ def over_parts(work: Callable[[int, int], Result], size: int, message: str = "")
         return [work(0, size)]
     pool = ThreadPoolExecutor(1 if _alone.get() else cores())
     try:
-        parts = [pool.submit(work, at, min(at + _PART, size)) for at in range(0, size, _PART)]
+        parts = [
+            pool.submit(copy_context().run, work, at, min(at + _PART, size))
+            for at in range(0, size, _PART)
+        ]
         results: list[Result] = []
         for part in parts:
             watch.checkpoint(message and f"{message}: {len(results) / len(parts):.0%}")

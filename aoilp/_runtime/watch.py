@@ -1,4 +1,4 @@
-"""Progress, time limits and Ctrl-C for long work.
+"""Progress, notices, the limits on time and memory, and Ctrl-C for long work.
 
 Long loops call `checkpoint` between compiled steps of well under a second.
 """
@@ -12,7 +12,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
-from aoilp._runtime import checks
+from aoilp._runtime import checks, memory
 from aoilp.errors import TimeLimitReached
 
 Result = TypeVar("Result")
@@ -25,10 +25,11 @@ class _Watch:
     seconds: float = math.inf
     deadline: float = math.inf
     on_progress: Callable[[str], None] | None = None
-    on_compile: Callable[[], None] | None = None
+    on_notice: Callable[[str], None] | None = None
 
 
 _current = ContextVar("watch", default=_Watch())  # noqa: B039 (it is immutable)
+_abandoned: list[threading.Thread] = []
 
 
 @contextmanager
@@ -41,20 +42,47 @@ def _using(watch: _Watch) -> Iterator[None]:
 
 
 @contextmanager
-def limited(time_limit: float | None) -> Iterator[None]:
-    """Make checkpoints raise after so many seconds, unless an outer limit ends sooner."""
+def limited(
+    time_limit: float | None, memory_limit: float | str | None = None, whole_process: bool = False
+) -> Iterator[None]:
+    """Make checkpoints raise after so many seconds, or past so much memory. Outer limits stay.
+
+    The memory is what the work adds to the process, or for a command that of the whole process.
+    """
     watch = _current.get()
     if time_limit is not None:
         seconds = checks.positive("time_limit", time_limit)
         if seconds < remaining():
             watch = replace(watch, seconds=seconds, deadline=time.monotonic() + seconds)
-    with _using(watch):
+    with _using(watch), memory.limited(memory_limit, whole_process):
         yield
 
 
 @contextmanager
-def reporting(on_progress: Callable[[str], None], on_compile: Callable[[], None]) -> Iterator[None]:
-    with _using(replace(_current.get(), on_progress=on_progress, on_compile=on_compile)):
+def unlimited() -> Iterator[None]:
+    """Lift the limits, so as to keep what was found within them."""
+    with _using(replace(_current.get(), seconds=math.inf, deadline=math.inf)), memory.unlimited():
+        yield
+
+
+@contextmanager
+def reporting(
+    on_progress: Callable[[str], None],
+    on_compile: Callable[[], None] | None = None,
+    on_notice: Callable[[str], None] | None = None,
+) -> Iterator[None]:
+    """Pass on each word of progress, and each distinct notice."""
+    said: set[str] = set()
+
+    def once(text: str) -> None:
+        if text not in said:
+            said.add(text)
+            if on_notice:
+                on_notice(text)
+            elif on_compile:
+                on_compile()
+
+    with _using(replace(_current.get(), on_progress=on_progress, on_notice=once)):
         yield
 
 
@@ -81,11 +109,21 @@ def checkpoint(message: str = "") -> None:
             f"stopped at the time limit of {watch.seconds:g} s; "
             "raise time_limit or make the model smaller"
         )
+    memory.enforce()
 
 
-def compiling() -> None:
-    if notify := _current.get().on_compile:
-        notify()
+def notice(text: str) -> None:
+    """Tell the user of a command why the work is held up."""
+    if tell := _current.get().on_notice:
+        tell(text)
+
+
+def has_abandoned_solver(patience: float = 0.0) -> bool:
+    """Say whether a solver that could not be cancelled runs on, having waited for it so long."""
+    for thread in _abandoned:
+        thread.join(patience)
+    _abandoned[:] = [thread for thread in _abandoned if thread.is_alive()]
+    return bool(_abandoned)
 
 
 def interruptibly(work: Callable[[], Result], cancel: Callable[[], None] | None = None) -> Result:
@@ -102,11 +140,13 @@ def interruptibly(work: Callable[[], Result], cancel: Callable[[], None] | None 
         finally:
             done.set()
 
-    threading.Thread(target=run, name=SOLVER_THREAD, daemon=True).start()
+    thread = threading.Thread(target=run, name=SOLVER_THREAD, daemon=True)
+    thread.start()
     try:
         while not done.wait(0.05):
             checkpoint()
     except BaseException:
+        _abandoned.append(thread)
         if cancel:
             cancel()
             done.wait(0.5)

@@ -1,18 +1,42 @@
-"""Writing a problem for other tools: either LP as MPS or LP, or the MDP in Storm's DRN."""
+"""Writing a problem for other tools: either LP as MPS or LP, or the MDP in Storm's DRN.
 
+A file must mean the same to every reader. Readers have absolute tolerances, so an objective or a
+bound in very small or very large units is multiplied by a power of ten, and MPS always minimises.
+The user is told of each such change, and so is the file, in its first lines.
+"""
+
+import math
 import re
+import warnings
 from collections.abc import Iterable, Mapping
-from typing import TextIO
+from dataclasses import dataclass, replace
 
-from aoilp._runtime import checks, watch
-from aoilp._runtime.arrays import Floats
+import numpy as np
+from scipy import sparse
+
+from aoilp._runtime import checks, memory, watch
+from aoilp._runtime.arrays import Floats, largest
 from aoilp.errors import InvalidInput
-from aoilp.io._files import PathLike, ending, replacing, writing_text
-from aoilp.lp import METHODS, Formulation, Problem, pose
-from aoilp.mdp import MDP, label, layout_of
-from aoilp.solvers import require_memory
+from aoilp.io._drn_file import write_drn
+from aoilp.io._files import PathLike, ending, writing_text
+from aoilp.io._lp_file import Labels, write_lp, write_mps
+from aoilp.lp import METHODS, Formulation, LinearProgram, Problem, pose
+from aoilp.mdp import MDP, label
 
 ENDINGS = (".mps", ".lp", ".drn")
+_BYTES_PER_ENTRY, _BYTES_PER_NAME = 70, 130
+# Solvers work to about 1e-7, so numbers outside this range are rescaled.
+_SMALL, _LARGE = 1e-4, 1e8
+# HiGHS drops coefficients below the first, and refuses those above the second.
+_DROPPED, _REFUSED = 1e-9, 1e15
+
+
+@dataclass(frozen=True)
+class Exported:
+    """The objective is ``factor`` times the file's optimum. ``notes`` are for the user."""
+
+    factor: float
+    notes: list[str]
 
 
 def export(
@@ -25,102 +49,157 @@ def export(
     maximize: str | None = None,
     budgets: Mapping[str, float] | None = None,
     floors: Mapping[str, float] | None = None,
+    per: str | None = None,
     method: str = "dual",
+    time_limit: float | None = None,
 ) -> None:
     """Write the LP of what `solve` would solve (``path`` ends in .mps or .lp), or the MDP (.drn).
 
-    The LP's optimum is the objective. DRN holds every metric, but no criterion and no bound.
+    The LP's optimum is the objective, unless a warning says otherwise: MPS can only minimise, and
+    extreme units are rescaled. DRN holds every metric, but no criterion and no bound.
     """
+    problem = None
     if ending(path, ENDINGS) != ".drn":
-        problem = pose(mdp, discount, average, minimize, maximize, budgets, floors)
-        _write_lp(problem, checks.one_of("method", method, METHODS), path)
+        problem = pose(mdp, discount, average, minimize, maximize, budgets, floors, per)
     elif budgets or floors:
         raise InvalidInput(
             "DRN cannot hold budgets or floors; leave them out, or write .mps or .lp"
         )
-    else:
-        with writing_text(path) as file:
-            _write_drn(mdp, file)
+    elif not isinstance(mdp, MDP):
+        raise InvalidInput(f"export takes an MDP and then a path, not a {type(mdp).__name__}")
+    with watch.limited(time_limit):
+        notes = write_export(mdp, path, problem, method).notes
+    if notes:
+        warnings.warn(" ".join(notes), stacklevel=2)
 
 
-def _safe_names(names: Iterable[object]) -> list[str]:
-    """Return distinct names of ASCII letters, digits and underscores."""
-    safe: dict[str, None] = {}
-    for number, name in enumerate(names):
-        text = re.sub(r"[^A-Za-z0-9_]", "_", label(name))[:40] or "_"
-        while text in safe:
-            text += f"_{number}"
-        safe[text] = None
-    return list(safe)
-
-
-def _write_lp(problem: Problem, method: str, path: PathLike) -> None:
-    import highspy
-
-    from aoilp.lp import translate
-
-    require_memory(problem.mdp, "highs")
-    watch.checkpoint("Writing the LP")
+def write_export(mdp: MDP, path: PathLike, problem: Problem | None, method: str) -> Exported:
+    kind = ending(path, ENDINGS)
+    if problem is None or kind == ".drn":
+        return _export_mdp(mdp, path)
+    checks.one_of("method", method, METHODS)
     formulation = Formulation(problem)
-    highs = translate(formulation.program(method))
+    need = _BYTES_PER_ENTRY * (mdp.transitions.nnz + mdp.n_pairs)
+    need += _BYTES_PER_NAME * (mdp.n_pairs + mdp.n_states)
+    memory.require(need * (1 + formulation.is_multichain), f"the LP of {mdp.n_states:,} states")
+    watch.checkpoint("Writing the LP")
+    program, factor, notes = _rescaled(formulation.program(method), problem, method)
+    if kind == ".mps" and program.maximize:
+        program, factor = replace(program, objective=-program.objective, maximize=False), -factor
+        notes.append("MPS has no way to maximise that all solvers read, so the sign is changed.")
+    if factor != 1:
+        relation = "minus" if factor == -1 else f"{factor:g} times"
+        notes.append(f"The optimal {_ascii(problem.metric)} is {relation} the file's optimum.")
+    notes += _range_warning(program)
     per_pair, per_row = _lp_names(formulation, method)
     columns, rows = (per_pair, per_row) if method == "dual" else (per_row, per_pair)
-    model = highs.getLp()
-    model.model_name_, model.col_names_, model.row_names_ = f"aoilp_{method}", columns, rows
-    highs.passModel(model)
-    with replacing(path) as draft:
-        status = watch.interruptibly(lambda: highs.writeModel(str(draft)))
-        # HiGHS does not notice a full disk.
-        with draft.open("rb") as written:
-            written.seek(max(draft.stat().st_size - 10, 0))
-            is_whole = written.read().lower().strip().endswith((b"end", b"endata"))
-        if status == highspy.HighsStatus.kError or not is_whole:
-            raise OSError("HiGHS did not finish the file")
+    labels = Labels(f"aoilp_{method}", ["Written by aoilp", *notes], columns, rows)
+    with writing_text(path) as file:
+        (write_mps if kind == ".mps" else write_lp)(program, labels, file)
+    return Exported(factor, notes)
+
+
+def _export_mdp(mdp: MDP, path: PathLike) -> Exported:
+    metrics = _safe_names(mdp.metrics, before_digit="_")
+    notes = [
+        f"The metric {_ascii(name)} is named {safe} in the file."
+        for name, safe in zip(mdp.metrics, metrics, strict=True)
+        if name != safe
+    ]
+    with writing_text(path) as file:
+        write_drn(mdp, metrics, _safe_names(mdp.actions), ["Written by aoilp", *notes], file)
+    return Exported(1.0, notes)
+
+
+def _rescaled(
+    program: LinearProgram, problem: Problem, method: str
+) -> tuple[LinearProgram, float, list[str]]:
+    """Return the program with its costs and bounds near 1, the costs' unit, and notes."""
+    # The primal LP is the dual's transpose: its rows hold the costs, and its columns the bounds.
+    is_dual = method == "dual"
+    costs, limits = (program.objective, program.rhs)[:: 1 if is_dual else -1]
+    by_row = sparse.csr_array(program.matrix if is_dual else program.matrix.T)
+    cost_unit, units, notes = _cost_unit(costs), np.ones(len(limits)), []
+    if cost_unit != 1:
+        notes.append("The objective is rescaled, as solvers lose such small or large numbers.")
+    for row, bound in enumerate(problem.bounds, len(limits) - len(problem.bounds)):
+        entries = slice(by_row.indptr[row], by_row.indptr[row + 1])
+        units[row] = _bound_unit(by_row.data[entries], limits[row])
+        if units[row] != 1:
+            notes.append(f"The bound on {_ascii(bound.metric)} is in units of {units[row]:g}.")
+    if notes:
+        by_row = sparse.diags_array(1 / units) @ by_row
+    objective, rhs = (costs / cost_unit, limits / units)[:: 1 if is_dual else -1]
+    matrix = by_row if is_dual else by_row.T
+    return replace(program, objective=objective, matrix=matrix, rhs=rhs), cost_unit, notes
+
+
+def _cost_unit(costs: Floats) -> float:
+    """Rescale only if all costs are extreme: a few may be those of states that no one visits."""
+    sizes = np.abs(costs[costs != 0])
+    if len(sizes) and sizes.max() < _SMALL:
+        return _power_of_ten(max(np.median(sizes), sizes.max() / _LARGE))
+    return _power_of_ten(sizes.min()) if len(sizes) and sizes.min() > _LARGE else 1.0
+
+
+def _bound_unit(amounts: Floats, limit: float) -> float:
+    sizes = np.abs(amounts[amounts != 0])
+    if not len(sizes):
+        return _power_of_ten(abs(limit)) if 0 < abs(limit) < _SMALL else 1.0
+    size = min(abs(limit) or sizes.max(), np.median(sizes))
+    size = max(size, sizes.max() / _LARGE) if size < _SMALL else size
+    return 1.0 if _SMALL <= size <= _LARGE else _power_of_ten(size)
+
+
+def _power_of_ten(size: float) -> float:
+    return float(f"1e{max(round(math.log10(size)), -300)}")
+
+
+def _range_warning(program: LinearProgram) -> list[str]:
+    sizes = np.abs(program.matrix.data)
+    least = sizes.min(where=sizes > 0, initial=1.0)
+    most = max(map(largest, (sizes, program.objective, program.rhs)))
+    if least >= _DROPPED and most <= _REFUSED:
+        return []
+    return [
+        f"The LP's numbers range from {least:.0e} to {most:.0e}; solvers may drop those below "
+        f"{_DROPPED:g}, or refuse those above {_REFUSED:g}."
+    ]
+
+
+def _ascii(name: str) -> str:
+    """Return a name that is safe, and short enough, in any reader's comment."""
+    return name if re.fullmatch(r"\w{1,40}", name, re.ASCII) else ascii(name[:40])[:80]
+
+
+def _safe_names(names: Iterable[object], before_digit: str = "") -> list[str]:
+    """Return distinct names of ASCII letters, digits and underscores; such a name is kept."""
+    texts = list(map(label, names))
+    safe = [re.sub(r"[^A-Za-z0-9_]", "_", text)[:40] or "_" for text in texts]
+    safe = [before_digit * name[0].isdigit() + name for name in safe]
+    taken: set[str] = set()
+    for number in sorted(range(len(safe)), key=lambda number: safe[number] != texts[number]):
+        while safe[number] in taken:
+            safe[number] += f"_{number}"
+        taken.add(safe[number])
+    return safe
 
 
 def _lp_names(formulation: Formulation, method: str) -> tuple[list[str], list[str]]:
     """Return names for the dual LP's columns and rows, which are the primal's rows and columns."""
     problem, mdp = formulation.problem, formulation.problem.mdp
     actions, states = _safe_names(mdp.actions), range(mdp.n_states)
-    pairs = [
-        f"{s}_{actions[a]}"
-        for s, a in zip(mdp.pair_state.tolist(), mdp.pair_action.tolist(), strict=True)
-    ]
+
+    def of_pairs(letter: str) -> list[str]:
+        pairs = zip(map(int, mdp.pair_state), mdp.pair_action, strict=True)
+        return [f"{letter}_{state}_{actions[action]}" for state, action in pairs]
+
     x, y, v, g = ("x", "y", "flow", "mass") if method == "dual" else ("q", "reach", "v", "gain")
-    per_pair, per_row = [f"{x}_{pair}" for pair in pairs], [f"{v}_{state}" for state in states]
+    per_pair, per_row = of_pairs(x), [f"{v}_{state}" for state in states]
     if formulation.is_multichain:
-        per_pair += [f"{y}_{pair}" for pair in pairs]
+        per_pair += of_pairs(y)
         per_row += [f"{g}_{state}" for state in states]
     elif formulation.is_average:
         per_row.append(g)
     bounds = (f"{'budget' if b.sign > 0 else 'floor'}_{b.metric}" for b in problem.bounds)
     return per_pair, per_row + _safe_names(bounds)
-
-
-def _write_drn(mdp: MDP, file: TextIO) -> None:
-    starts = layout_of(mdp).start_states.tolist()
-    # DRN has no start distribution, so one more state draws the first.
-    extra = int(len(starts) > 1)
-    actions, nothing = _safe_names(mdp.actions), ", ".join("0" * len(mdp.metrics))
-    file.write(
-        "// Written by aoilp\n@type: MDP\n@parameters\n\n"
-        f"@reward_models\n{' '.join(_safe_names(mdp.metrics))}\n"
-        f"@nr_states\n{mdp.n_states + extra}\n@nr_choices\n{mdp.n_pairs + extra}\n@model\n"
-    )
-    rewards, matrix = list(mdp.metrics.values()), mdp.transitions
-    for state in range(mdp.n_states):
-        if state % 4096 == 0:
-            watch.checkpoint(f"Writing: {state / mdp.n_states:.0%}")
-        file.write(f"state {state} [{nothing}]{' init' if [state] == starts else ''}\n")
-        for pair in layout_of(mdp).pairs_of(state):
-            amounts = ", ".join(str(float(reward[pair])) for reward in rewards)
-            file.write(f"\taction {actions[mdp.pair_action[pair]]} [{amounts}]\n")
-            entries = slice(matrix.indptr[pair], matrix.indptr[pair + 1])
-            file.write(_successors(matrix.indices[entries].tolist(), matrix.data[entries]))
-    if extra:
-        file.write(f"state {mdp.n_states} [{nothing}] init\n\taction start [{nothing}]\n")
-        file.write(_successors(starts, mdp.start[starts]))
-
-
-def _successors(states: list[int], chances: Floats) -> str:
-    return "".join(f"\t\t{s} : {p}\n" for s, p in zip(states, chances.tolist(), strict=True))

@@ -1,0 +1,89 @@
+"""A linear program as free MPS or as CPLEX LP, in the forms that all readers understand."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import TextIO
+
+import numpy as np
+from scipy import sparse
+
+from aoilp._runtime import watch
+from aoilp._runtime.arrays import Sparse
+from aoilp.lp import LinearProgram
+
+_OBJECTIVE = "objective"
+_ENTRIES_IN_BLOCK = 1 << 16
+
+
+@dataclass(frozen=True)
+class Labels:
+    title: str
+    comments: Sequence[str]
+    columns: Sequence[str]
+    rows: Sequence[str]
+
+
+def write_mps(program: LinearProgram, labels: Labels, file: TextIO) -> None:
+    """Write a program that minimises: readers disagree on how MPS says "maximise"."""
+    file.writelines(f"* {comment}\n" for comment in labels.comments)
+    # Without the word FREE, CBC guesses the format line by line.
+    file.write(f"NAME {labels.title} FREE\nROWS\n N {_OBJECTIVE}\n")
+    file.writelines(
+        f" {'E' if number < program.n_equalities else 'L'} {name}\n"
+        for number, name in enumerate(labels.rows)
+    )
+    file.write("COLUMNS\n")
+    costs = program.objective
+    for column, rows, values in _vectors(sparse.csc_array(program.matrix)):
+        name = labels.columns[column]
+        if costs[column] or not rows:
+            file.write(f" {name} {_OBJECTIVE} {float(costs[column]) + 0.0}\n")
+        file.writelines(
+            [f" {name} {labels.rows[r]} {v}\n" for r, v in zip(rows, values, strict=True)]
+        )
+    file.write("RHS\n")
+    file.writelines(
+        f" RHS {labels.rows[row]} {float(program.rhs[row])}\n"
+        for row in np.flatnonzero(program.rhs)
+    )
+    if program.n_free:
+        file.write("BOUNDS\n")
+        file.writelines(f" FR BOUND {name}\n" for name in labels.columns[: program.n_free])
+    file.write("ENDATA\n")
+
+
+def write_lp(program: LinearProgram, labels: Labels, file: TextIO) -> None:
+    """Write each term on a line of its own, as some readers limit the length of a line."""
+    file.writelines(f"\\ {comment}\n" for comment in labels.comments)
+    file.write(f"{'Maximize' if program.maximize else 'Minimize'}\n {_OBJECTIVE}:\n")
+    # Naming every variable here fixes their order, and declares those that no row has.
+    costs = map(float, program.objective + 0.0)
+    file.writelines(f"  {c:+} {name}\n" for c, name in zip(costs, labels.columns, strict=True))
+    file.write("Subject To\n")
+    for row, columns, values in _vectors(sparse.csr_array(program.matrix)):
+        terms = [f"  {v:+} {labels.columns[c]}\n" for c, v in zip(columns, values, strict=True)]
+        left = "".join(terms) or f"  0 {labels.columns[0]}\n"  # GLPK wants a term in every row
+        relation = "=" if row < program.n_equalities else "<="
+        file.write(f" {labels.rows[row]}:\n{left}  {relation} {float(program.rhs[row]) + 0.0}\n")
+    if program.n_free:
+        file.write("Bounds\n")
+        file.writelines(f" {name} free\n" for name in labels.columns[: program.n_free])
+    file.write("End\n")
+
+
+def _vectors(matrix: Sparse) -> Iterator[tuple[int, list[int], list[float]]]:
+    """Yield the number, indices and values of each row of CSR, or each column of CSC."""
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    starts, begin = matrix.indptr, 0
+    while begin < len(starts) - 1:
+        watch.checkpoint(f"Writing the LP: {starts[begin]:,} of {matrix.nnz:,} entries")
+        end = int(np.searchsorted(starts, int(starts[begin]) + _ENTRIES_IN_BLOCK))
+        end = min(end, len(starts) - 1)
+        entries = slice(starts[begin], starts[end])
+        indices, values = matrix.indices[entries].tolist(), matrix.data[entries].tolist()
+        bounds = (starts[begin : end + 1] - starts[begin]).tolist()
+        for number, (low, high) in enumerate(pairwise(bounds), begin):
+            yield number, indices[low:high], values[low:high]
+        begin = end

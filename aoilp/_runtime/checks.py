@@ -2,10 +2,23 @@
 
 import difflib
 import math
+import reprlib
 from collections.abc import Iterable
 from numbers import Real
 
 from aoilp.errors import InvalidInput
+
+_BRIEF = reprlib.Repr()
+_BRIEF.maxstring = _BRIEF.maxother = 200
+
+
+def shown(value: object) -> str:
+    """Return a value as a message shows it: briefly, however long or deeply nested it is."""
+    try:
+        is_short = isinstance(value, Real) and not isinstance(value, int)
+        return str(value) if is_short else _BRIEF.repr(value)
+    except ValueError:  # Python refuses to print an integer of thousands of digits
+        return "a number of thousands of digits"
 
 
 def _as_float(value: object) -> float:
@@ -19,8 +32,7 @@ def _as_float(value: object) -> float:
 
 
 def _refusal(name: str, allowed: str, value: object) -> InvalidInput:
-    shown = value if isinstance(value, Real) else repr(value)
-    return InvalidInput(f"{name} must be {allowed}, not {shown}")
+    return InvalidInput(f"{name} must be {allowed}, not {shown(value)}")
 
 
 def whole(name: str, value: object, least: int = 1) -> int:
@@ -84,10 +96,10 @@ def criterion(discount: object, average: object) -> float:
 def unknown(kind: str, value: object, known: Iterable[str]) -> InvalidInput:
     """Return the error for a name that is not known, with the nearest one that is."""
     names = {name.lower(): name for name in known}
-    nearest = difflib.get_close_matches(str(value).lower(), names, n=1, cutoff=0.5)
+    nearest = difflib.get_close_matches(str(value)[:200].lower(), names, n=1, cutoff=0.5)
     hint = f" (did you mean {names[nearest[0]]!r}?)" if nearest else ""
     choices = f"choose from {', '.join(names.values())}" if names else "there are none"
-    return InvalidInput(f"unknown {kind} {value!r}{hint}; {choices}")
+    return InvalidInput(f"unknown {kind} {shown(value)}{hint}; {choices}")
 
 
 def one_of(kind: str, value: object, known: Iterable[str]) -> str:

@@ -1,10 +1,12 @@
-from ._export import export as export
+from ._axes import read_axes as read_axes
+from ._export import export as export, write_export as write_export
 from ._files import (
+    Claim as Claim,
     PathLike as PathLike,
     ending as ending,
     make_folder as make_folder,
-    read_text as read_text,
     replacing as replacing,
+    require_writable as require_writable,
     unwritable as unwritable,
     writing_text as writing_text,
 )
@@ -14,7 +16,6 @@ from ._scenario import (
     BOUNDS as BOUNDS,
     SOLVE_KEYS as SOLVE_KEYS,
     Scenario as Scenario,
-    axis as axis,
     known_metric as known_metric,
     read_scenario as read_scenario,
     scenario_from as scenario_from,
@@ -29,3 +30,4 @@ from ._table import (
     write_rows as write_rows,
     write_table as write_table,
 )
+from ._text import read_text as read_text, require_decoded as require_decoded

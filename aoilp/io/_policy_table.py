@@ -9,8 +9,9 @@ import numpy as np
 
 from aoilp._runtime.text import counted
 from aoilp.errors import InvalidInput
-from aoilp.io._files import PathLike, require_decoded, writing_text
+from aoilp.io._files import PathLike, writing_text
 from aoilp.io._table import Row, as_text, read_table, write_rows
+from aoilp.io._text import require_decoded
 from aoilp.mdp import MDP, Policy, label, layout_of
 
 _COLUMNS = ("state", "action", "probability")

@@ -6,9 +6,11 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from aoilp._runtime import checks, values
+from aoilp._runtime import checks, toml, values
 from aoilp.errors import InvalidInput
-from aoilp.io._files import PathLike, read_text, require_decoded
+from aoilp.io._axes import read_axes
+from aoilp.io._files import PathLike
+from aoilp.io._text import read_text, require_decoded
 from aoilp.mdp import origin_of
 from aoilp.models import Family
 
@@ -24,6 +26,8 @@ SOLVE_KEYS = {
     "maximize": "str",
     "budgets": "",
     "floors": "",
+    "per": "str",
+    "grow": "str",
     "method": "str",
     "backend": "str",
     "solver": "str",
@@ -41,6 +45,10 @@ class Scenario:
     model: dict[str, Any] = field(default_factory=dict)
     solve: dict[str, Any] = field(default_factory=dict)
     sweep: dict[str, list[Any]] = field(default_factory=dict)
+
+    @property
+    def is_empty(self) -> bool:
+        return not (self.model or self.solve or self.sweep)
 
     def overridden_by(self, other: "Scenario") -> "Scenario":
         solve = dict(self.solve)
@@ -68,12 +76,12 @@ def read_scenario(path: PathLike, family: Family) -> Scenario:
     # TOML has no True, and no other way to read it.
     text = re.sub(r"(?im)^([^\"'#\n]*=\s*)(true|false)\b", lambda m: m[1] + m[2].lower(), text)
     try:
-        return scenario_from(tomllib.loads(text), family)
+        return scenario_from(toml.parse(text), family)
     except tomllib.TOMLDecodeError as error:
         raise InvalidInput(
             f"{path} is not valid TOML: {error}{_syntax_hint(text, error)}"
         ) from None
-    except InvalidInput as error:
+    except ValueError as error:
         raise InvalidInput(f"{path}: {error}") from None
 
 
@@ -82,41 +90,20 @@ def scenario_from(tables: Mapping[str, Any], family: Family) -> Scenario:
     for key, version in tables.items():
         if checks.loose(key) == "version" and version not in (VERSION, str(VERSION)):
             raise InvalidInput(
-                f"it is of version {version}, but this aoilp reads {VERSION}; upgrade it"
+                f"it is of version {checks.shown(version)}, but this aoilp reads {VERSION}; "
+                "upgrade it"
             )
     homes = dict.fromkeys(family.parameters, "model") | dict.fromkeys(SOLVE_KEYS, "solve")
     parts = _known(tables, ["model", "solve", "sweep", "version"], "at the top", homes)
     model = _known(_table(parts, "model"), list(family.parameters), "in [model]", homes)
     solve = _known(_table(parts, "solve"), list(SOLVE_KEYS), "in [solve]", homes)
-    axes = [axis(family, name, listed) for name, listed in _flattened(_table(parts, "sweep"))]
-    for name, _ in axes:
-        if [other for other, _ in axes].count(name) > 1:
-            raise InvalidInput(f"{name} is varied twice; give all its values in one list")
+    if "grow" in solve:
+        solve["grow"] = checks.as_known("parameter to grow", solve["grow"], family.parameters)
     return Scenario(
         model=dict(family.read(name, value) for name, value in model.items()),
         solve={name: _solve_value(name, solve) for name in solve},
-        sweep=dict(axes),
+        sweep=read_axes(family, _flattened(_table(parts, "sweep")), as_grid=False),
     )
-
-
-def axis(family: Family, name: str, listed: Any) -> tuple[str, list[Any]]:
-    """Return an axis's name and values, from a list or from text such as ``0:1:0.2``."""
-    if isinstance(listed, str):
-        listed = values.read_list(name, listed)
-    items = list(listed) if hasattr(listed, "__iter__") else [listed]
-    items = [item.item() if getattr(item, "ndim", None) == 0 else item for item in items]
-    if not items:
-        raise InvalidInput(f"{name} is varied over no values; give at least one")
-    if bound := re.fullmatch(r"\s*(budget|floor)s?\s*\.(.+)", name, re.IGNORECASE):
-        name = f"{bound[1].lower()}.{bound[2].strip()}"
-    else:
-        known = [*family.parameters, "discount", "budget.METRIC", "floor.METRIC"]
-        name = checks.as_known("axis", name, dict.fromkeys(known))
-    if name in family.parameters:
-        items = [family.read(name, item)[1] for item in items]
-    else:
-        items = [checks.finite(name, values.read(name, item, "float")) for item in items]
-    return name, list({repr(item): item for item in items}.values())
 
 
 def _known(
@@ -139,7 +126,9 @@ def _table(parent: Mapping[str, Any], name: str) -> Mapping[str, Any]:
     table = parent.get(name, {})
     if not isinstance(table, Mapping):
         hint = "; a model's code is loaded only by --model" if name == "model" else ""
-        raise InvalidInput(f"{name} must be a table of names and values, not {table!r}{hint}")
+        raise InvalidInput(
+            f"{name} must be a table of names and values, not {checks.shown(table)}{hint}"
+        )
     return table
 
 
@@ -163,7 +152,7 @@ def _syntax_hint(text: str, error: Exception) -> str:
     place = re.search(r"line (\d+)", str(error))
     line = text.split("\n")[int(place[1]) - 1 if place else -1].strip()
     if re.search(r"=\s*\d+,\d", line):
-        return f"; in {line!r}, use a decimal point, or brackets for a list"
+        return f"; in {line[:80]!r}, use a decimal point, or brackets for a list"
     return f"; write {line[:80]!r} as name = value, with text in straight quotes" if line else ""
 
 
@@ -176,7 +165,7 @@ def known_metric(name: str, mdp: "MDP") -> str:
 def with_known_metrics(options: Mapping[str, Any], mdp: "MDP") -> dict[str, Any]:
     """Return the options of a solve with each metric spelt as the MDP spells it."""
     result = dict(options)
-    for goal in ("minimize", "maximize"):
+    for goal in ("minimize", "maximize", "per"):
         if result.get(goal) is not None:
             result[goal] = known_metric(result[goal], mdp)
     for kind in BOUNDS:

@@ -1,24 +1,30 @@
-"""CSV tables that pass through spreadsheets."""
+"""CSV tables that pass through spreadsheets. Long ones are written and read in blocks of rows."""
 
 import csv
 import io
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import dataclass, field
+from itertools import chain, islice
 from typing import Any, TextIO
 
 from aoilp._runtime import checks, watch
 from aoilp.errors import InvalidInput
-from aoilp.io._files import PathLike, read_text, writing_text
+from aoilp.io._files import PathLike, writing_text
+from aoilp.io._text import not_text, reading_text
 
 _MOST_TITLE_ROWS = 50
+# In characters. A block also ends with a whole line, which may be no longer than a block.
+_BLOCK = 1 << 20
+_ROWS_IN_BLOCK = 4096
+_MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)"
 # A word, a tuple or a plain whole number, but no truth value and no date such as "Mar 3".
-_STAYS_AS_IT_IS = re.compile(
-    r"(?!(true|false|(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-./ ]*\d[-./, \d]*)$)"
-    r"([^\W\d].*|[(\[].*(, |[a-z]{2}).*)(?<!\s)|0|[1-9]\d{0,9}|",
-    re.IGNORECASE,
+_HARMLESS = (
+    rf"(?!(?:true|false|{_MONTH}[a-z]*[-./ ]*\d[-./, \d]*)$)"
+    r"(?:[^\W\d].*|[(\[](?=.*?(?:, |[a-z]{2})).*)(?<!\s)|0|[1-9]\d{0,9}|"
 )
+_STAYS_AS_IT_IS = re.compile(_HARMLESS, re.IGNORECASE)
+_LINE_TO_MARK = re.compile(rf"\n(?!(?:{_HARMLESS})$)", re.IGNORECASE | re.MULTILINE)
 
 
 def as_cell(value: Any) -> str:
@@ -38,18 +44,40 @@ def as_text(cell: str) -> str:
     return cell.lstrip()[1:] if cell.lstrip().startswith("'") else cell.strip()
 
 
+def as_texts(cells: Sequence[str]) -> list[str]:
+    return list(map(as_text if "'" in "".join(cells) else str.strip, cells))
+
+
+def as_fields(texts: list[str]) -> list[str]:
+    """Return texts as they stand in a file. Searching them as one string is far the quickest."""
+    lines = "\n".join(["", *texts])
+    if lines.count("\n") != len(texts):
+        return [_quoted(as_cell(text)) for text in texts]
+    if _LINE_TO_MARK.search(lines):
+        texts = _LINE_TO_MARK.sub("\n'", lines).split("\n")[1:]
+    if '"' in lines or "\r" in lines:
+        return list(map(_quoted, texts))
+    return [f'"{text}"' if "," in text else text for text in texts] if "," in lines else texts
+
+
+def _quoted(cell: str) -> str:
+    # The csv module leaves a carriage return bare.
+    if "," in cell or '"' in cell or "\n" in cell or "\r" in cell:
+        return '"' + cell.replace('"', '""') + '"'
+    return cell
+
+
 def write_rows(file: TextIO, rows: Iterable[Iterable[Any]]) -> None:
-    writer = csv.writer(file, lineterminator="\n")
     for count, row in enumerate(rows, 1):
-        if count % 16384 == 0:
+        if count % _ROWS_IN_BLOCK == 0:
             watch.checkpoint(f"Writing: {count:,} rows")
-        writer.writerow(map(as_cell, row))
+        file.write(",".join(_quoted(as_cell(value)) for value in row) + "\n")
 
 
 def write_table(path: PathLike, rows: Sequence[Mapping[str, Any]]) -> None:
     columns = list(dict.fromkeys(name for row in rows for name in row))
     with writing_text(path) as file:
-        write_rows(file, [columns, *([row.get(name) for name in columns] for row in rows)])
+        write_rows(file, chain([columns], (map(row.get, columns) for row in rows)))
 
 
 @dataclass(frozen=True)
@@ -59,44 +87,99 @@ class Row:
     surplus: list[str]  # what stands beyond the last column
 
 
+@dataclass(frozen=True)
+class Block:
+    """Some rows that are not empty, column by column. ``surplus`` is by place in the block."""
+
+    numbers: Sequence[int]
+    columns: dict[str, Sequence[str]]
+    surplus: dict[int, list[str]] = field(default_factory=dict)
+
+    def row(self, place: int) -> Row:
+        cells = {name: column[place] for name, column in self.columns.items()}
+        return Row(self.numbers[place], cells, self.surplus.get(place, []))
+
+
 def read_table(path: PathLike, required: Sequence[str]) -> Iterator[Row]:
     """Yield the rows below the header, whose ``required`` columns may be in any order and case."""
-    text = read_text(path)
+    for block in read_blocks(path, required):
+        yield from map(block.row, range(len(block.numbers)))
+
+
+def read_blocks(path: PathLike, required: Sequence[str]) -> Iterator[Block]:
     try:
-        rows, columns = _below_header(text, required, path)
-        for number, cells in rows:
-            if number % 16384 == 0:
-                watch.checkpoint(f"Reading: {number:,} rows")
-            if any(cell.strip() for cell in cells):
-                padded = [*cells, *[""] * len(columns)]
-                named = {name: cell for name, cell in zip(columns, padded, strict=False) if name}
-                yield Row(number, named, [cell for cell in cells[len(columns) :] if cell.strip()])
+        with reading_text(path) as file:
+            pieces = _pieces(file, path)
+            head = next(pieces, [])
+            delimiter, done, names = _header(head, required, path)
+            rows = _rows(chain(head, chain.from_iterable(pieces)), delimiter)
+            for _ in range(done):
+                next(rows)
+            while cells := list(islice(rows, _ROWS_IN_BLOCK)):
+                watch.checkpoint(f"Reading: {done:,} rows")
+                if block := _block(cells, done + 1, names):
+                    yield block
+                done += len(cells)
     except csv.Error as error:
         raise InvalidInput(
             f"{path} is not valid CSV ({error}); look for an unclosed quote"
         ) from None
 
 
-def _below_header(
-    text: str, required: Sequence[str], path: PathLike
-) -> tuple[Iterator[tuple[int, list[str]]], list[str]]:
+def _pieces(file: TextIO, path: PathLike) -> Iterator[list[str]]:
+    """Yield the file's lines, some thousands at a time."""
+    text = file.read(_BLOCK).lstrip("\N{BYTE ORDER MARK}")
+    while text:
+        rest = file.readline(_BLOCK)
+        if len(rest) == _BLOCK:
+            raise InvalidInput(f"{path} has a line of over {_BLOCK:,} characters; check the path")
+        whole, text = text + rest, file.read(_BLOCK)
+        yield io.StringIO(whole if text else whole.removesuffix("\x1a"), newline="").readlines()
+
+
+def _rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
+    return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+
+
+def _block(rows: list[list[str]], first: int, names: list[str]) -> Block | None:
+    numbers: Sequence[int] = range(first, first + len(rows))
+    width, surplus = len(names), {}
+    if set(map(len, rows)) != {width} or not all(row[0].strip() for row in rows):
+        numbers = [number for number in numbers if "".join(rows[number - first]).strip()]
+        rows = [rows[number - first] for number in numbers]
+        for place, row in enumerate(rows):
+            if beyond := [cell for cell in row[width:] if cell.strip()]:
+                surplus[place] = beyond
+            row[width:] = []
+            row += [""] * (width - len(row))
+    columns = zip(names, zip(*rows, strict=True), strict=False)
+    return (
+        Block(numbers, {name: cells for name, cells in columns if name}, surplus) if rows else None
+    )
+
+
+def _header(
+    lines: list[str], required: Sequence[str], path: PathLike
+) -> tuple[str, int, list[str]]:
+    """Return the delimiter, the number of the header's row, and the names of the columns."""
     missing = list(required)
     for delimiter in ",;\t|":
-        rows = enumerate(
-            csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True), 1
-        )
-        for _, cells in islice(rows, _MOST_TITLE_ROWS):
+        for number, cells in enumerate(islice(_rows(lines, delimiter), _MOST_TITLE_ROWS), 1):
             names = [as_text(cell) for cell in cells]
             names = [checks.loose(n) if checks.loose(n) in required else n for n in names]
             missing = min(missing, [name for name in required if name not in names], key=len)
-            if missing:
+            if missing or not any(names):
                 continue
             for name in required:
                 if names.count(name) > 1:
                     raise InvalidInput(f"{path} has two columns named {name}; remove one")
             while not names[-1]:
                 names.pop()
-            return rows, names
+            return delimiter, number, names
+    if any("\0" in line for line in lines):
+        raise not_text(path)
+    if not missing:
+        raise InvalidInput(f"{path} is empty; it needs a header row, and rows below it")
     raise InvalidInput(
         f"{path} has no column {missing[0]!r}; it needs a header row with {', '.join(required)}"
     )

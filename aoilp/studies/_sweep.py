@@ -14,7 +14,7 @@ from typing import Any
 from aoilp._runtime import checks, memory, threads, watch
 from aoilp._runtime.text import counted
 from aoilp.errors import InvalidInput
-from aoilp.io import BOUNDS, SOLVE_KEYS, PathLike, axis, encode
+from aoilp.io import BOUNDS, SOLVE_KEYS, PathLike, encode, read_axes
 from aoilp.models import Family
 from aoilp.studies._point import OPTIMAL, OWN_COLUMNS, RETRIED, Point
 from aoilp.studies._sweep_file import SweepFile, columns_of
@@ -75,7 +75,7 @@ def sweep(
         checks.one_of("option", name, SOLVE_KEYS)
     if not isinstance(vary, Mapping) or not vary:
         raise InvalidInput("a sweep needs something to vary, such as p_arrival over 0,0.2,0.4")
-    axes = dict(axis(family, name, listed) for name, listed in vary.items())
+    axes = read_axes(family, vary.items())
     points = _grid(family, axes, {k: v for k, v in options.items() if v is not None})
     workers = threads.cores() if workers is None else checks.whole("workers", workers)
     limit = memory.limit(memory_limit)

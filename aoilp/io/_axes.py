@@ -1,0 +1,79 @@
+"""The axes of a sweep: their names and values, counted before they are listed."""
+
+import math
+import re
+from collections.abc import Callable, Collection, Iterable, Sized
+from itertools import islice
+from typing import Any
+
+from aoilp._runtime import checks, values
+from aoilp.errors import InvalidInput
+from aoilp.models import Family
+
+MOST_POINTS = 1_000_000
+
+
+def read_axes(
+    family: Family, given: Iterable[tuple[str, Any]], as_grid: bool = True
+) -> dict[str, list[Any]]:
+    """Return each axis's values, from a list or from text such as ``0:1:0.2``.
+
+    Unless ``as_grid``, the axes may make too many points together, as flags can still fix some.
+    """
+    parts: dict[str, list[Any]] = {}
+    for typed, listed in given:
+        name = _name(family, typed)
+        if name in parts:
+            raise InvalidInput(f"{name} is varied twice; give all its values in one list")
+        parts[name] = _parts(name, listed)
+    sizes = [sum(map(len, axis)) for axis in parts.values()]
+    if (math.prod(sizes) if as_grid else sum(sizes) - len(sizes)) > MOST_POINTS:
+        count = math.prod(sizes)
+        shown = f"{count:,}" if count < 1e18 else "countless"
+        raise InvalidInput(f"the sweep has {shown} points; use at most {MOST_POINTS:,}")
+    return {name: _values(family, name, axis) for name, axis in parts.items()}
+
+
+def _name(family: Family, typed: str) -> str:
+    if bound := re.fullmatch(r"\s*(budget|floor)s?\s*\.(.+)", str(typed), re.IGNORECASE):
+        return f"{bound[1].lower()}.{bound[2].strip()}"
+    known = [*family.parameters, "discount", "budget.METRIC", "floor.METRIC"]
+    return checks.as_known("axis", typed, dict.fromkeys(known))
+
+
+def _parts(name: str, listed: Any) -> list[Any]:
+    if isinstance(listed, str):
+        return values.read_list(name, listed)
+    if not hasattr(listed, "__iter__") or getattr(listed, "ndim", None) == 0:
+        listed = [listed]
+    if isinstance(listed, range) or not isinstance(listed, Sized):
+        listed = list(islice(listed, MOST_POINTS + 1))
+        if len(listed) > MOST_POINTS:
+            raise InvalidInput(f"{name} has too many values; use at most {MOST_POINTS:,} points")
+    if not len(listed):
+        raise InvalidInput(f"{name} is varied over no values; give at least one")
+    return [listed]
+
+
+def _values(family: Family, name: str, parts: list[Any]) -> list[Any]:
+    def read(item: Any) -> Any:
+        item = item.item() if getattr(item, "ndim", None) == 0 else item
+        if name in family.parameters:
+            return family.read(name, item)[1]
+        return checks.finite(name, values.read(name, item, "float"))
+
+    items = [item for part in parts for item in _read_all(read, part)]
+    if set(map(type, items)) in ({int}, {float}):
+        return list(dict.fromkeys(items))
+    return list({repr(item): item for item in items}.values())
+
+
+def _read_all(read: Callable[[Any], Any], part: Collection[Any]) -> Iterable[Any]:
+    """Finite numbers of one type all read as the first does, which spares a million readings."""
+    kind = type(read(next(iter(part))))
+    items = part.numbers() if isinstance(part, values.Range) else part
+    items = items.tolist() if getattr(items, "ndim", None) == 1 else items  # type: ignore[attr-defined]
+    kinds = set(map(type, items))
+    if kind in (int, float) and kinds in ({kind}, {int}) and all(abs(n) < 1e300 for n in items):
+        return map(kind, items)
+    return map(read, part)

@@ -1,0 +1,78 @@
+"""Reading text in whatever encoding it was saved, without holding a large file whole."""
+
+import codecs
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TextIO
+
+from aoilp._runtime import checks, memory
+from aoilp.errors import InvalidInput
+from aoilp.io._files import PathLike, require_path, unreadable
+
+# What stands for a byte that is not UTF-8. In a title or a comment it does no harm.
+UNDECODED = "\N{REPLACEMENT CHARACTER}"
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+# The bytes from which the kind of a file is told.
+_HEAD = 200
+
+
+@contextmanager
+def reading_text(path: PathLike) -> Iterator[TextIO]:
+    """Open a file with its line ends as they are."""
+    require_path(path)
+    try:
+        with open(path, "rb") as raw:
+            head = raw.peek(_HEAD)[:_HEAD]
+            if head.startswith(b"PK\3\4"):
+                raise not_text(path, "a workbook or an archive")
+            encoding = _encoding(head)
+            if "\0" in head.decode(encoding, "replace").partition("\n")[0]:
+                raise not_text(path)
+            with io.TextIOWrapper(raw, encoding, "replace", newline="") as file:
+                yield file
+    except OSError as error:
+        raise unreadable(path, error) from None
+
+
+def read_text(path: PathLike, most: int = 4_000_000) -> str:
+    """Return a small file's text, with Unix line ends; refuse more than ``most`` characters."""
+    with reading_text(path) as file:
+        text = file.read(most + 1)
+    if "\0" in text:
+        raise not_text(path)
+    if len(text) > most:
+        raise InvalidInput(
+            f"{path} is larger than {memory.describe(most)}, so it is not the kind of file that "
+            "is wanted here; check the path"
+        )
+    return with_unix_line_ends(text.lstrip("\N{BYTE ORDER MARK}")).removesuffix("\x1a")
+
+
+def with_unix_line_ends(text: str) -> str:
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def require_decoded(text: str, where: str) -> None:
+    if UNDECODED in text:
+        raise InvalidInput(
+            f"{where}: {checks.shown(text)} is in an unknown encoding; save the file as UTF-8"
+        )
+
+
+def not_text(path: PathLike, kind: str = "not text") -> InvalidInput:
+    return InvalidInput(f"{path} is {kind}; save it as plain text in UTF-8")
+
+
+def _encoding(head: bytes) -> str:
+    for mark, name in _MARKS.items():
+        if head.startswith(mark):
+            return name
+    if head.count(0) > len(head) / 3:  # UTF-16 without its mark
+        return "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
+    return "utf-8"

@@ -1,72 +1,85 @@
 """Each solver behind one interface.
 
-A contender takes an MDP and a discount, converts the MDP to its own form, and returns its variants.
-A variant takes a relative tolerance, does any set-up, and returns the work to be timed, which
-gives the value of each state or a function that fetches them.
+A contender takes a case, a function that loads its arrays, and the size of its objective. It
+converts the arrays to its own form, and returns its variants, the likeliest winner first. A variant
+takes a relative tolerance, does any set-up, and returns the work to be timed, which gives the value
+of each state or a function that fetches them.
 """
 
-import tempfile
+import gc
 from functools import partial
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 from scipy import sparse
 
-import aoilp
+# Where sparse LU fills in little and iteration is slow. This only orders QuantEcon's variants.
+_EASY_TO_FACTOR = ("controlled-queue", "grid", "inventory", "drifting-chain", "tandem")
 
 
-def ours(mdp, discount, size, method="accelerated"):
-    def work():
-        return aoilp.solve(mdp, discount, average=discount is None, method=method).values
+def ours(case, load, size, **options):
+    import aoilp
 
-    return {method: lambda tolerance: work}
+    def variant(_):  # a new MDP each time, so that no run profits from what an earlier one kept
+        gc.collect()
+        mdp = case.build() if case.family == "shared-queue" else load().to_mdp()
+        return lambda: aoilp.solve(mdp, **case.criterion, **options).values
+
+    return {options.get("method", "default"): variant}
 
 
-def quantecon(mdp, discount, size):
+def quantecon(case, load, size):
+    if case.discount is None:
+        return {}
     from quantecon.markov import DiscreteDP
 
-    if discount is None:
-        return {}
-    matrix = sparse.csr_matrix(mdp.transitions)
-    indices = (np.array(mdp.pair_state), np.array(mdp.pair_action, dtype=np.int32))
-    problem = DiscreteDP(-mdp.metrics["cost"], matrix, discount, *indices)
+    owners, moves, cost = load()
+    if sparse.issparse(moves):
+        actions = np.arange(len(owners), dtype=owners.dtype) - _first_pairs(owners)[owners]
+        problem = DiscreteDP(-cost, sparse.csr_matrix(moves), case.discount, owners, actions)
+    else:
+        n_states = moves.shape[1]
+        product_form = (-cost.reshape(n_states, -1), moves.reshape(n_states, -1, n_states))
+        problem = DiscreteDP(*product_form, case.discount)
 
-    def variant(k, tolerance):
-        return lambda: -problem.solve("mpi", epsilon=tolerance * size, max_iter=10**6, k=k).v
+    def exact(_):
+        return lambda: -problem.solve("pi", max_iter=10**4).v
 
-    return {f"mpi, k={k}": partial(variant, k) for k in (20, 10, 50)}
+    def modified(k, tolerance):
+        return lambda: -problem.solve("mpi", epsilon=tolerance * size, max_iter=10**7, k=k).v
+
+    steps = (20, 100) if case.family in _EASY_TO_FACTOR else (20, 10, 5)
+    variants = {f"mpi, k={k}": partial(modified, k) for k in steps}
+    return {"pi": exact} | variants if case.family in _EASY_TO_FACTOR else variants | {"pi": exact}
 
 
-def mdpsolver(mdp, discount, size):
+def mdpsolver(case, load, size):
     import mdpsolver
 
-    def by_state(per_pair):
-        ends = np.cumsum(np.bincount(mdp.pair_state)).tolist()
-        return [per_pair[begin:end] for begin, end in pairwise([0, *ends])]
+    owners, moves, cost = load()
+    moves, first = sparse.csr_array(moves), _first_pairs(owners)
 
-    def by_pair(entries):
-        entries, ends = entries.tolist(), mdp.transitions.indptr.tolist()
-        return [entries[begin:end] for begin, end in pairwise(ends)]
+    def split(entries, ends):
+        return [entries[begin:end] for begin, end in pairwise(ends.tolist())]
 
     data = {
-        "rewards": by_state((-mdp.metrics["cost"]).tolist()),
-        "tranMatProbs": by_state(by_pair(mdp.transitions.data)),
-        "tranMatColumns": by_state(by_pair(mdp.transitions.indices)),
+        "rewards": split((-cost).tolist(), first),
+        "tranMatProbs": split(split(moves.data.tolist(), moves.indptr), first),
+        "tranMatColumns": split(split(moves.indices.tolist(), moves.indptr), first),
     }
 
     def values(model):
         h = -np.array(model.getValueVector())
-        if discount is not None:
+        if case.discount is not None:
             return h
         # It reports no gain, but one step of its policy on its values gives it.
-        pairs = np.searchsorted(mdp.pair_state, range(mdp.n_states)) + model.getPolicy()
-        return mdp.metrics["cost"][pairs] + mdp.transitions[pairs] @ h - h
+        pairs = first[:-1] + model.getPolicy()
+        return cost[pairs] + moves[pairs] @ h - h
 
     def variant(steps, tolerance):
         model = mdpsolver.model()  # a used one would start from its last answer
-        model.mdp(discount=discount or 0.99, **data)
-        criterion = "average" if discount is None else "discounted"
+        model.mdp(discount=case.discount or 0.99, **data)
+        criterion = "average" if case.discount is None else "discounted"
 
         def work():
             model.solve("mpi", tolerance * size, criterion=criterion, parIterLim=steps)
@@ -74,44 +87,62 @@ def mdpsolver(mdp, discount, size):
 
         return work
 
-    return {f"mpi, {steps} steps": partial(variant, steps) for steps in (100, 10)}
+    return {f"mpi, {steps} steps": partial(variant, steps) for steps in (10, 100)}
 
 
-def storm(mdp, discount, size):
+def storm(case, load, size):
     import stormpy
+    from stormpy import datastructures, models
 
-    only_cost = {"cost": mdp.metrics["cost"]}
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "mdp.drn")
-        aoilp.export(aoilp.MDP.from_pairs(mdp.pair_state, mdp.transitions, only_cost), path)
-        model = stormpy.build_model_from_drn(str(path))
-    goal = "LRA" if discount is None else f"Cdiscount={discount}"
-    formula = stormpy.parse_property(f'R{{"cost"}}min=? [{goal}]')
+    owners, moves, cost = load()
+    moves = sparse.csr_array(moves).sorted_indices()
+    builder = datastructures.SparseMatrixBuilder[float](
+        *moves.shape, moves.nnz, has_custom_row_grouping=True, row_groups=moves.shape[1]
+    )
+    rows = np.repeat(np.arange(len(owners), dtype=np.int32), np.diff(moves.indptr))
+    for begin, end in pairwise(_first_pairs(owners).tolist()):
+        builder.new_row_group(begin)
+        span = slice(moves.indptr[begin], moves.indptr[end])
+        builder.add_next_values(*(a[span].tolist() for a in (rows, moves.indices, moves.data)))
+    labels = models.StateLabeling(moves.shape[1])
+    labels.add_label("init")
+    labels.add_label_to_state("init", 0)
+    # Storm's rewards must not be negative, so negative costs are maximised as gains.
+    sign, sense = (-1, "max") if cost.max() <= 0 else (1, "min")
+    rewards = {"cost": models.SparseRewardModel[float](None, (sign * cost).tolist())}
+    parts = models.SparseModelComponents[float](builder.build(), labels, rewards)
+    model = models.SparseMdp[float](parts)
+    goal = "LRA" if case.discount is None else f"Cdiscount={case.discount}"
+    formula = stormpy.parse_property(f'R{{"cost"}}{sense}=? [{goal}]')
 
     def variant(tolerance):
         environment = stormpy.Environment()
         environment.solver().min_max().precision = stormpy.Rational(tolerance)
-        return lambda: (
-            stormpy.model_checking(model, formula, environment=environment).get_value_vector
-        )
+
+        def work():
+            result = stormpy.model_checking(model, formula, environment=environment)
+            return lambda: sign * np.array(result.get_value_vector())
+
+        return work
 
     return {"default method": variant}
 
 
-def cold_highs(mdp, discount, size):
+def cold_highs(case, load, size):
     """The dual LP with a weight on every state, which HiGHS solves faster than the primal.
 
     Presolve slows it severalfold. Without presolve, weights of 1 make it call the LP infeasible.
     """
     import highspy
 
-    owners = sparse.csc_array((np.ones(mdp.n_pairs), (mdp.pair_state, np.arange(mdp.n_pairs))))
-    matrix = (owners - discount * mdp.transitions.T).tocsc()
+    owners, moves, cost = load()
+    (n_pairs, n_states), discount = moves.shape, case.discount
+    by_owner = sparse.csc_array((np.ones(n_pairs), (owners, np.arange(n_pairs))))
+    matrix = (by_owner - discount * moves.T).tocsc()
     lp = highspy.HighsLp()
     lp.num_row_, lp.num_col_ = matrix.shape
-    lp.col_cost_, lp.col_lower_ = np.array(mdp.metrics["cost"]), np.zeros(mdp.n_pairs)
-    lp.col_upper_ = np.full(mdp.n_pairs, np.inf)
-    lp.row_lower_ = lp.row_upper_ = np.full(mdp.n_states, 1 - discount)
+    lp.col_cost_, lp.col_lower_, lp.col_upper_ = cost, np.zeros(n_pairs), np.full(n_pairs, np.inf)
+    lp.row_lower_ = lp.row_upper_ = np.full(n_states, 1 - discount)
     lp.a_matrix_.start_, lp.a_matrix_.index_ = matrix.indptr, matrix.indices
     lp.a_matrix_.value_ = matrix.data
 
@@ -128,9 +159,14 @@ def cold_highs(mdp, discount, size):
         return work
 
     algorithms = {"interior point": {"solver": "ipm"}}
-    if mdp.n_states < 20_000:  # beyond that, simplex is far behind
+    if n_states < 20_000:  # beyond that, simplex is far behind
         algorithms["primal simplex"] = {"solver": "simplex", "simplex_strategy": 4}
     return {name: partial(variant, options) for name, options in algorithms.items()}
+
+
+def _first_pairs(owners: np.ndarray) -> np.ndarray:
+    """Return where each state's pairs begin, and last the number of pairs."""
+    return np.searchsorted(owners, np.arange(owners[-1] + 2)).astype(owners.dtype)
 
 
 CONTENDERS = {
@@ -141,4 +177,4 @@ CONTENDERS = {
     "aoilp, warm HiGHS": partial(ours, method="dual"),
     "Cold HiGHS": cold_highs,
 }
-PEERS = ("QuantEcon", "mdpsolver", "Storm", "Cold HiGHS")
+PEERS = ("QuantEcon", "mdpsolver", "Storm")

@@ -1,144 +1,109 @@
-"""The measurements. `run.py` starts a process for each, so that each has its own peak of memory."""
+"""Timing one contender on one case, at the accuracy that all must reach."""
 
-import faulthandler
 import json
-import os
-import resource
-import statistics
-import subprocess
+import math
+import multiprocessing
+import signal
 import sys
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
+from pathlib import Path
 
 import numpy as np
-from cases import CASES, Case, queue
+from cases import CASES, Arrays
 from contenders import CONTENDERS
+from timing import ACCURACY, median_time, peak_bytes, report, timed
 
-import aoilp
-
-ACCURACY = 1e-8
-TOLERANCES = (1e-6, 1e-7, 1e-8, 1e-9, 1e-10, 1e-11, 1e-12, 1e-13)
-TIME_LIMIT = float(os.environ.get("BENCHMARK_TIME_LIMIT", "180"))
-THREE_BOUNDS = {"sampling": 0.24, "age": 4.25, "app_lost": 0.0016}
+LOOSEST, TIGHTEST = 1e-7, 1e-13
+# A variant is stopped at this multiple of the best time so far, but never before SHORTEST_LIMIT.
+PATIENCE, SHORTEST_LIMIT = 1.5, 0.5
 
 
-def report(**facts):
-    """Print the results so far; a later line replaces an earlier one."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    facts.setdefault("peak_bytes", peak * (1 if sys.platform == "darwin" else 1024))
-    print("RESULT", json.dumps(facts), flush=True)
+def reference(case_name: str, folder: str, limit: str) -> None:
+    """Store the case's arrays, and the values that every contender must reach."""
+    import aoilp
 
-
-def timed(work: Callable) -> tuple[float, object]:
-    faulthandler.dump_traceback_later(TIME_LIMIT, exit=True)  # works while native code runs
-    began = time.perf_counter()
-    result = work()
-    seconds = time.perf_counter() - began
-    faulthandler.cancel_dump_traceback_later()
-    return seconds, result
-
-
-def median_time(prepare: Callable[[], Callable], first: float | None = None) -> float:
-    """Up to 11 runs within ten seconds, but at least three unless one takes half a minute."""
-    times = [timed(prepare())[0] if first is None else first]
-    while times[0] < 30 and (len(times) < 3 or (len(times) < 11 and sum(times) < 10)):
-        times.append(timed(prepare())[0])
-    return statistics.median(times)
-
-
-def reference(case_name: str, path: str) -> None:
     case = CASES[case_name]
-    criterion = {"discount": case.discount, "average": case.discount is None}
-    best = aoilp.solve(case.build(), **criterion, method="accelerated", tolerance=1e-11)
-    np.save(path, best.values)
-    report(states=len(best.values))
+    arrays, tiny = case.arrays(), case.tiny().arrays()
+    arrays.save(Path(folder, "arrays.npz"))
+    tiny.save(Path(folder, "tiny.npz"))
+    mdp = case.build() if case.family == "shared-queue" else arrays.to_mdp()
+    solve = partial(aoilp.solve, mdp, **case.criterion, time_limit=float(limit))
+    try:
+        best = solve(tolerance=ACCURACY / 100)
+    except aoilp.SolverFailed:  # rounding may leave no room for so narrow a proof
+        best = solve()
+    np.save(Path(folder, "values.npy"), best.values)
+    report(states=mdp.n_states, gap=best.certificate.gap)
 
 
-def contest(case_name: str, name: str, path: str) -> None:
-    """Time a contender's fastest variant, at the loosest tolerance that is accurate enough."""
-    case, contender = CASES[case_name], CONTENDERS[name]
-    small = Case(case.family, (3, 8) if case.family == "queue" else (6_000,)).build()
-    for variant in contender(small, case.discount, 1.0).values():
-        variant(1e-3)()  # compiles
-    truth = np.load(path)
-    size, results = abs(truth[0]), []
-    for label, variant in contender(case.build(), case.discount, size).items():
-        error = np.inf
-        for tolerance in TOLERANCES:
-            seconds, values = timed(variant(tolerance))
-            values = np.asarray(values() if callable(values) else values)
-            before, error = error, float(np.abs(values - truth).max() / size)
-            if error <= ACCURACY or (error == before and tolerance < ACCURACY):
-                break
-        seconds = median_time(partial(variant, tolerance), seconds)
-        results.append({"seconds": seconds, "error": error, "variant": label})
-        report(**min(results, key=lambda r: (r["error"] > ACCURACY, r["seconds"])))
-    if not results:
-        report(unsupported=True)
+def contest(case_name: str, name: str, folder: str, limit: str) -> None:
+    """Time a contender's fastest variant."""
+    case, contender, truth = CASES[case_name], CONTENDERS[name], np.load(Path(folder, "values.npy"))
+    if name == "QuantEcon" and case.discount:  # compiles
+        tiny = partial(Arrays.load, Path(folder, "tiny.npz"))
+        contender(case.tiny(), tiny, abs(truth[0]))["mpi, k=20"](1e-3)()
+    variants = contender(case, partial(Arrays.load, Path(folder, "arrays.npz")), abs(truth[0]))
+    results, seconds_allowed, peak = [], float(limit), peak_bytes()
+    for label, variant in variants.items():
+        trial = _trial(variant, truth, seconds_allowed, warms_up=name.startswith("aoilp"))
+        result = _in_a_fork(trial, seconds_allowed)
+        results.append(result | {"variant": label})
+        results[-1]["peak_bytes"] = max(peak, result.get("peak_bytes", 0))
+        if result.get("error", math.inf) <= ACCURACY:
+            seconds_allowed = min(
+                seconds_allowed, max(PATIENCE * result["seconds"], SHORTEST_LIMIT)
+            )
+    report(**min(results, key=_rank, default={"unsupported": True}), variants=results)
 
 
-def ratio(work: Callable, yardstick: Callable, **facts) -> None:
-    work()  # compiles
-    seconds, against = median_time(lambda: work), median_time(lambda: yardstick)
-    report(seconds=seconds, against=against, **facts)
+def _rank(result: dict) -> tuple:
+    return (
+        max(result.get("error", math.inf), ACCURACY),
+        "failed" in result,
+        result.get("seconds", 0),
+    )
 
 
-def accelerated(mdp, **options):
-    return partial(aoilp.solve, mdp, method="accelerated", **options)
-
-
-def bounded(max_age: str, count: str) -> None:
-    mdp = queue(8, int(max_age)).build()
-    budgets = THREE_BOUNDS if count == "3" else {"sampling": 0.2}
-    best, facts = accelerated(mdp, budgets=budgets)(), {}
-    if sum(price > 0 for price in best.prices.values()) != int(count):
-        raise SystemExit("a bound does not bind")
-    if count == "3":
-        lp = aoilp.solve(mdp, budgets=budgets, method="dual").certificate.solver_objective
-        facts["note"] = f"{abs(lp / best.objective - 1):.0e} from HiGHS's optimum"
-    ratio(accelerated(mdp, budgets=budgets), accelerated(mdp), **facts)
-
-
-def building() -> None:
-    model = queue(8, 10)
-    ratio(model.build, partial(aoilp.explore, model.start, model.actions, model.transitions))
-
-
-def analysis(function: str) -> None:
-    mdp = queue(8, 14).build()
-    ratio(partial(getattr(aoilp, function), mdp, mdp.baselines["max_sampling"]), accelerated(mdp))
-
-
-def largest() -> None:
-    def everything(max_age):
-        mdp = queue(8, max_age).build()
-        aoilp.steady_state(mdp, accelerated(mdp)().policy)
-        return mdp.n_states
-
-    few = everything(10)
-    against = median_time(lambda: partial(everything, 10))
-    seconds, many = timed(partial(everything, 20))
-    seconds = median_time(lambda: partial(everything, 20), seconds)
-    report(seconds=seconds, against=against * many / few)
-
-
-def starting() -> None:
-    def python(*arguments):
-        return partial(
-            subprocess.run, [sys.executable, *arguments], check=True, capture_output=True
+def _trial(variant: Callable, truth: np.ndarray, limit: float, warms_up: bool) -> Iterator[dict]:
+    """Tighten the tolerance until the values are accurate, and yield the result of each run."""
+    if warms_up:  # which kernels aoilp loads depends on the size, so a tiny case would not do
+        timed(variant(LOOSEST), limit)
+    tolerance, error, scale = LOOSEST, math.inf, np.maximum(abs(truth), abs(truth[0]))
+    while True:
+        seconds, values = timed(variant(tolerance), limit)
+        peak = peak_bytes()
+        values = np.asarray(values() if callable(values) else values)
+        before, error = error, float(np.nan_to_num(np.max(abs(values - truth) / scale), nan=1e300))
+        del values
+        result = {"seconds": seconds, "error": error, "tolerance": tolerance, "peak_bytes": peak}
+        yield result
+        if error <= ACCURACY or error == before or tolerance <= TIGHTEST:
+            break
+        tolerance = max(
+            tolerance / 10 ** math.ceil(math.log10(min(error / ACCURACY, 1e6))), TIGHTEST
         )
-
-    python("-c", "import quantecon")()
-    ratio(python("-m", "aoilp", "solve"), python("-c", "import quantecon"), peak_bytes=None)
+    yield result | {"seconds": median_time(partial(variant, tolerance), limit, seconds)}
 
 
-def simulating() -> None:
-    mdp = aoilp.SharedQueue().build()
-    work = partial(aoilp.simulate, mdp, aoilp.solve(mdp).policy, 10_000_000)
-    work()
-    report(seconds=median_time(lambda: work), against=10.0)
+def _in_a_fork(trial: Iterator[dict], limit: float) -> dict:
+    """Return the last result of a trial. The limit ends only the fork, not the converted MDP."""
+    context = multiprocessing.get_context("fork")
+    receiver, sender = context.Pipe(duplex=False)
+
+    def work():
+        for result in trial:
+            sender.send_bytes(json.dumps(result).encode())
+
+    process = context.Process(target=work)
+    process.start()
+    process.join()
+    is_late = process.exitcode == -signal.SIGALRM
+    result = {"over": limit} if is_late else {"failed": f"exit code {process.exitcode}"}
+    while receiver.poll():
+        result = json.loads(receiver.recv_bytes())
+    return result
 
 
 if __name__ == "__main__":
-    globals()[sys.argv[1]](*sys.argv[2:])
+    {"reference": reference, "contest": contest}[sys.argv[1]](*sys.argv[2:])

@@ -1,50 +1,50 @@
 """The benchmark's tables and its plot."""
 
+from dataclasses import replace
+
 from cases import CASES
 from contenders import CONTENDERS, PEERS
 from matplotlib.figure import Figure
-from measure import ACCURACY
+from timing import ACCURACY
 
-SOLVERS = ("aoilp", "QuantEcon", "mdpsolver", "Storm")
+SOLVERS = ("aoilp", *PEERS)
+WARM, COLD = "aoilp, warm HiGHS", "Cold HiGHS"
 
 
-def tables(contests: dict, own: dict) -> str:
-    times = [
-        [_title(name, row), *(_time(row[solver]) for solver in SOLVERS), _lead(row, "aoilp", PEERS)]
-        for name, row in contests.items()
+def tables(results: dict) -> str:
+    discounted, average, peaks, lps, work = [], [], [], [], []
+    for name, row in results.items():
+        if name not in CASES:
+            work.append([name, _time(row), row["yardstick"], _ratio(row), _peak(row)])
+            continue
+        title, lead = _title(name, row), _lead(row, "aoilp", PEERS)
+        # Without a reference nothing ran, and aoilp is the one that failed.
+        row = {"aoilp": row} if "aoilp" not in row else row
+        times = [_time(row.get(solver)) for solver in SOLVERS]
+        if CASES[name].discount:
+            discounted.append([title, *times, lead])
+        else:
+            average.append([title, times[0], *times[2:], lead, _over_discounted(name, results)])
+        peaks.append([title, *(_peak(row.get(solver, {})) for solver in SOLVERS)])
+        if COLD in row:
+            pair = (row[WARM], row[COLD])
+            lps.append([title, *map(_time, pair), _lead(row, WARM, [COLD]), *map(_peak, pair)])
+    ahead = "Fastest peer / aoilp"
+    parts = [
+        (["Discounted, seconds", *SOLVERS, ahead], discounted),
+        (["Average, seconds", "aoilp", *PEERS[1:], ahead, "Average / discounted"], average),
+        (["Peak GB", *SOLVERS], peaks),
+        (["LP", "Warm, s", "Cold, s", "Cold / warm", "Warm, GB", "Cold, GB"], lps),
+        (["Work", "Seconds", "Yardstick", "Work / yardstick", "Peak GB"], work),
     ]
-    peaks = [
-        [_title(name, row), *(_peak(row[s]) for s in SOLVERS)] for name, row in contests.items()
-    ]
-    warm, cold = "aoilp, warm HiGHS", "Cold HiGHS"
-    lps = [
-        [
-            _title(name, row),
-            _time(row[warm]),
-            _time(row[cold]),
-            _lead(row, warm, [cold]),
-            _peak(row[warm]),
-            _peak(row[cold]),
-        ]
-        for name, row in contests.items()
-        if warm in row
-    ]
-    work = [
-        [name, _time(row), row["yardstick"], _ratio(row), _peak(row)] for name, row in own.items()
-    ]
-    return "\n".join(
-        [
-            _table(["Seconds", *SOLVERS, "Fastest peer / aoilp"], times),
-            _table(["Peak GB", *SOLVERS], peaks),
-            _table(["LP", "Warm, s", "Cold, s", "Cold / warm", "Warm, GB", "Cold, GB"], lps),
-            _table(["Work", "Seconds", "Yardstick", "Work / yardstick", "Peak GB"], work),
-        ]
-    )
+    return "\n".join(_table(header, rows) for header, rows in parts if rows)
 
 
-def scaling_plot(contests: dict, path) -> None:
+def scaling_plot(results: dict, path) -> None:
     rows = [
-        row for name, row in contests.items() if name.startswith("queue") and name.endswith("0.99")
+        results[name]
+        for name, case in CASES.items()
+        if name in results and case.family == "shared-queue" and case.discount == 0.99
     ]
     if len(rows) < 2:
         return
@@ -64,19 +64,17 @@ def scaling_plot(contests: dict, path) -> None:
 
 
 def _title(name: str, row: dict) -> str:
-    case = CASES[name]
-    return f"{case.family.capitalize()}, {row['states']:,}, {case.discount or 'average'}"
+    case, states = CASES[name], f"{row['states']:,}" if "states" in row else "?"
+    return f"{case.family.replace('-', ' ').capitalize()}, {states}, {case.discount or 'average'}"
 
 
-def _time(result: dict) -> str:
+def _time(result: dict | None) -> str:
+    if result is None:
+        return "not run"
+    if "over" in result:
+        return f"> {result['over']:g}"
     if "seconds" not in result:
-        return (
-            f"> {result['over']:g}"
-            if "over" in result
-            else "failed"
-            if "failed" in result
-            else "n/a"
-        )
+        return "failed" if "failed" in result else "n/a"
     error = result.get("error", 0)
     return f"{result['seconds']:.3g}" + (f" (error {error:.0e})" if error > ACCURACY else "")
 
@@ -96,12 +94,25 @@ def _ratio(result: dict) -> str:
 
 
 def _lead(row: dict, ours: str, peers) -> str:
-    """A peer counts even where it is less accurate, but aoilp does not."""
-    times = [row[p].get("seconds", row[p].get("over")) for p in peers if p in row]
-    if row[ours].get("error", 1) > ACCURACY or not any(times):
+    """A peer that was stopped, or is less accurate, needs more than its time; so the sign >."""
+    times = [
+        (result.get("seconds", result.get("over")), result.get("error", 1) > ACCURACY)
+        for result in (row.get(peer, {}) for peer in peers)
+        if "seconds" in result or "over" in result
+    ]
+    if row.get(ours, {}).get("error", 1) > ACCURACY or not times:
         return ""
-    is_bound = not any("seconds" in row.get(p, {}) for p in peers)
-    return "> " * is_bound + f"{min(filter(None, times)) / row[ours]['seconds']:.1f}"
+    seconds, is_bound = min(times)
+    lead = seconds / row[ours]["seconds"]
+    return "> " * is_bound + (f"{lead:.2f}" if lead < 1 else f"{lead:.1f}")
+
+
+def _over_discounted(name: str, results: dict) -> str:
+    """Compare with the case's twin of the greatest discount."""
+    twins = [c for c in CASES.values() if c.discount and replace(c, discount=None).name == name]
+    twin = max(twins, key=lambda case: case.discount).name
+    average, discounted = (results.get(n, {}).get("aoilp", {}).get("seconds") for n in (name, twin))
+    return f"{average / discounted:.1f}" if average and discounted else ""
 
 
 def _table(header: list, rows: list) -> str:

@@ -1,6 +1,11 @@
 from ._rule import ENDINGS as ENDINGS, Rule as Rule, listing_of as listing_of
 from ._simplify import simplify as simplify
-from ._thresholds import Thresholds as Thresholds, thresholds as thresholds
+from ._threshold_table import (
+    Thresholds as Thresholds,
+    rows_of_table as rows_of_table,
+    verdict_of as verdict_of,
+)
+from ._thresholds import thresholds as thresholds
 from ._tree import (
     Condition as Condition,
     Fallback as Fallback,

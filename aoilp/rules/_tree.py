@@ -66,18 +66,17 @@ class Split:
 
 
 Tree: TypeAlias = Leaf | Split
+# Some states, as a list of (condition, whether it holds in them).
+Case: TypeAlias = tuple[tuple[Condition, bool], ...]
 
 
 @dataclass(frozen=True)
 class Fallback:
-    """What takes the place of an action in the states that do not allow it.
-
-    Those are the states that fit any of ``cases``. A case lists (condition, whether it holds).
-    """
+    """What takes the place of an action in the states that forbid it: those of any of the cases."""
 
     action: int
     replacement: int
-    cases: tuple[tuple[tuple[Condition, bool], ...], ...]
+    cases: tuple[Case, ...]
 
     def applies(self, features: Mapping[str, Any]) -> bool:
         return any(all(c.holds(features) == holds for c, holds in case) for case in self.cases)

@@ -1,0 +1,113 @@
+"""An MDP's states in cells: sets of states with equal features, which no rule tells apart."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aoilp._runtime.arrays import Flags, Ints
+from aoilp.rules._tree import Leaf, Path, Split, Tree
+
+Table: TypeAlias = Mapping[str, NDArray[Any]]
+
+# A C long has 32 bits at least, and must hold a small multiple of a whole feature.
+_LARGEST_WHOLE = 2**28
+# Up to so many codes for each row, counting them is quicker than sorting.
+_CODES_PER_ROW = 8
+
+
+def numeric(column: NDArray[Any]) -> NDArray[Any]:
+    """Return a feature's values as integers if all are small and whole, and else as floats."""
+    if column.dtype.kind not in "iub":
+        column = column.astype(np.float64)
+    is_small = float(column.min()) >= -_LARGEST_WHOLE and float(column.max()) <= _LARGEST_WHOLE
+    is_whole = is_small and (column.dtype.kind != "f" or bool((column % 1 == 0).all()))
+    return column.astype(np.int32 if is_whole else np.float64, copy=False)
+
+
+def is_whole(column: NDArray[Any]) -> bool:
+    return column.dtype.kind == "i"
+
+
+def grouped(columns: Sequence[NDArray[Any]], size: int) -> tuple[Ints, Ints]:
+    """Number the distinct rows in rising order; return each row's number, and a row of each."""
+    codes, count = np.zeros(size, dtype=np.int64), 1
+    for column in columns:
+        if is_whole(column) and (span := int(column.max()) - int(column.min()) + 1) <= size:
+            digits = column - column.min()
+        else:
+            values, digits = np.unique(column, return_inverse=True)
+            span = len(values)
+        if count * span > _CODES_PER_ROW * size:
+            codes, count = _renumbered(codes, count)
+        codes, count = codes * span + digits, count * span
+    codes, count = _renumbered(codes, count)
+    examples = np.empty(count, dtype=np.intp)
+    examples[codes] = np.arange(size)
+    return codes, examples
+
+
+def _renumbered(codes: Ints, count: int) -> tuple[Ints, int]:
+    if count > _CODES_PER_ROW * len(codes):
+        used, numbers = np.unique(codes, return_inverse=True)
+        return numbers, len(used)
+    is_used = np.zeros(count, dtype=bool)
+    is_used[codes] = True
+    return (np.cumsum(is_used) - 1)[codes], int(is_used.sum())
+
+
+def rows_of(table: Table, rows: Ints, names: Sequence[str] | None = None) -> Table:
+    return {name: table[name][rows] for name in (table if names is None else names)}
+
+
+def routed(tree: Tree, table: Table, rows: Ints) -> Iterator[tuple[Path, Tree, Ints]]:
+    """Yield every node with its path and the rows that reach it, in the order of `nodes_of`."""
+    waiting: list[tuple[Path, Tree, Ints]] = [((), tree, rows)]
+    while waiting:
+        path, node, rows = waiting.pop()
+        yield path, node, rows
+        if not isinstance(node, Leaf):
+            holds = node.condition.holds(rows_of(table, rows, node.condition.quantity.features))
+            waiting.append(((*path, True), node.above, rows[holds]))
+            waiting.append(((*path, False), node.below, rows[~holds]))
+
+
+class Cells:
+    """The cells of the states whose features are in ``table``.
+
+    Attributes:
+        of_state: Shape (S,), the cell of each state.
+        table: The features of each cell, without those that are constant or not always a number.
+    """
+
+    def __init__(self, table: Table, n_states: int) -> None:
+        columns = {name: numeric(column) for name, column in table.items()}
+        columns = {name: column for name, column in columns.items() if column.min() < column.max()}
+        self.of_state, examples = grouped(list(columns.values()), n_states)
+        self.table, self.count = rows_of(columns, examples), len(examples)
+
+    def leaves(self, tree: Tree) -> Iterator[tuple[Leaf, Ints]]:
+        """Yield each leaf with its cells."""
+        for _, node, rows in routed(tree, self.table, np.arange(self.count)):
+            if isinstance(node, Leaf):
+                yield node, rows
+
+    def states_in(self, cells: Ints) -> Flags:
+        is_inside = np.zeros(self.count, dtype=bool)
+        is_inside[cells] = True
+        return is_inside[self.of_state]
+
+    def tidied(self, tree: Tree) -> Tree:
+        """Return the same policy without the splits that have an empty side, or equal sides."""
+        branches: dict[Path, Tree | None] = {}
+        for path, node, rows in reversed(list(routed(tree, self.table, np.arange(self.count)))):
+            if isinstance(node, Leaf):
+                branches[path] = node if len(rows) else None
+                continue
+            below, above = branches[(*path, False)], branches[(*path, True)]
+            if below and above and below != above:
+                branches[path] = Split(node.condition, below, above)
+            else:
+                branches[path] = below or above
+        return branches[()] or tree

@@ -1,0 +1,124 @@
+"""Where a rule's actions are not allowed, said in terms of features, so that an export knows it.
+
+If the features do not tell, or only at great length, the rule gets one more input for that action,
+which is 1 where it is allowed and 0 elsewhere.
+"""
+
+from collections.abc import Mapping
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from aoilp._runtime import watch
+from aoilp._runtime.arrays import Flags
+from aoilp.errors import InvalidInput
+from aoilp.mdp import MDP, features_of, label, layout_of
+from aoilp.rules._cells import rows_of
+from aoilp.rules._fit import Regrets
+from aoilp.rules._identifiers import distinct
+from aoilp.rules._space import RuleSpace
+from aoilp.rules._tree import Case, Condition, Fallback, Leaf, Quantity, Split, Tree, nodes_of
+
+_ALLOWED, _FORBIDDEN = Leaf.taking(0), Leaf.taking(1)
+_MOST_LEAVES = 24
+# A description is fitted to a few cells, and then to those that it gets wrong as well.
+_ROWS_ADDED, _MOST_ROUNDS = 300, 16
+
+
+class Inputs:
+    """Gives a state's features, and the ``flags`` that say whether an action is allowed in it."""
+
+    def __init__(self, mdp: MDP, flags: Mapping[str, int]) -> None:
+        self.flags, self._mdp, self._features = flags, mdp, features_of(mdp)
+
+    def __call__(self, state: Any) -> Mapping[str, Any]:
+        if not self.flags:
+            return self._features.of(state)
+        mdp = self._mdp
+        if state not in mdp.states:
+            raise InvalidInput(f"{state!r} is not a state; they look like {mdp.states[0]!r}")
+        allowed = mdp.pair_action[layout_of(mdp).pairs_of(mdp.states.index(state))].tolist()
+        flags = {name: action in allowed for name, action in self.flags.items()}
+        return {**self._features.of(state), **flags}
+
+
+def fallbacks_of(space: RuleSpace, tree: Tree) -> tuple[list[Fallback], Inputs]:
+    """Return what makes the tree's wishes into its policy, with the MDP's numbers for actions."""
+    mdp, changes = space.problem.mdp, _changes(space, tree)
+    cases = {action: _described(space, action) for action in dict(changes)}
+    untold = [action for action, described in cases.items() if described is None]
+    names = (f"{label(mdp.actions[action])}_allowed" for action in untold)
+    flags = dict(zip(untold, distinct(names, features_of(mdp).names), strict=True))
+    fallbacks = [
+        Fallback(old, new, cases[old] or (((Condition(Quantity(flags[old]), 1), False),),))
+        for old, new in changes
+    ]
+    return fallbacks, Inputs(mdp, {name: action for action, name in flags.items()})
+
+
+def _changes(space: RuleSpace, tree: Tree) -> list[tuple[int, int]]:
+    """Return (action, replacement) in an order that ends at each state's preferred action."""
+    pair_action, refused, needed = space.problem.mdp.pair_action, set(), set()
+    for leaf, cells in space.cells.leaves(tree):
+        is_inside = space.cells.states_in(cells)
+        for wish, _ in leaf.chances:
+            action, taken = int(space.actions[wish]), pair_action[space.pairs[wish, is_inside]]
+            if others := set(np.unique(taken[taken != action]).tolist()):
+                refused.add(action)
+                needed |= others
+    chain = [action for action in space.preference.tolist() if action in needed]
+    return [(action, chain[0]) for action in sorted(refused - set(chain[:1]))] + [*pairwise(chain)]
+
+
+def _described(space: RuleSpace, action: int) -> tuple[Case, ...] | None:
+    """Return cases that fit exactly the states which forbid the action, or None."""
+    watch.checkpoint()
+    mdp, cells = space.problem.mdp, space.cells
+    is_allowed = np.zeros(mdp.n_states, dtype=bool)
+    is_allowed[mdp.pair_state[mdp.pair_action == action]] = True
+    is_forbidden = np.ones(cells.count, dtype=bool)
+    is_forbidden[cells.of_state[is_allowed]] = False
+    if not is_forbidden[cells.of_state[~is_allowed]].all():
+        return None
+
+    rng, rows = np.random.default_rng(0), np.empty(0, dtype=np.intp)
+    wrong = np.arange(cells.count)
+    for _ in range(_MOST_ROUNDS):
+        rows = np.union1d(rows, rng.choice(wrong, min(len(wrong), _ROWS_ADDED), replace=False))
+        errors = np.column_stack([is_forbidden[rows], ~is_forbidden[rows]]).astype(np.float64)
+        table = Regrets(
+            rows_of(cells.table, rows), space.quantities, (_ALLOWED, _FORBIDDEN), errors
+        )
+        fitted = table.best_trees(table.rows, _MOST_LEAVES)[-1]
+        if fitted.regret:
+            return None
+        mistakes = [c[is_forbidden[c] != (v == _FORBIDDEN)] for v, c in cells.leaves(fitted.tree)]
+        if not len(wrong := np.concatenate(mistakes)):
+            return _cases(space, fitted.tree, is_forbidden)
+    return None
+
+
+def _cases(space: RuleSpace, tree: Tree, is_forbidden: Flags) -> tuple[Case, ...]:
+    """Return the paths to the forbidding leaves, without the conditions that they can spare."""
+
+    def fitting(case: Case) -> Flags:
+        fits = np.ones(len(is_forbidden), dtype=bool)
+        for condition, holds in case:
+            fits &= condition.holds(space.cells.table) == holds
+        return fits
+
+    conditions, cases, is_open = {}, [], is_forbidden.copy()
+    for path, node in sorted(nodes_of(tree), key=lambda item: len(item[0])):
+        if isinstance(node, Split):
+            conditions[path] = node.condition
+        elif node == _FORBIDDEN:
+            case = tuple((conditions[path[:depth]], holds) for depth, holds in enumerate(path))
+            if not is_open[fitting(case)].any():
+                continue
+            for step in case:
+                shorter = tuple(other for other in case if other != step)
+                case = shorter if is_forbidden[fitting(shorter)].all() else case
+            cases.append(case)
+            is_open &= ~fitting(case)
+    return tuple(cases)

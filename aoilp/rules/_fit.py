@@ -1,0 +1,174 @@
+"""Fitting a tree to a table of regrets: what each label, a leaf, would lose in each row.
+
+A split is judged by the harmonic sum  1 / sum(1 / R)  of the labels' total regrets R on either
+side. Like the Gini index, and unlike the least R, it rewards a split that only prepares the next.
+The search follows the best split of each region, strays to the next few a limited number of times
+on any path, and shares the leaves between the two sides by dynamic programming.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from aoilp._runtime import watch
+from aoilp._runtime.arrays import Floats, Ints
+from aoilp.rules._cells import Table
+from aoilp.rules._tree import Condition, Leaf, Quantity, Split, Tree
+
+# The splits tried in a region from which the search may stray.
+_BREADTH = 4
+# Comparing two features is harder to read than testing one, so it must be this much better.
+_HANDICAP = 1.02
+# Sums of the same regrets in another order differ by less than this share.
+_ROUNDING = 1e-12
+
+
+class Fitted(NamedTuple):
+    regret: float
+    tree: Tree
+
+
+class Regrets:
+    """``regrets[row, label]`` is at least 0, and ``table`` has the features of each row."""
+
+    def __init__(
+        self, table: Table, quantities: Sequence[Quantity], labels: Sequence[Leaf], regrets: Floats
+    ) -> None:
+        self.table, self.labels, self.regrets = table, labels, regrets
+        self.rows: Ints = np.arange(len(regrets))
+        self._quantities = quantities
+        self._handicaps = np.array([1 if q.other is None else _HANDICAP for q in quantities])
+        self._values: list[Floats] = []
+        # Short ranks are sorted by radix, several times as fast.
+        self._ranks = np.empty((len(quantities), len(regrets)), np.min_scalar_type(len(regrets)))
+        for number, quantity in enumerate(quantities):
+            values, self._ranks[number] = np.unique(quantity.of(table), return_inverse=True)
+            self._values.append(values)
+        self._known_splits: dict[bytes, list[tuple[Condition, Ints, Ints]]] = {}
+        self._known_trees: dict[tuple[bytes, int], tuple[int, list[Fitted]]] = {}
+
+    def best_leaf(self, rows: Ints) -> Fitted:
+        totals = self.regrets[rows].sum(axis=0)
+        return Fitted(float(totals.min()), self.labels[int(totals.argmin())])
+
+    def best_trees(
+        self, rows: Ints, leaves: int, detours: int = 0, negligible: float = 0.0
+    ) -> list[Fitted]:
+        """Return the best tree found with at most 1, 2, ... leaves, while more leaves help.
+
+        A region whose regret is ``negligible`` is not split.
+        """
+        best = [self.best_leaf(rows)]
+        if leaves == 1 or best[0].regret <= negligible:
+            return best
+        key = (rows.tobytes(), detours)
+        known_leaves, known = self._known_trees.get(key, (0, []))
+        if known_leaves >= leaves:
+            return known[:leaves]
+        for rank, (condition, *sides) in enumerate(self.splits(rows)[: _BREADTH if detours else 1]):
+            below, above = (
+                self.best_trees(side, leaves - 1, detours - (rank > 0), negligible)
+                for side in sides
+            )
+            _merge(best, condition, below, above, leaves)
+        self._known_trees[key] = leaves, best
+        return best
+
+    def splits(self, rows: Ints) -> list[tuple[Condition, Ints, Ints]]:
+        """Return promising conditions, the best first, with the rows below and above each."""
+        if (key := rows.tobytes()) not in self._known_splits:
+            watch.checkpoint()
+            self._known_splits[key] = self._find_splits(rows)
+        return self._known_splits[key]
+
+    def best_conditions(self, rows: Ints, below: Floats, above: Floats) -> list[Condition]:
+        """Return the best few conditions, given each row's regret on either side."""
+        if len(rows) < 2 or not self._quantities:
+            return []
+        order, ranks = self._sorted(rows)
+        scores = _sums_before(below[order]) + _sums_after(above[order])
+        return [self._condition(ranks, *cut) for cut in self._best_cuts(scores, ranks)]
+
+    def _find_splits(self, rows: Ints) -> list[tuple[Condition, Ints, Ints]]:
+        if len(rows) < 2 or not self._quantities:
+            return []
+        order, ranks = self._sorted(rows)
+        ordered = np.take(self.regrets[rows].T, order, axis=1)
+        before, after = _sums_before(ordered), _sums_after(ordered)
+        with np.errstate(divide="ignore", over="ignore"):
+            harmonic = 1 / (1 / before).sum(axis=0) + 1 / (1 / after).sum(axis=0)
+        cuts = self._best_cuts(harmonic, ranks)
+        # With one split left to make, the least regret is the right measure.
+        cuts[1:1] = self._best_cuts(before.min(axis=0) + after.min(axis=0), ranks)[:1]
+        found: dict[bytes, tuple[Condition, Ints, Ints]] = {}
+        for number, place in cuts:
+            holds = self._ranks[number, rows] > ranks[number, place]
+            if (key := (holds ^ holds[0]).tobytes()) not in found:
+                found[key] = self._condition(ranks, number, place), rows[~holds], rows[holds]
+        return list(found.values())
+
+    def _sorted(self, rows: Ints) -> tuple[Ints, Ints]:
+        ranks = self._ranks[:, rows]
+        return np.argsort(ranks, axis=1, kind="stable"), np.sort(ranks, axis=1, kind="stable")
+
+    def _best_cuts(self, scores: Floats, ranks: Ints) -> list[tuple[int, int]]:
+        """Return (quantity, last place below) for the best cut of each of the best quantities."""
+        scores[ranks[:, 1:] == ranks[:, :-1]] = np.inf
+        least = scores.min(axis=1) * self._handicaps
+        numbers = np.argsort(least, kind="stable")[:_BREADTH].tolist()
+        return [(n, int(scores[n].argmin())) for n in numbers if least[n] < np.inf]
+
+    def _condition(self, ranks: Ints, number: int, place: int) -> Condition:
+        low, high = self._values[number][ranks[number, place : place + 2]].tolist()
+        return condition_between(self._quantities[number], low, high)
+
+
+def condition_between(quantity: Quantity, low: float, high: float) -> Condition:
+    """Return a condition that holds at ``high`` and not at ``low``."""
+    if isinstance(low, float):
+        return Condition(quantity, _roundest_between(low, high))
+    is_plain = quantity.other is not None and low < 0 <= high
+    return Condition(quantity, 0 if is_plain else (low + high + 1) // 2)
+
+
+def _roundest_between(low: float, high: float) -> float:
+    """Return a finite number of few digits above ``low`` and at most ``high``.
+
+    It keeps clear of both if it can, so that a device's own rounding does not cross it.
+    """
+    largest = float(np.finfo(float).max)
+    middle = max(low, -largest) / 2 + min(high, largest) / 2
+    candidates = (float(f"{middle:.{digits}e}") for digits in range(17))
+    margin = (middle - max(low, -largest)) / 2
+    clear = (x for x in candidates if low < x <= high and abs(x - middle) <= margin)
+    return next(clear, min(high, largest))
+
+
+def _sums_before(ordered: Floats) -> Floats:
+    return np.cumsum(ordered[..., :-1], axis=-1)
+
+
+def _sums_after(ordered: Floats) -> Floats:
+    # Not the total less the sums before, in which one huge regret would swallow the others.
+    return np.cumsum(ordered[..., :0:-1], axis=-1)[..., ::-1]
+
+
+def _merge(
+    best: list[Fitted], condition: Condition, below: list[Fitted], above: list[Fitted], leaves: int
+) -> None:
+    """Improve ``best`` by the trees that join one from ``below`` with one from ``above``."""
+    handicap = 1 if condition.quantity.other is None else _HANDICAP
+    for size in range(2, min(leaves, len(below) + len(above)) + 1):
+        if size > len(best):
+            best.append(best[-1])
+        regret, count = math.inf, 0
+        for left in range(max(1, size - len(above)), min(len(below), size - 1) + 1):
+            if (total := below[left - 1].regret + above[size - left - 1].regret) < regret:
+                regret, count = total, left
+        if best[size - 2].regret <= best[size - 1].regret:
+            best[size - 1] = best[size - 2]
+        if regret * handicap < best[size - 1].regret * (1 - _ROUNDING):
+            tree = Split(condition, below[count - 1].tree, above[size - count - 1].tree)
+            best[size - 1] = Fitted(regret, tree)

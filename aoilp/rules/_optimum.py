@@ -1,0 +1,119 @@
+"""What an action, or a whole policy, loses against a solution.
+
+With c the cost priced by the solution's multipliers and h its optimal values, the advantage of a
+pair is  c + discount P h - gain - h,  which is never negative. Any policy's priced cost exceeds
+the optimum by the sum of its pairs' advantages, weighted by its own occupation.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from aoilp._runtime.arrays import Flags, Floats
+from aoilp.chains import Occupation, Values, horizon
+from aoilp.errors import InvalidInput
+from aoilp.lp import Problem
+from aoilp.solvers import (
+    PolicyIteration,
+    Solution,
+    advantages,
+    occupation_in,
+    problem_of,
+    values_in,
+)
+
+# The optimum itself is known no better than to this share of what its policy pays.
+_NO_LOSS = 1e-9
+# Actions tie if they differ by less than this share of what the policy pays in a slot, which is ten
+# times the usual tolerance of a solve, or by the rounding of the values that they are made of.
+_TIE, _ROUNDING = 1e-7, 1e-12
+# The accuracy asked of priced values: well below a tie.
+_ACCURACY = 1e-10
+
+
+class Optimum:
+    """A solution, as the yardstick for other policies.
+
+    Attributes:
+        paid: The objective if no cost cancelled another: the scale of its rounding.
+        is_zero: Whether the optimum is 0, so that a loss is a plain difference and no share of it.
+    """
+
+    def __init__(self, solution: Solution) -> None:
+        if not isinstance(solution, Solution):
+            raise InvalidInput(
+                f"this takes the Solution that solve(mdp) returns, not a {type(solution).__name__}"
+            )
+        self.solution, self.problem = solution, problem_of(solution)
+        self.occupation, metrics = occupation_in(solution), solution.mdp.metrics
+        self.paid = self.occupation.rate(np.abs(metrics[solution.metric]))
+        self.paid *= horizon(self.problem.discount)
+        self.paid /= self.occupation.rate(metrics[solution.per]) if solution.per else 1.0
+        is_unsigned = solution.certificate.lower <= 0 <= solution.certificate.upper
+        self.is_zero = is_unsigned or abs(solution.objective) <= _NO_LOSS * self.paid
+
+    def loss(self, occupation: Occupation) -> float:
+        shortfall = self._shortfall(occupation)
+        if shortfall <= _NO_LOSS * self.paid:
+            return 0.0
+        return shortfall if self.is_zero else shortfall / abs(self.solution.objective)
+
+    def is_reached_by(self, occupation: Occupation, tolerance: float) -> bool:
+        is_as_good = self._shortfall(occupation) <= tolerance * self.paid
+        return is_as_good and self.problem.meets_bounds(occupation)
+
+    @property
+    def advantages(self) -> Floats:
+        return self._priced[0]
+
+    @cached_property
+    def optimal_pairs(self) -> Flags:
+        """The pairs that the policy takes, and those that tie with them."""
+        (excess, cost, values), mdp = self._priced, self.problem.mdp
+        sizes = np.abs(cost) + mdp.transitions @ np.abs(values.relative)
+        tie = _TIE * self.occupation.rate(np.abs(cost)) + _ROUNDING * sizes
+        return (excess <= tie) | (self.solution.policy.probabilities > 0)
+
+    def _shortfall(self, occupation: Occupation) -> float:
+        return self.problem.sign * (self.problem.objective(occupation) - self.solution.objective)
+
+    @cached_property
+    def _priced(self) -> tuple[Floats, Floats, Values]:
+        """Each pair's advantage and priced cost, and the optimal values of that cost."""
+        problem, found = self.problem, []
+        for multipliers in self._multipliers():
+            cost = priced_cost(problem, multipliers, self.solution.objective)
+            if problem.bounds or problem.per:
+                iteration = PolicyIteration(problem.mdp, problem.discount)
+                iteration.minimize(cost, _ACCURACY)
+                values = iteration.values
+            else:
+                values = values_in(self.solution).scaled(problem.sign)
+            found.append((advantages(problem.mdp, cost, problem.discount, values), cost, values))
+        return min(found, key=lambda priced: self.occupation.rate(priced[0]))
+
+    def _multipliers(self) -> list[Floats]:
+        """Return the multipliers that the prices may stand for.
+
+        A metric has one price. Between a budget and a floor it belongs to the nearer one, and to
+        either if they are equal.
+        """
+        bounds, solution = self.problem.bounds, self.solution
+        options = [np.zeros(len(bounds))]
+        for metric, price in solution.prices.items():
+            distances = {
+                number: abs(bound.limit - solution.rates[metric])
+                for number, bound in enumerate(bounds)
+                if bound.metric == metric and price
+            }
+            nearest = [n for n in distances if distances[n] == min(distances.values())]
+            steps = price / horizon(self.problem.discount) * np.eye(len(bounds))[nearest]
+            options = [option + step for option in options for step in steps] or options
+        return options
+
+
+def priced_cost(problem: Problem, multipliers: Floats, objective: float | None) -> Floats:
+    """Return the priced cost of each pair; without an objective, that of the bounds alone."""
+    if objective is None:
+        return problem.priced(multipliers, with_cost=False)
+    return problem.priced(multipliers, ratio=problem.sign * objective if problem.per else 0.0)

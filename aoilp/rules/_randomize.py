@@ -1,0 +1,183 @@
+"""Choosing the probabilities in a tree's leaves, to meet the bounds at the least cost.
+
+This is sequential linear programming. The cost and the overruns are taken as linear in the
+probabilities, a small LP finds the best of them, the result is evaluated exactly, and Broyden's
+update corrects the slopes. A vertex of that LP randomises in at most one leaf for each bound.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import linprog
+
+from aoilp._runtime.arrays import Floats, Ints
+from aoilp.rules._cells import routed
+from aoilp.rules._fit import Regrets
+from aoilp.rules._regrets import leaf_of, mixing_matrix
+from aoilp.rules._space import RuleSpace, Trial
+from aoilp.rules._tree import Leaf, Tree, grafted, leaves_of
+
+_MOST_STEPS = 16
+# Each slope takes an evaluation. So only this many actions are tried in leaves that lack them.
+_MOST_NEWCOMERS = 10
+# The change of probability by which slopes are measured.
+_NUDGE = 1e-4
+# Aiming this far inside a bound keeps rounding from breaking it.
+_MARGIN = 1e-11
+# A probability, or a step, below this is rounding.
+_NOISE = 1e-13
+# Steps end once they promise less than this share of the cost.
+_SETTLED = 1e-11
+# HiGHS's tolerances are absolute, so the LP is magnified until they are below `_MARGIN`.
+_MAGNIFICATION = 1e5
+
+
+@dataclass(frozen=True)
+class Priced:
+    """A trial with what relaxing each bound would save: in cost, or if it fails, in violation."""
+
+    trial: Trial
+    prices: Floats
+
+    def may_lose_to(self, other: Trial) -> bool:
+        """Tell whether ``other`` is better, to first order, once its leaves are adjusted."""
+        dearer = 0.0 if self.trial.violation else other.cost - self.trial.cost
+        return bool(dearer + self.prices @ (other.overruns - self.trial.overruns) < 0)
+
+
+def randomized(space: RuleSpace, trial: Trial, regrets: Regrets) -> Priced:
+    """Return the best trial found among the trees that differ from this one in their leaves."""
+    best = Priced(trial, (trial.overruns > 0) * float(trial.violation > 0))
+    if not space.problem.bounds or not np.isfinite(trial.cost):
+        return best
+    model = _LinearModel(space, trial, regrets)
+    for _ in range(_MOST_STEPS):
+        chances, prices, is_feasible = model.optimum()
+        if model.trial is best.trial and is_feasible == (not best.trial.violation):
+            best = Priced(best.trial, prices)
+        if model.is_settled(chances) or not model.move_to(chances):
+            break
+        if _rank(model.trial, prices) <= _rank(best.trial, prices):
+            best = Priced(model.trial, prices)
+    return best
+
+
+def _rank(trial: Trial, prices: Floats) -> tuple[float, float]:
+    """Charge twice the price for using the tolerance of the bounds, so that it never pays."""
+    return trial.violation, trial.cost + 2 * float(prices @ np.maximum(trial.overruns + _MARGIN, 0))
+
+
+class _LinearModel:
+    """``slopes[:, k]`` is the change of the cost and the overruns per unit of ``chances[k]``.
+
+    Variable k is the probability of action ``actions[k]`` in the leaf ``owners[k]``.
+    """
+
+    def __init__(self, space: RuleSpace, trial: Trial, regrets: Regrets) -> None:
+        self.space, self.trial = space, trial
+        leaves = leaves_of(trial.tree)
+        self.paths = list(leaves)
+        matrix = mixing_matrix(list(leaves.values()), len(space.actions))
+        self.owners, self.actions = _variables(trial.tree, matrix, regrets)
+        self.chances = matrix[self.owners, self.actions]
+        self.slopes = np.zeros((1 + len(space.units), len(self.owners)))
+        is_usable = np.ones(len(self.owners), dtype=bool)
+        for variable, (owner, action) in enumerate(zip(self.owners, self.actions, strict=True)):
+            likeliest = matrix[owner].argmax()
+            if action != likeliest:
+                nudged = self.chances + _NUDGE * (self.owners == owner) * (
+                    (self.actions == action) * 1.0 - (self.actions == likeliest)
+                )
+                change = _outcome(space.evaluate(self._tree(nudged))) - _outcome(trial)
+                self.slopes[:, variable] = change / _NUDGE
+                is_felt = np.abs(change) > _NOISE * (np.abs(_outcome(trial)) + _is_bound(change))
+                is_usable[variable] = self.chances[variable] or (
+                    is_felt.any() and change[0] < np.inf
+                )
+        self.owners, self.actions = self.owners[is_usable], self.actions[is_usable]
+        self.chances = self.chances[is_usable]
+        self.slopes = np.nan_to_num(self.slopes[:, is_usable], posinf=0.0)
+
+        metrics = [(bound.metric, bound.limit) for bound in space.problem.bounds]
+        self.margins = np.array([_MARGIN * (metrics.count(m) == 1 and m[1] != 0) for m in metrics])
+
+    def optimum(self) -> tuple[Floats, Floats, bool]:
+        """Return the best chances, the prices, and whether they should meet the bounds."""
+        count, size = len(self.margins), len(self.chances)
+        same_leaf = np.unique(self.owners)[:, None] == self.owners
+        ranges = _MAGNIFICATION * np.column_stack([-self.chances, 1 - self.chances])
+        room = -_MAGNIFICATION * (self.trial.overruns + self.margins)
+        unit = abs(self.trial.cost) or 1.0
+        result = linprog(
+            self.slopes[0] / unit,
+            self.slopes[1:],
+            room,
+            same_leaf,
+            np.zeros(len(same_leaf)),
+            ranges,
+        )
+        if not (is_feasible := result.success):
+            # Make the violation least, with a variable for each overrun.
+            unit, result = (
+                1.0,
+                linprog(
+                    np.concatenate([np.zeros(size), np.ones(count)]),
+                    np.hstack([self.slopes[1:], -np.eye(count)]),
+                    room,
+                    np.hstack([same_leaf, np.zeros((len(same_leaf), count))]),
+                    np.zeros(len(same_leaf)),
+                    np.vstack([ranges, np.tile([0, np.inf], (count, 1))]),
+                ),
+            )
+        if not result.success:
+            return self.chances, np.zeros(count), False
+        chances = self.chances + result.x[:size] / _MAGNIFICATION
+        return chances * (chances > _NOISE), -unit * result.ineqlin.marginals, is_feasible
+
+    def is_settled(self, chances: Floats) -> bool:
+        step, trial = chances - self.chances, self.trial
+        is_inside = not trial.violation and (trial.overruns <= 0).all()
+        is_best = abs(self.slopes[0] @ step) <= _SETTLED * abs(trial.cost)
+        return bool(np.abs(step).max() <= _NOISE or (is_inside and is_best))
+
+    def move_to(self, chances: Floats) -> bool:
+        trial = self.space.evaluate(self._tree(chances))
+        if not np.isfinite(trial.cost):
+            chances = (chances + self.chances) / 2
+            trial = self.space.evaluate(self._tree(chances))
+        step = chances - self.chances
+        surprise = _outcome(trial) - _outcome(self.trial) - self.slopes @ step
+        if is_finite := bool(np.isfinite(trial.cost)):
+            self.slopes += np.outer(surprise, step) / (step @ step)
+            self.trial, self.chances = trial, chances
+        return is_finite
+
+    def _tree(self, chances: Floats) -> Tree:
+        tree = self.trial.tree
+        for owner in np.unique(self.owners[chances != self.chances]):
+            row, is_own = np.zeros(len(self.space.actions)), self.owners == owner
+            row[self.actions[is_own]] = chances[is_own]
+            tree = grafted(tree, self.paths[owner], leaf_of(row))
+        return tree
+
+
+def _outcome(trial: Trial) -> Floats:
+    return np.concatenate([[trial.cost], trial.overruns])
+
+
+def _is_bound(outcome: Floats) -> Floats:
+    return 1.0 * (np.arange(len(outcome)) > 0)
+
+
+def _variables(tree: Tree, matrix: Floats, regrets: Regrets) -> tuple[Ints, ...]:
+    """Return the leaves and actions in use, and those that come nearest to a tie with them."""
+    nodes = routed(tree, regrets.table, regrets.rows)
+    totals = np.array(
+        [regrets.regrets[rows].sum(axis=0) for _, node, rows in nodes if isinstance(node, Leaf)]
+    )
+    now = (totals * matrix).sum(axis=1, keepdims=True)
+    with np.errstate(invalid="ignore"):
+        distance = np.where(matrix > 0, np.inf, np.nan_to_num(totals / (totals + now), nan=1.0))
+    is_variable = matrix > 0
+    is_variable.flat[np.argsort(distance, axis=None, kind="stable")[:_MOST_NEWCOMERS]] = True
+    return np.nonzero(is_variable)

@@ -1,0 +1,126 @@
+"""The trees of one problem: the policy that each stands for, and its exact worth.
+
+A tree names the action wished for. A state that does not allow it takes the action, among those
+that it allows, which the most states allow. So every tree is a policy.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from aoilp._runtime import watch
+from aoilp._runtime.arrays import Floats, Ints
+from aoilp.chains import Occupation, horizon, occupation_of
+from aoilp.errors import SolverFailed, TimeLimitReached
+from aoilp.lp import Problem
+from aoilp.mdp import Policy, features_of, unchecked_policy
+from aoilp.rules._cells import Cells
+from aoilp.rules._quantities import quantities_of
+from aoilp.rules._tree import Tree
+from aoilp.solvers import best_pairs
+
+# Of a model with more actions, leaves take those that the optimal policy uses most.
+_MOST_ACTIONS = 64
+_MOST_TABLE_ENTRIES = 50_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """A tree, evaluated exactly.
+
+    Attributes:
+        cost: The objective as a rate to be minimised; infinite if it could not be evaluated.
+        overruns: By how much each bound is exceeded, as a share of its limit.
+        violation: The sum of the overruns above 0, or 0 if the bounds are met.
+    """
+
+    tree: Tree
+    cost: float
+    overruns: Floats
+    violation: float
+    rates: Mapping[str, float]
+    occupation: Occupation
+
+
+class RuleSpace:
+    """Leaves number their actions by the place in ``actions``.
+
+    Attributes:
+        actions: The actions that a leaf may take, as indexes into the MDP's.
+        preference: All the MDP's actions, in the order in which a state falls back on them.
+        pairs: Shape (len(actions), S), the pair that each wish comes to in each state.
+        units: What an overrun of 1 is, in the rate of each bounded metric.
+        evaluations: How many trees have been evaluated.
+    """
+
+    def __init__(self, problem: Problem, optimal: Occupation) -> None:
+        self.problem, mdp = problem, problem.mdp
+        self.cells = Cells(features_of(mdp).table(), mdp.n_states)
+        self.quantities = quantities_of(self.cells.table)
+        self.units = np.array([abs(bound.limit) or 1.0 for bound in problem.bounds])
+        self.evaluations = 0
+
+        allowing = np.bincount(mdp.pair_action, minlength=len(mdp.actions))
+        self.preference: Ints = np.argsort(-allowing, kind="stable")
+        places = np.argsort(self.preference).astype(np.float64)
+        self.fallback_pairs: Ints = best_pairs(mdp, places[mdp.pair_action])
+        self.actions = self._choices(optimal)
+        self.pairs = np.tile(self.fallback_pairs.astype(np.int32), (len(self.actions), 1))
+        for row, action in zip(self.pairs, self.actions, strict=True):
+            pairs = np.flatnonzero(mdp.pair_action == action)
+            row[mdp.pair_state[pairs]] = pairs
+
+    def policy_of(self, tree: Tree) -> Policy | Ints:
+        """Return the tree's policy; if it is deterministic, as the pair chosen in each state."""
+        cells, mdp = self.cells, self.problem.mdp
+        wishes, randomized = np.empty(cells.count, dtype=np.uint8), []
+        for leaf, rows in cells.leaves(tree):
+            wishes[rows] = leaf.chances[0][0]
+            if leaf.is_randomized:
+                randomized.append((leaf, rows))
+        choice = np.take_along_axis(self.pairs, wishes[cells.of_state][None], axis=0)[0]
+        if not randomized:
+            return choice
+        probabilities = np.zeros(mdp.n_pairs)
+        probabilities[choice] = 1.0
+        for leaf, rows in randomized:
+            states = np.flatnonzero(cells.states_in(rows))
+            probabilities[choice[states]] = 0.0
+            for action, chance in leaf.chances:
+                probabilities[self.pairs[action, states]] += chance
+        return unchecked_policy(mdp, probabilities)
+
+    def evaluate(self, tree: Tree) -> Trial:
+        problem = self.problem
+        watch.checkpoint()
+        self.evaluations += 1
+        try:
+            occupation = occupation_of(problem.mdp, self.policy_of(tree), problem.discount)
+        except TimeLimitReached:
+            raise
+        except SolverFailed:
+            # A poor tree can make a chain that is beyond double precision. Others will do.
+            return self._failed(tree, Occupation(np.empty(0, dtype=np.int32), np.empty(0)))
+        if problem.per and not occupation.rate(problem.mdp.metrics[problem.per]) > 0:
+            return self._failed(tree, occupation)
+        cost = problem.sign * problem.objective(occupation) / horizon(problem.discount)
+        rates = problem.rates(occupation)
+        overruns = np.array([b.sign * (rates[b.metric] - b.limit) for b in problem.bounds])
+        overruns /= self.units
+        violation = 0.0 if problem.meets_bounds(occupation) else np.maximum(overruns, 0).sum()
+        return Trial(tree, cost, overruns, float(violation), rates, occupation)
+
+    def _failed(self, tree: Tree, occupation: Occupation) -> Trial:
+        return Trial(tree, math.inf, np.ones(len(self.units)), math.inf, {}, occupation)
+
+    def _choices(self, optimal: Occupation) -> Ints:
+        """Leave out the actions that are only ever forced: falling back covers those."""
+        mdp, count = self.problem.mdp, len(self.problem.mdp.actions)
+        has_choice = (np.bincount(mdp.pair_state) > 1)[mdp.pair_state]
+        actions = np.flatnonzero(np.bincount(mdp.pair_action[has_choice], minlength=count))
+        use = np.bincount(mdp.pair_action[optimal.pairs], optimal.weights, minlength=count)
+        most = min(_MOST_ACTIONS, max(4, _MOST_TABLE_ENTRIES // mdp.n_states))
+        kept = np.sort(actions[np.argsort(-use[actions], kind="stable")[:most]])
+        return kept if len(kept) else self.preference[:1]

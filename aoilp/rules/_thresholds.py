@@ -1,0 +1,192 @@
+"""Finding an optimal policy that is a threshold in one feature, or two states that rule it out.
+
+An action is optimal where its advantage is 0, so ties leave a range of thresholds. Under bounds,
+only some of that range keeps them, and the thresholds are shifted together until it does. Whatever
+policy results is evaluated exactly before it is called optimal.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from aoilp._runtime import checks, watch
+from aoilp._runtime.arrays import Flags, Floats, Ints
+from aoilp.chains import Occupation, occupation_of
+from aoilp.errors import InvalidInput, SolverFailed
+from aoilp.mdp import MDP, Policy, features_of, label
+from aoilp.rules._cells import Table, numeric
+from aoilp.rules._lines import Intervals, Lines
+from aoilp.rules._optimum import Optimum
+from aoilp.rules._threshold_table import Thresholds
+from aoilp.solvers import Solution
+
+# A policy counts as optimal within this share of what it pays, as a tie does.
+_OPTIMAL = 1e-6
+# How closely a shift of the thresholds is found, in places.
+_SHIFT_ACCURACY = 1e-14
+_MOST_ROUNDS = 50
+
+
+def thresholds(
+    solution: Solution,
+    feature: str = "age",
+    *,
+    action: Any = None,
+    by: Sequence[str] | None = None,
+    time_limit: float | None = None,
+) -> Thresholds:
+    """Tell whether an optimal policy takes an action from some value of ``feature`` on.
+
+    Where actions tie, the policy found may differ from the solution's own.
+
+    Args:
+        action: By default, the one that the policy turns to as the feature grows.
+        by: The features on which the threshold may depend; by default, all the others.
+        time_limit: In seconds.
+    """
+    optimum, features = Optimum(solution), features_of(solution.mdp)
+    checks.one_of("feature", feature, features.names)
+    by = [name for name in features.names if name != feature] if by is None else by
+    others = [name for name in features.names if name != feature]
+    by = [checks.one_of("other feature", n, others) for n in ([by] if isinstance(by, str) else by)]
+    with watch.limited(time_limit):
+        watch.checkpoint("Looking for thresholds")
+        table = {name: numeric(column) for name, column in features.table().items()}
+        keys = {name: table[name] for name in by}
+
+        def lines_of(number: int, rising: bool = True) -> Lines:
+            watch.checkpoint()
+            return Lines(solution.policy, number, table[feature], [*keys.values()], rising)
+
+        rising = max(map(lines_of, _actions(solution, action)), key=Lines.trend)
+        directions = sorted([rising, lines_of(rising.action, False)], key=lambda d: -d.trend())
+        searches = [_Search(optimum, lines) for lines in directions]
+        for everywhere in (True, False):
+            for search in searches:
+                if found := search.run(everywhere):
+                    return _result(feature, keys, search.lines, found, everywhere)
+        return _result(feature, keys, directions[0], searches[0].counterexample(), False)
+
+
+def _actions(solution: Solution, action: Any) -> list[int]:
+    """Return the actions to examine, by number; of all, those that the policy takes by choice."""
+    mdp: MDP = solution.mdp
+    has_choice = np.bincount(mdp.pair_state)[mdp.pair_state] > 1
+    if not has_choice.any():
+        raise InvalidInput("no state of this model has a choice of action, so none has a threshold")
+    if action is None:
+        return np.unique(mdp.pair_action[has_choice & (solution.policy.probabilities > 0)]).tolist()
+    numbers = {label(mdp.actions[n]): n for n in np.unique(mdp.pair_action[has_choice]).tolist()}
+    return [numbers[checks.one_of("optional action", label(action), numbers)]]
+
+
+class _Found(NamedTuple):
+    thresholds: Floats
+    is_set: Flags
+    policy: Policy
+
+
+class _Search:
+    def __init__(self, optimum: Optimum, lines: Lines) -> None:
+        self.optimum, self.lines = optimum, lines
+        self.weights = self._weights(optimum.occupation)
+        self.own = lines.own_demands()
+
+    def run(self, everywhere: bool) -> _Found | None:
+        """Try the policy's own actions first, and then all that tie with them."""
+        lines = self.lines
+        counts = (self.weights[lines.states] > 0) | everywhere
+        for demands in (self.own, lines.optimal_demands(self.optimum.optimal_pairs)):
+            if found := self._meeting(demands, counts):
+                return found
+        return None
+
+    def counterexample(self) -> Ints:
+        lines, weights = self.lines, self.weights
+        strict = lines.optimal_demands(self.optimum.optimal_pairs)
+        for counts in (weights[lines.states] > 0, np.ones(len(lines.states), dtype=bool)):
+            for demands in (strict, self.own):
+                if (states := lines.conflict(demands, counts, weights)) is not None:
+                    return states
+        raise SolverFailed("the solution's policy did not evaluate to its objective; solve again")
+
+    def _meeting(self, demands: Intervals, counts: Flags) -> _Found | None:
+        lines = self.lines
+        for _ in range(_MOST_ROUNDS):
+            watch.checkpoint()
+            room = lines.intersection(demands, counts)
+            if (room.low > room.high).any():
+                return None
+            is_set = np.bincount(lines.line, counts) > 0
+            nearest = np.clip(lines.intersection(self.own, counts).high, *room)
+            found, occupation = self._within_bounds(nearest, room, is_set)
+            # Thresholds that suit the states visited so far may lead to others.
+            wider = counts | (self._weights(occupation)[lines.states] > 0)
+            if (wider == counts).all():
+                return found if self.optimum.is_reached_by(occupation, _OPTIMAL) else None
+            counts = wider
+        return None
+
+    def _within_bounds(
+        self, nearest: Floats, room: Intervals, is_set: Flags
+    ) -> tuple[_Found, Occupation]:
+        problem, solution = self.optimum.problem, self.optimum.solution
+        alternatives = self.lines.alternatives(self.optimum.advantages)
+
+        def shifted(shift: float) -> tuple[_Found, Occupation]:
+            watch.checkpoint()
+            moved = np.clip(nearest + shift, *room)
+            policy = self.lines.policy_at(moved, is_set, alternatives)
+            return _Found(moved, is_set, policy), occupation_of(
+                problem.mdp, policy, problem.discount
+            )
+
+        def miss(shift: float, metric: str) -> float:
+            return problem.rates(shifted(shift)[1])[metric] - solution.rates[metric]
+
+        result, reach = shifted(0.0), len(self.lines.values)
+        for metric in solution.binding:
+            for end in (-reach, reach):
+                if self.optimum.is_reached_by(result[1], _OPTIMAL):
+                    return result
+                if miss(0.0, metric) * miss(end, metric) <= 0:
+                    shift = brentq(miss, 0.0, end, (metric,), _SHIFT_ACCURACY, disp=False)
+                    result = shifted(shift)
+        return result
+
+    def _weights(self, occupation: Occupation) -> Floats:
+        mdp = self.optimum.problem.mdp
+        weights = np.bincount(mdp.pair_state[occupation.pairs], occupation.weights, mdp.n_states)
+        return weights.astype(np.float64, copy=False)
+
+
+def _result(
+    feature: str, keys: Table, lines: Lines, found: _Found | Ints, everywhere: bool
+) -> Thresholds:
+    mdp = lines.policy.mdp
+    table: dict[tuple[float, ...], float] = {}
+    chances: dict[tuple[float, ...], float] = {}
+    if isinstance(found, _Found):
+        values = [*lines.values.tolist(), math.inf if lines.rising else -math.inf]
+        columns = [column[lines.examples[found.is_set]].tolist() for column in keys.values()]
+        for place, *key in zip(found.thresholds[found.is_set].tolist(), *columns, strict=True):
+            table[tuple(key)] = values[int(place)]
+            if place % 1:
+                chances[tuple(key)] = 1 - place % 1
+    return Thresholds(
+        feature=feature,
+        action=mdp.actions[lines.action],
+        holds=isinstance(found, _Found),
+        rising=lines.rising,
+        everywhere=everywhere,
+        by=tuple(keys),
+        table=table,
+        chances=chances,
+        policy=found.policy if isinstance(found, _Found) else None,
+        counterexample=None
+        if isinstance(found, _Found)
+        else (mdp.states[int(found[0])], mdp.states[int(found[1])]),
+    )

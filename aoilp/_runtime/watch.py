@@ -18,6 +18,8 @@ from aoilp.errors import TimeLimitReached
 Result = TypeVar("Result")
 
 SOLVER_THREAD = "aoilp solver"
+# GLPK counts milliseconds in 32 bits.
+_MOST_SOLVER_SECONDS = 2_000_000
 
 
 @dataclass(frozen=True)
@@ -98,6 +100,11 @@ def stage(describe: Callable[[], str]) -> Iterator[None]:
 
 def remaining() -> float:
     return _current.get().deadline - time.monotonic()
+
+
+def solver_seconds() -> int:
+    """Return the time limit for another library's solver: whole seconds, just after our own."""
+    return math.ceil(min(max(remaining(), 0) + 0.1, _MOST_SOLVER_SECONDS))
 
 
 def checkpoint(message: str = "") -> None:

@@ -11,6 +11,9 @@ from aoilp._runtime import checks
 from aoilp.errors import InvalidInput
 
 BACKENDS = ("highs", "pulp", "cvxpy")
+# For HiGHS within PuLP or CVXPY, in turn. Near a discount of 1, presolve and interior points can
+# call a sound LP infeasible.
+HIGHS_ALGORITHMS = ({"solver": "ipm"}, {"solver": "simplex", "presolve": "off"})
 
 
 def load_backend(name: object) -> ModuleType:

@@ -1,5 +1,6 @@
 """The CVXPY back end."""
 
+import math
 import warnings
 from typing import Any
 
@@ -8,7 +9,8 @@ import numpy as np
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats
-from aoilp.lp._backends import match_solver
+from aoilp.errors import SolverFailed
+from aoilp.lp._backends import HIGHS_ALGORITHMS, match_solver
 from aoilp.lp._highs import ACCURATE
 from aoilp.lp._program import LinearProgram, Outcome, Status
 
@@ -21,11 +23,33 @@ _STATUS = {
     cp.UNBOUNDED_INACCURATE: Status.NO_OPTIMUM,
     cp.USER_LIMIT: Status.STOPPED,
 }
-_OPTIONS: dict[str, dict[str, Any]] = {
-    "CLARABEL": {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11},
-    "HIGHS": {"highs_options": {"solver": "ipm", **ACCURATE}},
-    "SCS": {"eps": 1e-8},
-    "OSQP": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 200_000},
+# The options to try in turn, until one gives an optimum.
+_ATTEMPTS: dict[str, list[dict[str, Any]]] = {
+    "CLARABEL": [{"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}],
+    "HIGHS": [{**options, **ACCURATE} for options in HIGHS_ALGORITHMS],
+    "SCIPY": [{"method": "highs"}],
+    "SCS": [{"eps": 1e-8}],
+    "OSQP": [{"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 200_000}],
+}
+# What each solver calls its time limit. ECOS, CVXOPT and some others have none.
+_TIME_LIMIT = {
+    **dict.fromkeys(("CLARABEL", "HIGHS", "OSQP", "SCIPY", "QPALM"), "time_limit"),
+    **dict.fromkeys(("GLOP", "PDLP"), "time_limit_sec"),
+    **dict.fromkeys(("GUROBI", "COPT"), "TimeLimit"),
+    **dict.fromkeys(("GLPK", "GLPK_MI"), "tm_lim"),
+    "SCS": "time_limit_secs",
+    "SCIP": "limits/time",
+    "CBC": "maximumSeconds",
+    "CPLEX": "timelimit",
+    "MOSEK": "MSK_DPAR_OPTIMIZER_MAX_TIME",
+}
+# These take their options in a dictionary of this name.
+_WITHIN = {
+    "HIGHS": "highs_options",
+    "SCIPY": "scipy_options",
+    "SCIP": "scip_params",
+    "CPLEX": "cplex_params",
+    "MOSEK": "mosek_params",
 }
 
 
@@ -34,17 +58,37 @@ def solver_name(solver: object) -> str:
 
 
 def solve(program: LinearProgram, solver: str) -> Outcome:
-    problem, variables, rows = translate(program)
-    try:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            watch.interruptibly(lambda: problem.solve(solver=solver, **_OPTIONS.get(solver, {})))
-    except (cp.SolverError, ValueError):  # the latter for a status that CVXPY does not know
-        return Outcome(Status.FAILED, solver)
-    status = _STATUS.get(problem.status, Status.FAILED)
+    for options in _ATTEMPTS.get(solver, [{}]):
+        problem, variables, rows = translate(program)
+        status = _run(problem, solver, dict(options))
+        if status in (Status.OPTIMAL, Status.STOPPED):
+            break
     if status is not Status.OPTIMAL:
         return Outcome(status, solver)
+    if any(block.dual_value is None for block in rows):
+        raise SolverFailed(f"{solver} gives no dual values, which aoilp needs; use another solver")
     duals = _duals(rows) * (1 if program.maximize else -1)
     return Outcome(status, solver, np.asarray(variables.value), duals)
+
+
+def _run(problem: Any, solver: str, options: dict[str, Any]) -> Status:
+    """Take CVXPY's steps one by one, so that no solver starts once the time is up."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            data, chain, inverse = watch.interruptibly(
+                lambda: problem.get_problem_data(solver, solver_opts={})
+            )
+            if math.isfinite(watch.remaining()) and (name := _TIME_LIMIT.get(solver)):
+                options[name] = watch.solver_seconds() * (1000 if name == "tm_lim" else 1)
+            given = {_WITHIN[solver]: options} if solver in _WITHIN else options
+            answer = watch.interruptibly(
+                lambda: chain.solve_via_data(problem, data, solver_opts=given)
+            )
+            watch.checkpoint()  # a solver that held the interpreter has stopped only at its limit
+            problem.unpack_results(answer, chain, inverse)
+    except (cp.SolverError, ValueError):  # the latter for a status that CVXPY does not know
+        return Status.FAILED
+    return _STATUS.get(problem.status, Status.FAILED)
 
 
 def translate(program: LinearProgram) -> tuple[Any, Any, list[Any]]:

@@ -1,16 +1,20 @@
 """The PuLP back end, for PuLP 3 and 4."""
 
 import math
+import tempfile
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import psutil
 import pulp
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats
-from aoilp.lp._backends import match_solver
+from aoilp.errors import SolverFailed
+from aoilp.lp._backends import HIGHS_ALGORITHMS, match_solver
 from aoilp.lp._highs import ACCURATE
 from aoilp.lp._program import LinearProgram, Outcome, Status
 
@@ -22,10 +26,12 @@ _STATUS = {
     "IterationLimit": Status.STOPPED,
 }
 _CBC = ("PULP_CBC_CMD", "COIN_CMD")
-_CBC_OPTIONS = {"options": ["primalTolerance 1e-9", "dualTolerance 1e-9"]}
-_OPTIONS: dict[str, dict[str, Any]] = {
-    "HiGHS": {"solver": "ipm", **ACCURATE},
-    **dict.fromkeys(_CBC, _CBC_OPTIONS),
+_CBC_ACCURATE = ["primalTolerance 1e-9", "dualTolerance 1e-9"]
+# The options to try in turn, until one gives an optimum.
+_ATTEMPTS: dict[str, list[dict[str, Any]]] = {
+    "HiGHS": [{**options, **ACCURATE} for options in HIGHS_ALGORITHMS],
+    "GLPK_CMD": [{}, {"options": ["--nopresol", "--dual"]}],
+    **{name: [{"options": _CBC_ACCURATE}, {"presolve": False}] for name in _CBC},
 }
 
 
@@ -42,25 +48,73 @@ def solver_name(solver: object) -> str:
 def solve(program: LinearProgram, solver: str) -> Outcome:
     # PuLP's solvers agree on the sign of the duals only when they minimise.
     sign = -1 if program.maximize else 1
-    problem, variables, rows = translate(
-        replace(program, objective=sign * program.objective, maximize=False)
+    minimised = replace(program, objective=sign * program.objective, maximize=False)
+    outcome = _minimise(minimised, solver)
+    if outcome.status is Status.OPTIMAL and not len(outcome.duals):
+        # PuLP takes no duals from GLPK or SCIP, so a second LP has them as its variables.
+        second = _minimise(_dual_of(minimised), solver)
+        if second.status is not Status.OPTIMAL:
+            return Outcome(second.status, solver)
+        outcome = replace(outcome, duals=-second.variables)
+    return replace(outcome, duals=sign * outcome.duals)
+
+
+def _dual_of(program: LinearProgram) -> LinearProgram:
+    """Return the dual of a minimisation, as a minimisation over the negated duals."""
+    return LinearProgram(
+        objective=program.rhs,
+        matrix=-program.matrix.T,
+        rhs=program.objective,
+        n_equalities=program.n_free,
+        n_free=program.n_equalities,
     )
-    options = dict(_OPTIONS.get(solver, {}))
-    if math.isfinite(watch.remaining()):
-        options["timeLimit"] = max(watch.remaining(), 0) + 1
-    try:
-        with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-            engine = getattr(pulp, solver)(msg=False, mip=False, **options)
-            result = watch.interruptibly(lambda: problem.solve(engine))
-    except pulp.PulpError:
-        return Outcome(Status.FAILED, solver)
-    # PuLP 3 returns a number, and PuLP 4 an object.
-    name = result.status.name if hasattr(result, "status") else pulp.LpStatus[result]
-    status = _STATUS.get(name, Status.FAILED)
+
+
+def _minimise(program: LinearProgram, solver: str) -> Outcome:
+    for options in _ATTEMPTS.get(solver, [{}]):
+        problem, variables, rows = translate(program)
+        status = _run(problem, solver, options)
+        if status in (Status.OPTIMAL, Status.STOPPED):
+            break
     if status is not Status.OPTIMAL:
         return Outcome(status, solver)
     point = np.array([variable.varValue or 0.0 for variable in variables])
-    return Outcome(status, solver, point, sign * np.array([row.pi or 0.0 for row in rows]))
+    duals = [row.pi or 0.0 for row in rows]
+    # Missing duals are None or 0. True ones are all 0 only if the optimum is.
+    has_duals = any(duals) or (rows[0].pi is not None and not program.objective @ point)
+    return Outcome(status, solver, point, np.array(duals if has_duals else []))
+
+
+def _run(problem: Any, solver: str, options: dict[str, Any]) -> Status:
+    if math.isfinite(watch.remaining()):
+        options = {**options, "timeLimit": watch.solver_seconds()}
+    with (
+        tempfile.TemporaryDirectory(prefix="aoilp-", ignore_cleanup_errors=True) as folder,
+        warnings.catch_warnings(action="ignore"),
+    ):
+        try:
+            engine = getattr(pulp, solver)(msg=False, mip=False, **options)
+            engine.tmpDir = folder
+            result = watch.interruptibly(lambda: problem.solve(engine), lambda: _stop(folder))
+        except (pulp.PulpError, AssertionError):  # the latter for a status that PuLP misreads
+            return Status.FAILED
+        except OSError as error:
+            raise SolverFailed(
+                f"{solver} cannot be run through files in {tempfile.gettempdir()} "
+                f"({error.strerror}); set TMPDIR to another folder, or use backend 'highs'"
+            ) from None
+    watch.checkpoint()  # PuLP calls it optimal when a solver stops at its time limit
+    # PuLP 3 returns a number, and PuLP 4 an object.
+    name = result.status.name if hasattr(result, "status") else pulp.LpStatus[result]
+    return _STATUS.get(name, Status.FAILED)
+
+
+def _stop(folder: str) -> None:
+    """End the solver's own process, if it has one: the child that works on files in ``folder``."""
+    for child in psutil.Process().children():
+        with suppress(psutil.Error):
+            if any(folder in word for word in child.cmdline()):
+                child.kill()
 
 
 def translate(program: LinearProgram) -> tuple[Any, list[Any], list[Any]]:

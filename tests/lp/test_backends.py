@@ -1,18 +1,28 @@
 """One suite for both LPs on every back end, from cold starts."""
 
 import gc
+import shutil
+import sys
+import tempfile
 
+import cvxpy
 import highspy
 import numpy as np
 import oracles
+import psutil
 import pulp
 import pytest
+from scipy import sparse
 
 import aoilp
+from aoilp._runtime import watch
 
 SOLVERS = [("highs", None), ("pulp", "HiGHS"), ("cvxpy", "CLARABEL"), ("cvxpy", "HIGHS")]
-if {"PULP_CBC_CMD", "COIN_CMD"} & set(pulp.listSolvers(onlyAvailable=True)):
+IN_PULP = set(pulp.listSolvers(onlyAvailable=True))
+if {"PULP_CBC_CMD", "COIN_CMD"} & IN_PULP:
     SOLVERS.append(("pulp", "CBC"))
+# PuLP takes no duals from these.
+SOLVERS += [("pulp", name) for name in ("GLPK_CMD", "SCIP_PY") if name in IN_PULP]
 
 
 @pytest.fixture(
@@ -60,6 +70,66 @@ def test_tiny_mdps_against_enumeration(cold, discount):
         expected = oracles.optimal_values(mdp, discount)
         assert best.values == pytest.approx(expected, abs=1e-8)
         assert best.certificate.solver_objective == pytest.approx(mdp.start @ expected, abs=1e-5)
+
+
+def test_a_fractional_time_limit_is_taken(cold, small):
+    assert aoilp.solve(small, time_limit=600.5, **cold).objective == pytest.approx(
+        aoilp.solve(small).objective
+    )
+
+
+@pytest.mark.parametrize(("backend", "solver"), [("pulp", "HiGHS"), ("cvxpy", "HIGHS")])
+@pytest.mark.parametrize("discount", [0.9999, 0.999999])
+@pytest.mark.parametrize("length", [15, 36])
+def test_the_primal_near_a_discount_of_1(backend, solver, discount, length):
+    """HiGHS's interior point method calls some of these infeasible."""
+    here = np.eye(length)
+    down, up = here[np.maximum(np.arange(length) - 1, 0)], here[[*range(1, length), length - 1]]
+    rewards = np.zeros((length, 2))
+    rewards[0, 0], rewards[-1, 1] = 0.005, 1
+    river = aoilp.MDP.from_matrices(
+        [down, 0.45 * up + 0.074 * down + 0.476 * here], {"reward": rewards}
+    )
+    best = aoilp.solve(
+        river, discount, maximize="reward", method="primal", backend=backend, solver=solver
+    )
+    expected = aoilp.solve(river, discount, maximize="reward", method="accelerated").objective
+    assert best.certificate.solver_objective == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("solver", ["CLARABEL", "HIGHS", "SCS", "OSQP", "SCIPY"])
+def test_a_solver_within_cvxpy_stops_at_the_time_limit_by_itself(solver, monkeypatch):
+    from aoilp.lp import LinearProgram, Status, _cvxpy
+
+    if solver not in cvxpy.installed_solvers():
+        pytest.skip(f"{solver} is not installed")
+    matrix = sparse.csr_array(np.random.default_rng(0).random((150, 150)))
+    program = LinearProgram(-np.ones(150), matrix, np.ones(150))
+    monkeypatch.setattr(watch, "solver_seconds", lambda: 1e-9)
+    with watch.limited(600):
+        stopped = _cvxpy.solve(program, solver)
+    optimum = _cvxpy.solve(program, "HIGHS").variables
+    assert stopped.status is not Status.OPTIMAL or not np.allclose(
+        stopped.variables, optimum, atol=1e-4
+    )
+
+
+@pytest.mark.skipif(sys.platform == "win32" or not shutil.which("glpsol"), reason="needs glpsol")
+def test_a_solver_in_its_own_process_is_ended_and_leaves_no_files(paper, tmp_path, monkeypatch):
+    def solvers():
+        return [child for child in psutil.Process().children() if child.name() == "glpsol"]
+
+    def interrupt_once_it_runs(message=""):
+        if solvers():
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    monkeypatch.setattr(watch, "checkpoint", interrupt_once_it_runs)
+    with pytest.raises(KeyboardInterrupt):
+        aoilp.solve(paper, method="primal", backend="pulp", solver="GLPK_CMD")
+    assert not watch.has_abandoned_solver(patience=1)
+    assert not solvers()
+    assert not list(tmp_path.iterdir())
 
 
 def test_infeasible_bounds(cold, small):

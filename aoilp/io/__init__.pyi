@@ -10,7 +10,7 @@ from ._files import (
     unwritable as unwritable,
     writing_text as writing_text,
 )
-from ._plain import encode as encode
+from ._json_values import encode as encode
 from ._policy_table import read_policy as read_policy, write_policy as write_policy
 from ._scenario import (
     BOUNDS as BOUNDS,

@@ -9,8 +9,9 @@ from scipy import sparse
 
 from aoilp._runtime.arrays import Floats, Ints, Sparse
 from aoilp.errors import InvalidInput
+from aoilp.mdp._labels import label
 from aoilp.mdp._layout import Parts, group_by_state
-from aoilp.mdp._states import States, label
+from aoilp.mdp._states import States
 
 SUM_TOLERANCE = 1e-9
 _SUM_TOLERANCE_FLOAT32 = 1e-6
@@ -53,68 +54,45 @@ def from_pairs(
     states: Sequence[Hashable] | None,
     pair_actions: Sequence[Hashable] | None,
 ) -> Parts:
-    entries = _entries("transitions", transitions)
+    entries = entries_of("transitions", transitions)
     n_pairs, n_states = entries.shape
     named = _named_states(states, n_states)
     owners = _owners(pair_state, n_pairs, named)
     actions, pair_action = _actions(pair_actions, owners, named)
+    require_metrics(metrics)
+    return checked_parts(named, actions, owners, pair_action, entries, metrics, start)
 
+
+def checked_parts(
+    states: States,
+    actions: tuple[Any, ...],
+    owners: Ints,
+    pair_action: Ints,
+    entries: Sparse,
+    metrics: Mapping[str, ArrayLike],
+    start: int | ArrayLike,
+) -> Parts:
     def describe(pair: int) -> str:
         action = label(actions[pair_action[pair]])
-        return f"state {named.label_of(owners[pair])}, action {action}"
+        return f"state {states.label_of(owners[pair])}, action {action}"
 
-    _require_metrics(metrics)
     return Parts(
-        states=named,
+        states=states,
         actions=actions,
         pair_state=owners,
         pair_action=pair_action,
-        transitions=_stochastic(entries, describe),
-        metrics={k: checked_metric(k, v, n_pairs, describe) for k, v in metrics.items()},
-        start=_start_distribution(start, n_states),
+        transitions=stochastic(entries, describe),
+        metrics={k: checked_metric(k, v, len(owners), describe) for k, v in metrics.items()},
+        start=start_distribution(start, len(states)),
     )
 
 
-def stack_actions(
-    transitions: Any, metrics: Mapping[str, ArrayLike]
-) -> tuple[Ints, Sparse, dict[str, Floats]]:
-    """Return the arguments of `from_pairs` for one matrix per action."""
-    is_single = sparse.issparse(transitions) and transitions.ndim == 2
-    if is_single or not np.iterable(transitions):
-        raise InvalidInput("transitions must be a list with one S x S matrix for each action")
-    matrices = [_entries(f"transitions of action {a}", m) for a, m in enumerate(transitions)]
-    if not matrices:
-        raise InvalidInput("transitions is empty; give one S x S matrix for each action")
-    n_states, n_actions = matrices[0].shape[0], len(matrices)
-    for action, matrix in enumerate(matrices):
-        if matrix.shape != (n_states, n_states):
-            raise InvalidInput(
-                f"transitions of action {action} have shape {matrix.shape}, "
-                f"but {n_states} states need {(n_states, n_states)}"
-            )
-    stacked = sparse.vstack(matrices, format="coo")
-    action_of, state_of = np.divmod(stacked.row.astype(np.int64), n_states)
-    rows = state_of * n_actions + action_of
-    _require_metrics(metrics)
-    flat = {}
-    for name, values in metrics.items():
-        table = numbers(f"metric {name!r}", values)
-        if table.shape not in ((n_states, n_actions), (n_states,)):
-            raise InvalidInput(
-                f"metric {name!r} has shape {table.shape}, but {n_states} states and "
-                f"{n_actions} actions need {(n_states, n_actions)}"
-            )
-        flat[name] = table.ravel() if table.ndim == 2 else np.repeat(table, n_actions)
-    by_state = sparse.coo_array((stacked.data, (rows, stacked.col)), shape=stacked.shape)
-    return np.repeat(np.arange(n_states), n_actions), by_state, flat
-
-
-def _require_metrics(metrics: object) -> None:
+def require_metrics(metrics: object) -> None:
     if not isinstance(metrics, Mapping) or not metrics:
         raise InvalidInput("metrics must map at least one name to amounts, as in {'cost': costs}")
 
 
-def _entries(name: str, matrix: Any) -> Sparse:
+def entries_of(name: str, matrix: Any) -> Sparse:
     """Return a copy in COO form, in which repeated entries are not yet summed."""
     if not sparse.issparse(matrix) and getattr(matrix, "dtype", None) not in (np.float32, float):
         matrix = numbers(name, matrix)
@@ -147,9 +125,13 @@ def _owners(pair_state: ArrayLike, n_pairs: int, states: States) -> Ints:
             f"states 0 to {len(states) - 1}"
         )
     whole = owners.astype(np.int32)
-    for state in np.flatnonzero(np.bincount(whole, minlength=len(states)) == 0)[:1]:
-        raise no_action(states.label_of(int(state)))
+    require_actions(whole, states)
     return whole
+
+
+def require_actions(owners: Ints, states: States) -> None:
+    for state in np.flatnonzero(np.bincount(owners, minlength=len(states)) == 0)[:1]:
+        raise no_action(states.label_of(int(state)))
 
 
 def no_action(state: str) -> InvalidInput:
@@ -179,7 +161,8 @@ def _actions(
     return tuple(known), codes
 
 
-def _stochastic(entries: Sparse, describe: Callable[[int], str]) -> Sparse:
+def stochastic(entries: Sparse, describe: Callable[[int], str]) -> Sparse:
+    """Return COO ``entries`` as a CSR matrix whose rows sum to 1."""
     tolerance = _SUM_TOLERANCE_FLOAT32 if entries.dtype == np.float32 else SUM_TOLERANCE
     chances = entries.data.astype(np.float64)
     for at in np.flatnonzero(~(np.isfinite(chances) & (chances > -ROUNDING)))[:1]:
@@ -200,7 +183,7 @@ def _stochastic(entries: Sparse, describe: Callable[[int], str]) -> Sparse:
     return matrix
 
 
-def _start_distribution(start: int | ArrayLike, n_states: int) -> Floats:
+def start_distribution(start: int | ArrayLike, n_states: int) -> Floats:
     given = numbers("start", start)
     if given.ndim == 0 and 0 <= given < n_states and float(given).is_integer():
         distribution = np.zeros(n_states)

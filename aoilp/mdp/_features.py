@@ -1,14 +1,15 @@
-"""The numbers that describe a state: its numeric fields, or what its model offers."""
+"""The numbers that describe a state: its fields, or what its model offers in their place."""
 
-import dataclasses
 from collections.abc import Callable, Mapping
-from numbers import Real
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from aoilp._runtime.arrays import Ints
+from aoilp.errors import InvalidInput
+from aoilp.mdp._fields import Columns
+from aoilp.mdp._in_batches import on_arrays
 from aoilp.mdp._layout import origin_of
 from aoilp.mdp._mdp import MDP
 from aoilp.mdp._states import States
@@ -17,27 +18,66 @@ from aoilp.mdp._states import States
 class Features:
     """``of(state)`` is ``{name: number}``, with the same ``names`` for every state."""
 
-    def __init__(self, states: States, of: Callable[[Any], Mapping[str, Any]]) -> None:
-        self._states, self.of = states, of
-        self.names = tuple(of(states[0]))
+    def __init__(self, states: States, offered: Callable[[Any], Mapping[str, Any]] | None) -> None:
+        self._states, self._offered = states, offered
 
-    def table(self, numbers: Ints | None = None) -> dict[str, NDArray[Any]]:
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.of(self._states[0]))
+
+    def of(self, state: Any) -> dict[str, Any]:
+        if self._offered is None:
+            return self._states.fields_of(state)
+        answer = self._offered(state)
+        if not isinstance(answer, Mapping):
+            raise _not_features(state, answer)
+        numbers = {name: np.asarray(value) for name, value in answer.items()}
+        if not all(
+            isinstance(name, str) and value.dtype.kind in "biuf" and value.ndim == 0
+            for name, value in numbers.items()
+        ):
+            raise _not_features(state, answer)
+        return {name: value.item() + 0 for name, value in numbers.items()}
+
+    def table(self, numbers: Ints | None = None) -> Columns:
         """Return a column for each feature, with a row for each state or for those numbered."""
-        states = self._states if numbers is None else (self._states[n] for n in numbers.tolist())
-        rows = [self.of(state) for state in states]
-        return {name: np.array([row[name] for row in rows]) for name in self.names}
+        if self._offered is None:
+            return self._states.fields(numbers)
+        if isinstance(self._offered, StoredFeatures):
+            rows = slice(None) if numbers is None else numbers
+            return {name: column[rows].copy() for name, column in self._offered.columns.items()}
+        columns = on_arrays(self._states, self._offered, numbers)
+        if columns is None:
+            states = self._states if numbers is None else self._states.at(numbers)
+            answers, names = list(map(self._offered, states)), set(self.names)
+            for state, answer in zip(states, answers, strict=True):
+                if not isinstance(answer, Mapping) or answer.keys() != names:
+                    raise _not_features(state, answer)
+            columns = {name: np.array([answer[name] for answer in answers]) for name in self.names}
+        for name, column in columns.items():
+            if column.dtype.kind not in "biuf":
+                raise InvalidInput(f"the feature {name!r} must be a number in every state")
+        return {name: column + 0 for name, column in columns.items()}
+
+
+class StoredFeatures:
+    """The features of a saved solution, looked up because the model's code is gone."""
+
+    def __init__(self, states: States, columns: Columns) -> None:
+        self._states, self.columns = states, columns
+
+    def __call__(self, state: Any) -> dict[str, Any]:
+        if (number := self._states.find(state)) is None:
+            raise InvalidInput(f"{state!r} is not a state of the saved solution")
+        return {name: column[number] for name, column in self.columns.items()}
 
 
 def features_of(mdp: MDP) -> Features:
-    return Features(mdp.states, getattr(origin_of(mdp).model, "features", numeric_fields))
+    return Features(mdp.states, origin_of(mdp).features)
 
 
-def numeric_fields(state: Any) -> dict[str, Any]:
-    if dataclasses.is_dataclass(state):
-        fields = {field.name: getattr(state, field.name) for field in dataclasses.fields(state)}
-    elif isinstance(state, tuple):
-        names = getattr(state, "_fields", [f"state_{place}" for place in range(len(state))])
-        fields = dict(zip(names, state, strict=True))
-    else:
-        fields = {"state": state}
-    return {name: value for name, value in fields.items() if isinstance(value, Real)}
+def _not_features(state: Any, answer: Any) -> InvalidInput:
+    return InvalidInput(
+        f"state {state!r}: features must return {{name: number}}, with the same names in every "
+        f"state, not {answer!r:.100}"
+    )

@@ -9,12 +9,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoilp._runtime.arrays import Floats, Ints, Sparse, csr_parts, frozen, unsigned
-from aoilp.mdp._states import States, label
+from aoilp.mdp._labels import label
+from aoilp.mdp._states import States
 
 
 @dataclass(frozen=True)
 class Origin:
-    """The model that made an MDP. Its name and parameters outlive it in a saved solution.
+    """The model that made an MDP. All but its code outlives it in a saved solution.
+
+    The last six attributes are what the model offers; see `aoilp.models.Model`.
 
     Attributes:
         restriction: Set when the MDP leaves out some of its model's policies, so that its optimum
@@ -25,6 +28,12 @@ class Origin:
     name: str | None = None
     parameters: Mapping[str, Any] = field(default_factory=dict)
     restriction: str | None = None
+    features: Callable[[Any], Mapping[str, Any]] | None = None
+    simulator: Callable[[Any, int], Any] | None = None
+    meanings: Mapping[str, str] = field(default_factory=dict)
+    events: Mapping[str, str] = field(default_factory=dict)
+    legend: str = ""
+    fixed_caps: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -98,6 +107,13 @@ class Layout:
 
     def action_of(self, pair: int) -> Any:
         return self.parts.actions[self.parts.pair_action[pair]]
+
+    def actions_at(self, chances: Floats, number: int) -> dict[Any, float]:
+        pairs = (pair for pair in self.pairs_of(number) if chances[pair] > 0)
+        return {self.action_of(pair): float(chances[pair]) for pair in pairs}
+
+    def randomized_states(self, chances: Floats) -> list[int]:
+        return np.unique(self.parts.pair_state[(chances > 0) & (chances < 1)]).tolist()
 
     def describe(self, pair: int) -> str:
         state = self.parts.states.label_of(int(self.parts.pair_state[pair]))

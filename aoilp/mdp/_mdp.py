@@ -1,29 +1,33 @@
-"""A finite Markov decision process, stored with one row per state-action pair.
+"""A finite Markov decision process, with one row per state-action pair, and its policies.
 
 With S states and L pairs, pair k belongs to state ``pair_state[k]``, moves to state j with
 probability ``transitions[k, j]``, and adds ``metrics[name][k]`` to each metric in expectation.
+The two classes share a file because each gives the other: ``mdp.baselines`` and ``policy.mdp``.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from aoilp._runtime import checks
 from aoilp._runtime.arrays import Floats, Ints, Sparse, frozen
 from aoilp.errors import InvalidInput
-from aoilp.mdp import _arrays
+from aoilp.mdp import _arrays, _matrices
+from aoilp.mdp._labels import label
 from aoilp.mdp._layout import Layout, Parts
-from aoilp.mdp._policy import Policy, Rule
 from aoilp.mdp._states import States
+from aoilp.mdp._tabulate import Rule, amounts_of_function, chances_of_rule, chances_state_by_state
+from aoilp.mdp._views import OnDemand
 
 
 class MDP:
-    """A finite MDP. Make one with a model's ``build``, `explore`, `from_pairs` or `from_matrices`.
+    """A finite MDP. Make one with `build`, `explore`, `from_pairs` or `from_matrices`.
 
     Attributes:
         states: The S states; ``states.index(state)`` is a state's number.
@@ -77,16 +81,23 @@ class MDP:
 
     @classmethod
     def from_matrices(
-        cls, transitions: Any, metrics: Mapping[str, ArrayLike], start: int | ArrayLike = 0
+        cls,
+        transitions: Any,
+        metrics: Mapping[str, ArrayLike],
+        start: int | ArrayLike = 0,
+        *,
+        first_axis: str | None = None,
     ) -> MDP:
-        """Make an MDP in which every state has the same A actions; pair ``s * A + a`` is (s, a).
+        """Make an MDP with A actions. Unless some are forbidden, pair ``s * A + a`` is (s, a).
 
         Args:
-            transitions: A matrices of shape (S, S), each dense or sparse.
+            transitions: A matrices of shape (S, S), each dense or sparse; or shape (S, A, S).
             metrics: An array of shape (S, A), or (S,) if actions do not matter, for each name.
+                A reward of ``-inf`` or a cost of ``inf`` forbids the action in that state.
             start: A state's number, or a distribution of shape (S,).
+            first_axis: ``"action"`` or ``"state"``. The shape tells which, unless S = A.
         """
-        return cls.from_pairs(*_arrays.stack_actions(transitions, metrics), start)
+        return cls(_matrices.from_matrices(transitions, metrics, start, first_axis))
 
     @property
     def n_states(self) -> int:
@@ -99,35 +110,98 @@ class MDP:
     @property
     def metrics(self) -> Mapping[str, Floats]:
         """An array of shape (L,) for each metric: its expected amount in one slot."""
-        return _AsFloats(self._layout.metrics)
+        return OnDemand("metric", self._layout.metrics, _as_floats)
 
     @property
     def baselines(self) -> Mapping[str, Policy]:
         """The model's simple policies by name, each made when it is asked for."""
-        return _Baselines(self)
+        return OnDemand("baseline", self._layout.parts.baselines, lambda make: make(self))
 
     def with_metric(self, name: str, values: Callable[[Any, Any], float] | ArrayLike) -> MDP:
         """Return this MDP with one more metric: a function of state and action, or shape (L,)."""
         if name in self._layout.metrics:
             raise InvalidInput(f"there is a metric {name!r} already; choose another name")
         if callable(values):
-            amounts: list[Any] = [0.0] * self.n_pairs
-            for number, state in enumerate(self.states):
-                for pair in self._layout.pairs_of(number):
-                    amounts[pair] = values(state, self._layout.action_of(pair))
-            values = amounts
+            values = amounts_of_function(self._layout, values)
         checked = _arrays.checked_metric(name, values, self.n_pairs, self._layout.describe)
         return amended(self, metrics={**self._layout.metrics, name: checked})
 
     def with_baseline(self, name: str, rule: Rule) -> MDP:
         """Return this MDP with one more baseline; see `Policy.from_rule` for ``rule``."""
-        return amended(self, baselines={**self._layout.parts.baselines, name: _FromRule(rule)})
+        make = partial(Policy.from_rule, rule=rule)
+        return amended(self, baselines={**self._layout.parts.baselines, name: make})
 
     def __repr__(self) -> str:
         return (
             f"<MDP: {self.n_states:,} states, {self.n_pairs:,} state-action pairs; "
             f"metrics {', '.join(self._layout.metrics)}>"
         )
+
+
+class Policy:
+    """A stationary policy of ``mdp``; ``policy[state]`` gives ``{action: probability}``.
+
+    Attributes:
+        probabilities: Shape (L,), the chance of each pair's action in its state.
+    """
+
+    def __init__(self, mdp: MDP, probabilities: ArrayLike) -> None:
+        chances = _arrays.numbers("probabilities", probabilities)
+        if chances.shape != (mdp.n_pairs,):
+            raise InvalidInput(
+                f"probabilities has shape {chances.shape}, but the MDP has {mdp.n_pairs} "
+                "state-action pairs"
+            )
+        for pair in np.flatnonzero(~(chances >= 0))[:1]:
+            raise InvalidInput(
+                f"{mdp._layout.describe(int(pair))}: the probability is {chances[pair]}; "
+                "it must be from 0 to 1"
+            )
+        sums = mdp._layout.per_state(chances)
+        for state in np.flatnonzero(abs(sums - 1) > _arrays.SUM_TOLERANCE)[:1]:
+            raise InvalidInput(
+                f"state {mdp.states.label_of(int(state))}: the probabilities of the actions sum to "
+                f"{sums[state]:.12g}; they must sum to 1"
+            )
+        self.mdp = mdp
+        self.probabilities: Floats = frozen(chances / sums[mdp.pair_state])
+
+    @classmethod
+    def from_rule(cls, mdp: MDP, rule: Rule) -> Policy:
+        """Make the policy in which ``rule(state)`` is an action or ``{action: probability}``.
+
+        If the MDP was built from rules on arrays, ``rule`` may be written on arrays too.
+        """
+        return cls(mdp, chances_of_rule(mdp._layout, rule))
+
+    def __getitem__(self, state: Any) -> dict[Any, float]:
+        if (number := self.mdp.states.find(state)) is None:
+            raise InvalidInput(f"{state!r} is not a state; they look like {self.mdp.states[0]!r}")
+        return self.mdp._layout.actions_at(self.probabilities, number)
+
+    @property
+    def randomized(self) -> dict[Any, dict[Any, float]]:
+        """The states in which the policy randomises, each with ``{action: probability}``."""
+        layout, chances = self.mdp._layout, self.probabilities
+        numbers = layout.randomized_states(chances)
+        return {self.mdp.states[number]: layout.actions_at(chances, number) for number in numbers}
+
+    def extended_to(self, mdp: MDP) -> Policy:
+        """Return this policy on another MDP; states new to it take their first action."""
+        # A file keeps some actions only as their text.
+        same = {label(a): a for a in mdp.actions if a not in self.mdp.actions}
+
+        def rule(state: Any) -> Any:
+            if state not in self.mdp.states:
+                return mdp._layout.action_of(mdp._layout.pairs_of(mdp.states.index(state))[0])
+            return {same.get(action, action): chance for action, chance in self[state].items()}
+
+        return Policy(mdp, chances_state_by_state(mdp._layout, rule))
+
+    def __repr__(self) -> str:
+        count = len(self.mdp._layout.randomized_states(self.probabilities))
+        kind = f"randomized in {count:,}" if count else "deterministic"
+        return f"<Policy on {self.mdp.n_states:,} states, {kind}>"
 
 
 def amended(mdp: MDP, **changes: Any) -> MDP:
@@ -139,51 +213,5 @@ def metric_of(mdp: MDP, name: object) -> Floats:
     return mdp.metrics[checks.one_of("metric", name, mdp.metrics)]
 
 
-class _AsFloats(Mapping[str, Floats]):
-    def __init__(self, stored: Mapping[str, NDArray[Any]]) -> None:
-        self._stored = stored
-
-    def __getitem__(self, name: str) -> Floats:
-        return frozen(self._stored[name].astype(np.float64, copy=False))
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._stored
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._stored)
-
-    def __len__(self) -> int:
-        return len(self._stored)
-
-    def __repr__(self) -> str:
-        return f"<metrics: {', '.join(self)}>"
-
-
-class _FromRule:
-    def __init__(self, rule: Rule) -> None:
-        self._rule = rule
-
-    def __call__(self, mdp: MDP) -> Policy:
-        return Policy.from_rule(mdp, self._rule)
-
-
-class _Baselines(Mapping[str, Policy]):
-    def __init__(self, mdp: MDP) -> None:
-        self._mdp = mdp
-
-    def __getitem__(self, name: str) -> Policy:
-        if name not in self:
-            raise KeyError(str(checks.unknown("baseline", name, self)))
-        return self._mdp._layout.parts.baselines[name](self._mdp)
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._mdp._layout.parts.baselines
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._mdp._layout.parts.baselines)
-
-    def __len__(self) -> int:
-        return len(self._mdp._layout.parts.baselines)
-
-    def __repr__(self) -> str:
-        return f"<baselines: {', '.join(self) or 'none'}>"
+def _as_floats(amounts: Any) -> Floats:
+    return frozen(amounts.astype(np.float64, copy=False))

@@ -1,8 +1,6 @@
-"""The states of an MDP: numbered, searchable, and each with a line of text."""
+"""The states of an MDP: numbered, searchable, and each with a line of text and some numbers."""
 
-import dataclasses
-import inspect
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -10,38 +8,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from aoilp._runtime import watch
 from aoilp._runtime.arrays import Ints
 from aoilp.errors import InvalidInput
+from aoilp.mdp._fields import Columns, Field, read_fields
+from aoilp.mdp._labels import label
 
-
-def label(value: object) -> str:
-    """Return the text that stands for a state or an action in tables and messages.
-
-    Stored files depend on it, so it shows neither an address nor the order of hashes.
-    """
-    kind = type(value)
-    if isinstance(value, int | float) or kind.__str__ is not object.__str__:
-        return str(value)
-    if isinstance(value, tuple):
-        parts = [label(part) for part in value]
-        if fields := getattr(value, "_fields", None):
-            return " ".join(f"{name}={part}" for name, part in zip(fields, parts, strict=True))
-        return f"({', '.join(parts)})"
-    if isinstance(value, set | frozenset):
-        return f"{{{', '.join(sorted(map(label, value)))}}}"
-    if inspect.isfunction(value) and "<" not in value.__qualname__:
-        return value.__qualname__
-    if dataclasses.is_dataclass(kind):
-        names = [field.name for field in dataclasses.fields(kind) if field.compare]
-    elif kind.__repr__ is object.__repr__ and kind.__eq__ is not object.__eq__:
-        names = list(getattr(value, "__dict__", None) or getattr(value, "__slots__", ()))
-    else:
-        return str(value)
-    return f"{kind.__name__}({', '.join(f'{n}={label(getattr(value, n))}' for n in names)})"
+_STATES_PER_STEP = 1 << 14
 
 
 class States(Sequence[Any]):
-    """A read-only sequence of states whose `index` takes no linear search."""
+    """A read-only sequence of states whose `index` takes no linear search.
+
+    This class holds the states as objects. A `CompactStates` makes them on demand.
+    """
 
     def __init__(self, items: Sequence[Any], labels: Sequence[str] | None = None) -> None:
         self._items = items
@@ -57,38 +37,61 @@ class States(Sequence[Any]):
         return iter(self._items)
 
     def __contains__(self, state: object) -> bool:
-        return self._find(state) is not None
+        return self.find(state) is not None
 
     def __repr__(self) -> str:
         return f"<{len(self):,} states, the first {self[0]!r}>"
 
     def index(self, state: Any, start: int = 0, stop: int | None = None) -> int:
-        number = self._find(state)
+        number = self.find(state)
         if number is None or number not in range(len(self))[start:stop]:
             raise ValueError(f"{state!r} is not a state of this MDP")
         return number
 
-    def _find(self, state: Any) -> int | None:
-        if isinstance(self._items, range):
+    def find(self, state: Any) -> int | None:
+        """Return the number of a state, or None if it is none."""
+        if self.are_numbers:
             is_whole = isinstance(state, int | np.integer)
             return int(state) if is_whole and 0 <= state < len(self) else None
-        if not isinstance(state, Hashable):
+        try:
+            number = self._numbers.get(state)
+        except TypeError:
             return None
         # A file keeps some states only as their text.
-        return self._numbers.get(state, self._numbers.get(label(state)) if self._labels else None)
+        return self._numbers.get(label(state)) if number is None and self._labels else number
 
-    @cached_property
-    def _numbers(self) -> dict[Any, int]:
-        return {state: number for number, state in enumerate(self._items)}
+    @property
+    def are_numbers(self) -> bool:
+        """Whether each state is just its own number."""
+        return isinstance(self._items, range)
+
+    def at(self, numbers: Ints) -> list[Any]:
+        return [self._items[number] for number in numbers.tolist()]
 
     def label_of(self, number: int) -> str:
         return label(self[number]) if self._labels is None else self._labels[number]
 
+    def labels_of(self, numbers: Ints) -> list[str]:
+        if self._labels is not None:
+            return [self._labels[number] for number in numbers.tolist()]
+        return list(map(str if self.are_numbers else label, self.at(numbers)))
+
     def all_labels(self) -> Iterator[str]:
-        return map(label, self) if self._labels is None else iter(self._labels)
+        for numbers in self._in_steps():
+            yield from self.labels_of(numbers)
 
     def same_as(self, other: "States") -> bool:
-        return list(self.all_labels()) == list(other.all_labels())
+        return len(self) == len(other) and all(
+            self.labels_of(numbers) == other.labels_of(numbers) for numbers in self._in_steps()
+        )
+
+    def fields(self, numbers: Ints | None = None) -> Columns:
+        """Return a column for each numeric field, for all states or for those numbered."""
+        rows = slice(None) if numbers is None else numbers
+        return {field.name: column[rows].copy() for field, column in self._fields.items()}
+
+    def fields_of(self, state: Any) -> dict[str, Any]:
+        return {field.name: field.of(state) for field in self._fields}
 
     @property
     def have_age(self) -> bool:
@@ -99,4 +102,44 @@ class States(Sequence[Any]):
             raise InvalidInput(
                 "this needs states with a number 'age'; make the state a NamedTuple with that field"
             )
-        return np.array([self[number].age for number in numbers.tolist()])
+        return np.array([state.age for state in self.at(numbers)])
+
+    @cached_property
+    def _numbers(self) -> dict[Any, int]:
+        return {state: number for number, state in enumerate(self._items)}
+
+    @cached_property
+    def _fields(self) -> dict[Field, NDArray[Any]]:
+        if self.are_numbers:
+            return {Field("state", ()): np.arange(len(self))}
+        return read_fields(self._items)
+
+    def _in_steps(self) -> Iterator[Ints]:
+        for begin in range(0, len(self), _STATES_PER_STEP):
+            watch.checkpoint()
+            yield np.arange(begin, min(begin + _STATES_PER_STEP, len(self)))
+
+
+class CompactStates(States):
+    """States kept in arrays. A subclass gives `at`, `find`, `fields`, `fields_of` and `stored`."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__(range(count))
+
+    def __getitem__(self, index: Any) -> Any:
+        numbers = self._items[index]
+        if isinstance(index, slice):
+            return self.at(np.array(numbers, dtype=np.int64))
+        return self.at(np.array([numbers]))[0]
+
+    def __iter__(self) -> Iterator[Any]:
+        for numbers in self._in_steps():
+            yield from self.at(numbers)
+
+    @property
+    def are_numbers(self) -> bool:
+        return False
+
+    def stored(self) -> tuple[dict[str, Any], Columns] | None:
+        """Return a file's entries for these states, as JSON and as arrays, or None to list them."""
+        raise NotImplementedError

@@ -1,7 +1,7 @@
 """Any model as a family of MDPs: its parameters, and how to build it for some values of them.
 
-A model class takes its parameters by keyword. An instance has either ``build()``, or ``start``,
-``actions`` and ``transitions``. A function that returns such an object, or an MDP, also serves.
+A model class takes its parameters by keyword. A function that returns a model, or an MDP, also
+serves.
 """
 
 from __future__ import annotations
@@ -17,8 +17,8 @@ from typing import TYPE_CHECKING, Any
 
 from aoilp._runtime import checks, values
 from aoilp.errors import AoilpError, InvalidInput
+from aoilp.models import _members as members
 from aoilp.models._parameter import REQUIRED, Parameter
-from aoilp.shared_queue import BASELINES, SharedQueue
 
 if TYPE_CHECKING:
     from aoilp.mdp import MDP
@@ -26,21 +26,22 @@ if TYPE_CHECKING:
 
 class Family:
     def __init__(self, model: Any) -> None:
-        """Take a model class, a `functools.partial` of one, or an instance of a dataclass."""
+        """Take a model class, a `functools.partial` of one, or an instance of one."""
         self._given: dict[str, Any] = {}
-        if dataclasses.is_dataclass(model) and not isinstance(model, type):
-            fields = [field.name for field in dataclasses.fields(model) if field.init]
-            model, self._given = type(model), {name: getattr(model, name) for name in fields}
-        elif isinstance(model, partial) and not model.args:
+        is_instance = not callable(model) or dataclasses.is_dataclass(type(model))
+        if isinstance(model, partial) and not model.args:
             model, self._given = model.func, model.keywords
+        elif is_instance and (given := members.parameters_of(model)) is not None:
+            model, self._given = type(model), given
         if not callable(model):
             raise InvalidInput(
-                "the model must be a class, such as aoilp.SharedQueue, or an instance of a "
-                f"dataclass, not a {type(model).__name__}"
+                "the model must be a class, such as aoilp.SharedQueue, or an instance that keeps "
+                f"each parameter under its own name, not a {type(model).__name__}"
             )
         self.factory: Callable[..., Any] = model
         self.name: str = getattr(model, "__name__", "model")
-        self.is_queue = model is SharedQueue
+        self.is_built_in = str(getattr(model, "__module__", "")).startswith("aoilp.")
+        self.is_queue = self.is_built_in
 
     @cached_property
     def parameters(self) -> dict[str, Parameter]:
@@ -76,22 +77,17 @@ class Family:
         return self.factory(**{k: self.parameters[k].conformed(value) for k, value in every})
 
     def build(self, given: Mapping[str, Any], memory_limit: float | str | None = None) -> MDP:
-        from aoilp.mdp import amended, origin_of
-
-        model = self.make(given)
-        if type(model) is SharedQueue:
-            return model.build(memory_limit=memory_limit)
-        mdp = self._mdp_of(model)
-        for name, rule in _baseline_rules(model).items():
-            mdp = mdp.with_baseline(name, rule)
-        origin = dataclasses.replace(
-            origin_of(mdp), name=self.name, parameters=self.complete(given)
-        )
-        return amended(mdp, origin=origin)
+        return members.mdp_of(self.make(given), self.name, self.complete(given), memory_limit)
 
     def baseline_names(self, given: Mapping[str, Any]) -> list[str]:
         """Return the baselines that are known without building."""
-        return list(BASELINES if self.is_queue else _baseline_rules(self.make(given)))
+        return members.baseline_names(self.make(given))
+
+    def bytes_needed(self, given: Mapping[str, Any]) -> float | None:
+        """Return the model's estimate of the memory to build and solve it, if it offers one."""
+        if isinstance(self.factory, type) and not hasattr(self.factory, "bytes_needed"):
+            return None
+        return members.bytes_needed(self.make(given))
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
@@ -101,37 +97,18 @@ class Family:
         except AoilpError:
             raise
         except Exception as error:
-            if not self.is_queue and (found := slip(error, self.file)):
+            if found := slip(error, self.file):
                 raise found from error
             raise
 
     @property
     def file(self) -> str:
-        """The file that holds the model's code, or ''."""
-        members = [self.factory, *getattr(self.factory, "__dict__", {}).values()]
-        files = [member.__code__.co_filename for member in members if inspect.isfunction(member)]
+        """The user's file that holds the model's code, or ''."""
+        if self.is_built_in:
+            return ""
+        parts = [self.factory, *getattr(self.factory, "__dict__", {}).values()]
+        files = [part.__code__.co_filename for part in parts if inspect.isfunction(part)]
         return next((file for file in files if not file.startswith("<string")), "")
-
-    def _mdp_of(self, model: Any) -> MDP:
-        from aoilp.mdp import MDP, Origin, amended, explore
-
-        if isinstance(model, MDP):
-            return model
-        if hasattr(model, "build"):
-            if not isinstance(built := model.build(), MDP):
-                raise InvalidInput(f"{self.name}.build must return an MDP, not {built!r:.60}")
-            return built
-        for name in ("start", "actions", "transitions"):
-            if not hasattr(model, name):
-                raise InvalidInput(
-                    f"{self.name} has no {name!r}; a model needs start, actions and transitions, "
-                    "or a method build"
-                )
-        options = {
-            name: getattr(model, name) for name in ("max_states", "order") if hasattr(model, name)
-        }
-        mdp = explore(_called(model.start), model.actions, model.transitions, **options)
-        return amended(mdp, origin=Origin(model))
 
 
 def slip(error: BaseException, file: str) -> InvalidInput | None:
@@ -142,22 +119,3 @@ def slip(error: BaseException, file: str) -> InvalidInput | None:
     if not lines:
         return None
     return InvalidInput(f"{Path(file).name}, line {lines[-1]}: {type(error).__name__}: {error}")
-
-
-def _called(member: Any) -> Any:
-    return member() if inspect.isroutine(member) else member
-
-
-def _baseline_rules(model: Any) -> Mapping[str, Any]:
-    if hasattr(model, "pair_state"):  # an MDP brings its baselines along
-        return {}
-    rules = _called(getattr(model, "baselines", {}))
-    if (
-        not isinstance(rules, Mapping)
-        or not all(map(callable, rules.values()))
-        or "optimal" in rules
-    ):
-        raise InvalidInput(
-            "baselines must map names other than 'optimal' to functions of the state"
-        )
-    return rules

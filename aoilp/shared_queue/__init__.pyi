@@ -1,11 +1,10 @@
-from ._builder import with_model as with_model
-from ._model import (
+from ._model import SharedQueue as SharedQueue
+from ._parameters import (
     ACTIONS as ACTIONS,
     APP as APP,
     BASELINES as BASELINES,
     QueueState as QueueState,
-    SharedQueue as SharedQueue,
 )
-from ._packets import Device as Device
 from ._size import bytes_needed as bytes_needed
 from ._states import QueueStates as QueueStates
+from ._stored import restore_queue as restore_queue

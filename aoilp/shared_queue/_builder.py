@@ -1,22 +1,22 @@
 """Building the shared queue's MDP: find the ranks that can be reached, then write their rows."""
 
-from dataclasses import asdict
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
 from aoilp._runtime import threads, watch
 from aoilp._runtime.arrays import Flags, Ints
-from aoilp.mdp import MDP, Origin, Parts, Policy, amended, deterministic_policy, layout_of
+from aoilp.mdp import MDP, Origin, Parts, Policy, deterministic_policy, layout_of
 from aoilp.shared_queue import _kernels as kernels
-from aoilp.shared_queue._model import ACTIONS, BASELINES, METRICS, SharedQueue
 from aoilp.shared_queue._numbering import Numbering, update_cap
+from aoilp.shared_queue._parameters import ACTIONS, BASELINES, METRICS, QueueParameters
 from aoilp.shared_queue._states import QueueStates, kernel_tables
 
 _STATES_PER_STEP = 1 << 19
 
 
-def build(model: SharedQueue, numbering: Numbering) -> MDP:
+def build(model: QueueParameters, numbering: Numbering, origin: Origin) -> MDP:
     tables = kernel_tables(model, numbering)
     rules = (
         model.queue_size,
@@ -27,25 +27,9 @@ def build(model: SharedQueue, numbering: Numbering) -> MDP:
         model.p_arrival,
         model.p_success,
     )
-    mdp = MDP(_parts(tables, rules, _reachable(tables, rules, int(numbering.size))))
-    mdp = with_model(mdp, model)
-    if model.deadline is not None:
-        assert isinstance(mdp.states, QueueStates)
-        mdp = mdp.with_metric("late", mdp.transitions @ (mdp.states.ages() > model.deadline))
-    return mdp
-
-
-def with_model(mdp: MDP, model: SharedQueue) -> MDP:
-    assert isinstance(mdp.states, QueueStates)
-    restriction = f"max_updates={model.max_updates}" if update_cap(model) else None
-    # Most slots raise the age, and one that keeps it leads to a lower rank.
-    by_age = np.split(layout_of(mdp).numbers, mdp.states.age_starts())
-    return amended(
-        mdp,
-        order=np.concatenate(by_age[::-1]),
-        baselines=dict(zip(BASELINES, (_zero_wait, _max_sampling, _never_sample), strict=True)),
-        origin=Origin(model, SharedQueue.__name__, asdict(model), restriction),
-    )
+    parts = _parts(model, tables, rules, _reachable(tables, rules, int(numbering.size)))
+    baselines = dict(zip(BASELINES, (_zero_wait, _max_sampling, _never_sample), strict=True))
+    return MDP(replace(parts, baselines=baselines, origin=origin))
 
 
 def _reachable(tables: kernels.Tables, rules: kernels.Rules, candidates: int) -> Ints:
@@ -59,7 +43,9 @@ def _reachable(tables: kernels.Tables, rules: kernels.Rules, candidates: int) ->
     return marks
 
 
-def _parts(tables: kernels.Tables, rules: kernels.Rules, marks: Ints) -> Parts:
+def _parts(
+    model: QueueParameters, tables: kernels.Tables, rules: kernels.Rules, marks: Ints
+) -> Parts:
     ranks = np.flatnonzero(marks).astype(np.int32)
     numbers = np.empty(len(marks), dtype=np.int32)
     numbers[ranks] = np.arange(len(ranks), dtype=np.int32)
@@ -82,13 +68,19 @@ def _parts(tables: kernels.Tables, rules: kernels.Rules, marks: Ints) -> Parts:
     threads.over_parts(fill, len(ranks), "Writing transitions")
     start = np.zeros(len(ranks))
     start[0] = 1.0
+    states = QueueStates(model, tables, ranks)
+    transitions = sparse.csr_array((data, indices, indptr), shape=(n_pairs, len(ranks)))
+    metrics = dict(zip(METRICS, (*amounts[:2], *events, *amounts[2:]), strict=True))
+    if model.deadline is not None:
+        metrics["late"] = transitions @ (states.ages() > model.deadline)
     return Parts(
-        states=QueueStates(tables, ranks),
+        states=states,
         actions=ACTIONS,
         pair_state=pair_state,
         pair_action=pair_action,
-        transitions=sparse.csr_array((data, indices, indptr), shape=(n_pairs, len(ranks))),
-        metrics=dict(zip(METRICS, (*amounts[:2], *events, *amounts[2:]), strict=True)),
+        transitions=transitions,
+        metrics=metrics,
+        order=states.oldest_first(),
         start=start,
     )
 
@@ -106,9 +98,8 @@ def _sampling_where(mdp: MDP, wanted: Flags | bool) -> Policy:
 
 def _zero_wait(mdp: MDP) -> Policy:
     # Below the age cap, nothing is sent only when the queue is empty.
-    return _sampling_where(
-        mdp, layout_of(mdp).metrics["transmissions"][layout_of(mdp).first[:-1]] == 0
-    )
+    layout = layout_of(mdp)
+    return _sampling_where(mdp, layout.metrics["transmissions"][layout.first[:-1]] == 0)
 
 
 def _max_sampling(mdp: MDP) -> Policy:

@@ -1,8 +1,8 @@
 """Compiled loops over the shared queue's ranked states.
 
-``tables`` is (first, paths, younger, has_apps, always_apps) from `_queue_numbering`, and
+``tables`` is (first, paths, younger, has_apps, always_apps) from `_numbering`, and
 ``rules`` is (queue_size, max_age, max_attempts, max_updates, expensive_cost, p_arrival,
-p_success). A property test holds these loops equal to the rules in `_shared_queue`.
+p_success). A property test holds these loops equal to the rules in `_model`.
 """
 
 from typing import Any, TypeAlias
@@ -11,13 +11,13 @@ import numpy as np
 
 from aoilp._runtime.arrays import Floats, Ints
 from aoilp._runtime.compiled import compiled, inlined
-from aoilp.shared_queue._model import APP
 from aoilp.shared_queue._numbering import AFTER_APP, AFTER_UPDATE, LEADING
+from aoilp.shared_queue._parameters import APP
 
 Tables: TypeAlias = tuple[Ints, Ints, Ints, bool, bool]
 Rules: TypeAlias = tuple[int, int, int, int, float, float, float]
 
-_wide: Any = np.int64  # one integer type for all callers means one compilation
+_int64: Any = np.int64  # one integer type for all callers means one compilation
 
 WAIT, SAMPLE, PREEMPT = range(3)
 # A visited rank is marked with PAIR_UNIT * (its pairs) + (its transitions).
@@ -169,7 +169,7 @@ def visit(
     queue, after = np.empty(rules[0], np.int64), np.empty(rules[0], np.int64)
     ranks, chances = np.empty(4, np.int64), np.empty(4)
     while done < min(count, stop):
-        age, attempt, length = _unrank(tables, _wide(found[done]), queue)
+        age, attempt, length = _unrank(tables, _int64(found[done]), queue)
         mark = 0
         low, high = _actions(rules, age, queue, length)
         for action in range(low, high):
@@ -210,7 +210,7 @@ def fill(
     ranks, chances = np.empty(4, np.int64), np.empty(4)
     _, _, _, _, expensive_cost, _, p_success = rules
     for state in range(begin, end):
-        age, attempt, length = _unrank(tables, _wide(state_ranks[state]), queue)
+        age, attempt, length = _unrank(tables, _int64(state_ranks[state]), queue)
         low, high = _actions(rules, age, queue, length)
         for action in range(low, high):
             outcomes, mean_age, lost = _outcomes(
@@ -236,7 +236,7 @@ def fill(
 def decode(tables: Tables, ranks: Ints, rows: Ints) -> None:
     """Write (age, attempt, queue) for each rank into rows of zeros."""
     for at in range(len(ranks)):
-        rows[at, 0], rows[at, 1], _ = _unrank(tables, _wide(ranks[at]), rows[at, 2:])
+        rows[at, 0], rows[at, 1], _ = _unrank(tables, _int64(ranks[at]), rows[at, 2:])
 
 
 @compiled
@@ -246,4 +246,4 @@ def encode(tables: Tables, rows: Ints, ranks: Ints) -> None:
         length = 0
         while length + 2 < rows.shape[1] and rows[at, length + 2] != 0:
             length += 1
-        ranks[at] = _rank(tables, _wide(rows[at, 0]), _wide(rows[at, 1]), rows[at, 2:], length)
+        ranks[at] = _rank(tables, _int64(rows[at, 0]), _int64(rows[at, 1]), rows[at, 2:], length)

@@ -1,4 +1,4 @@
-"""The shared queue: its parameters, and its rules in plain Python.
+"""The shared queue: its rules in plain Python, and all else that it offers as a model.
 
 The model is that of Stamatakis, Pappas and Traganitis, "Optimal Policies for Status Update
 Generation in a Wireless System with Heterogeneous Traffic". These rules are the definition;
@@ -8,79 +8,48 @@ Generation in a Wireless System with Heterogeneous Traffic". These rules are the
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, ClassVar
 
-from aoilp._runtime import checks
+from aoilp.shared_queue._parameters import (
+    APP,
+    BASELINES,
+    FEATURES,
+    QueueParameters,
+    QueueState,
+    features,
+)
 
 if TYPE_CHECKING:
-    from aoilp.mdp import MDP
-
-APP = -1
-ACTIONS = ("wait", "sample", "preempt")
-BASELINES = ("zero_wait", "max_sampling", "never_sample")
-METRICS = ("cost", "age", "expensive", "sampling", "transmissions", "app_delivered", "app_lost")
-
-
-class QueueState(NamedTuple):
-    """The age at the receiver, the head packet's attempt (0 if there is none), and the queue.
-
-    The queue is listed head first, with -1 for an application packet and its age for an update.
-
-    >>> print(QueueState(age=5, attempt=2, queue=(-1, 3)))
-    age=5 attempt=2 queue=[A U3]
-    """
-
-    age: int
-    attempt: int
-    queue: tuple[int, ...]
-
-    def __str__(self) -> str:
-        packets = " ".join("A" if packet == APP else f"U{packet}" for packet in self.queue)
-        return f"age={self.age} attempt={self.attempt} queue=[{packets}]"
-
-
-def _parameter(default: Any, meaning: str) -> Any:
-    return field(default=default, metadata={"help": meaning})
+    from aoilp.mdp import MDP, Origin, Policy
+    from aoilp.models import Simulator
 
 
 @dataclass(frozen=True, kw_only=True)
-class SharedQueue:
+class SharedQueue(QueueParameters):
     """A device whose status updates share a FIFO queue and a lossy link with other traffic.
 
     >>> SharedQueue(p_arrival=0.4, p_success=0.8).build().n_states
     8236
     """
 
-    queue_size: int = _parameter(4, "Places in the queue, with the packet in service.")
-    max_age: int = _parameter(10, "The age at which the expensive channel must be used.")
-    max_attempts: int = _parameter(4, "Tries before a packet is dropped.")
-    expensive_cost: float = _parameter(100.0, "The cost of using the expensive channel.")
-    p_arrival: float = _parameter(0.4, "The chance that an application packet arrives in a slot.")
-    p_success: float = _parameter(0.8, "The chance that a transmission succeeds.")
-    max_updates: int | None = _parameter(
-        None, "Sample only while fewer updates are queued: a smaller model that bounds the optimum."
-    )
-    deadline: int | None = _parameter(
-        None, "Add the metric 'late': the chance that the age at the end of a slot exceeds this."
-    )
-
-    def __post_init__(self) -> None:
-        checked: dict[str, Any] = {
-            "queue_size": checks.whole("queue_size", self.queue_size),
-            "max_age": checks.whole("max_age", self.max_age),
-            "max_attempts": checks.whole("max_attempts", self.max_attempts),
-            "expensive_cost": checks.finite("expensive_cost", self.expensive_cost, least=0),
-            "p_arrival": checks.probability("p_arrival", self.p_arrival),
-            "p_success": checks.probability("p_success", self.p_success),
-        }
-        if self.max_updates is not None:
-            checked["max_updates"] = checks.whole("max_updates", self.max_updates)
-        if self.deadline is not None:
-            checked["deadline"] = checks.whole("deadline", self.deadline, least=0)
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+    baseline_names = BASELINES
+    # Every bound on the state is part of the problem.
+    fixed_caps = FEATURES
+    features = staticmethod(features)
+    state_legend = "Queues are head first: A is an application packet, U3 an update of age 3."
+    trace_events: ClassVar = {"sampling": "update sampled", "expensive": "expensive channel"}
+    metric_meanings: ClassVar = {
+        "cost": "the age, or the expensive channel's cost",
+        "age": "age of the receiver's information",
+        "expensive": "uses of the expensive channel",
+        "sampling": "updates generated",
+        "transmissions": "packets sent on the ordinary link",
+        "app_delivered": "application packets delivered",
+        "app_lost": "application packets lost",
+        "late": "slots that end past the deadline",
+    }
 
     @property
     def start(self) -> QueueState:
@@ -151,18 +120,6 @@ class SharedQueue:
             metrics["late"] = age > self.deadline
         return QueueState(age, attempt, tuple(queue)), metrics
 
-    @staticmethod
-    def features(state: QueueState) -> dict[str, int]:
-        """Return what the device knows; ``newest_age`` is the receiver's if no update waits."""
-        updates = [packet for packet in state.queue if packet != APP]
-        return {
-            "age": state.age,
-            "packets": len(state.queue),
-            "updates": len(updates),
-            "newest_age": min(updates, default=state.age),
-            "attempt": state.attempt,
-        }
-
     def build(self, *, memory_limit: float | str | None = None) -> MDP:
         """Return the MDP, with the baselines ``zero_wait``, ``max_sampling`` and ``never_sample``.
 
@@ -171,7 +128,7 @@ class SharedQueue:
         A subclass is built from its own rules by `explore`.
         """
         if type(self) is not SharedQueue:
-            return self._explored()
+            return self._explored(memory_limit)
 
         from aoilp.shared_queue._size import numbering_within
 
@@ -180,15 +137,27 @@ class SharedQueue:
         # Imported after the check, so that a refusal does not wait for Numba.
         from aoilp.shared_queue._builder import build
 
-        return build(self, numbering)
+        return build(self, numbering, queue_origin(self))
 
-    def _explored(self) -> MDP:
+    def bytes_needed(self) -> float | None:
+        """Return the memory that building and solving take. A subclass's is not known."""
+        from aoilp.shared_queue._size import bytes_needed
+
+        return bytes_needed(self) if type(self) is SharedQueue else None
+
+    def simulator(self, policy: Policy, seed: int) -> Simulator | None:
+        """Return a run packet by packet. A subclass has other rules, and so has none."""
+        from aoilp.shared_queue._packets import Device
+
+        return Device(self, policy, seed) if type(self) is SharedQueue else None
+
+    def _explored(self, memory_limit: float | str | None) -> MDP:
         """Build a subclass from its own rules, which the compiled builder knows nothing of."""
-        from aoilp.mdp import Origin, amended, explore
+        from aoilp.mdp import amended, explore
 
-        mdp = explore(self.start, self.actions, self.transitions, order=lambda state: -state.age)
-        restriction = None if self.max_updates is None else f"max_updates={self.max_updates}"
-        mdp = amended(mdp, origin=Origin(self, restriction=restriction))
+        rules = (self.start, self.actions, self.transitions)
+        mdp = explore(*rules, order=lambda state: -state.age, memory_limit=memory_limit)
+        mdp = amended(mdp, origin=queue_origin(self))
         wishes = (lambda state: not state.queue, lambda state: True, lambda state: False)
         for name, wish in zip(BASELINES, wishes, strict=True):
             mdp = mdp.with_baseline(name, partial(self._sample_if, wish))
@@ -197,3 +166,19 @@ class SharedQueue:
     def _sample_if(self, wish: Callable[[QueueState], bool], state: QueueState) -> str:
         allowed = list(self.actions(state))
         return "sample" if "sample" in allowed and wish(state) else allowed[0]
+
+
+def queue_origin(model: SharedQueue) -> Origin:
+    from aoilp.mdp import Origin
+    from aoilp.models import described, parameters_of
+    from aoilp.shared_queue._numbering import update_cap
+
+    is_plain = type(model) is SharedQueue
+    cap = update_cap(model) if is_plain else model.max_updates
+    restriction = f"max_updates={cap}" if cap else None
+    name, parameters = type(model).__name__, parameters_of(model) or {}
+    origin = described(model, Origin(None, name, parameters, restriction))
+    # `QueueStates` gives the same features far faster, and a state of another type has others.
+    if is_plain or (model.features is features and not isinstance(model.start, QueueState)):
+        return replace(origin, features=None)
+    return origin

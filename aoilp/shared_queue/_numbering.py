@@ -22,7 +22,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from aoilp.shared_queue._model import SharedQueue
+from aoilp.shared_queue._parameters import QueueParameters
 
 # The mode tells what came last: no update yet, an update, or an application packet after one.
 LEADING, AFTER_UPDATE, AFTER_APP = range(3)
@@ -50,13 +50,13 @@ class Numbering:
     younger: NDArray[Any]
 
 
-def update_cap(model: SharedQueue) -> int | None:
+def update_cap(model: QueueParameters) -> int | None:
     """Return ``max_updates`` if it can forbid anything."""
     cap = model.max_updates
     return cap if cap is not None and cap < min(model.queue_size, model.max_age) else None
 
 
-def number_states(model: SharedQueue) -> Numbering | None:
+def number_states(model: QueueParameters) -> Numbering | None:
     """Return the numbering, or None if even its tables would be huge."""
     places = model.queue_size
     attempts = 1 if model.p_success == 1 else min(model.max_attempts, model.max_age)

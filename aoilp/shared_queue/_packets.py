@@ -11,7 +11,7 @@ from aoilp._runtime.arrays import Floats, Ints
 from aoilp._runtime.compiled import compiled, inlined
 from aoilp.errors import SolverFailed
 from aoilp.mdp import Policy, layout_of
-from aoilp.shared_queue._model import ACTIONS, APP, SharedQueue
+from aoilp.shared_queue._parameters import ACTIONS, APP, METRICS, QueueParameters
 from aoilp.shared_queue._states import QueueStates
 
 _NO_STAMP = -1  # an application packet
@@ -20,9 +20,16 @@ _STATES_PER_STEP = 1 << 18
 
 
 class Device:
-    def __init__(self, model: SharedQueue, policy: Policy, seed: int) -> None:
+    """The queue's `Simulator`."""
+
+    def __init__(self, model: QueueParameters, policy: Policy, seed: int) -> None:
         self._model, self._seed = model, seed
-        self._keys, self._p_sample = _table(policy)
+        self._keys, self._p_sample, self._first_pairs = _table(policy)
+        cost = max(model.expensive_cost, model.max_age)
+        greatest = dict.fromkeys(METRICS, 1.0) | {"cost": cost, "age": model.max_age}
+        if model.deadline is not None:
+            greatest["late"] = 1.0
+        self.ranges = {name: (0.0, float(most)) for name, most in greatest.items()}
         self.restart()
 
     def restart(self) -> None:
@@ -30,9 +37,8 @@ class Device:
         self._stamps = np.zeros(self._model.queue_size, dtype=np.int64)
         self._status = np.zeros(4, dtype=np.int64)
 
-    def run(self, slots: int) -> dict[str, Floats]:
-        """Go on for some slots, and return each metric's amount in each."""
-        model, events = self._model, np.zeros((6, slots))
+    def run(self, slots: int) -> tuple[dict[str, Floats], Ints]:
+        model, events = self._model, np.zeros((7, slots))
         link = (model.max_age, min(model.max_attempts, 2**62), model.p_arrival, model.p_success)
         luck = self._random.random((slots, 3))
         if not _run(*link, self._keys, self._p_sample, self._stamps, self._status, luck, events):
@@ -40,14 +46,14 @@ class Device:
         names = ("age", "expensive", "sampling", "transmissions", "app_delivered", "app_lost")
         age, expensive = events[:2]
         amounts = {"cost": np.where(expensive, model.expensive_cost, age)}
-        amounts.update(zip(names, events, strict=True))
+        amounts.update(zip(names, events[:-1], strict=True))
         if model.deadline is not None:
             amounts["late"] = (age > model.deadline).astype(np.float64)
-        return amounts
+        return amounts, self._first_pairs[events[-1].astype(np.intp)] + (amounts["sampling"] > 0)
 
 
-def _table(policy: Policy) -> tuple[Ints, Floats]:
-    """Return a sorted fingerprint of each state, and the chance of sampling there."""
+def _table(policy: Policy) -> tuple[Ints, Floats, Ints]:
+    """Return a sorted fingerprint of each state, its chance of sampling and its first pair."""
     mdp = policy.mdp
     assert isinstance(mdp.states, QueueStates)
     keys = np.empty(mdp.n_states, dtype=np.uint64)
@@ -57,7 +63,8 @@ def _table(policy: Policy) -> tuple[Ints, Floats]:
         _fingerprints(mdp.states.rows_of(part), keys[part])
     order = keys.argsort()
     samples = mdp.pair_action == ACTIONS.index("sample")
-    return keys[order], layout_of(mdp).per_state(policy.probabilities * samples)[order]
+    layout = layout_of(mdp)
+    return keys[order], layout.per_state(policy.probabilities * samples)[order], layout.first[order]
 
 
 @inlined
@@ -92,7 +99,7 @@ def _run(
     """``freshest`` is the stamp of the receiver's update, and ``since`` when the head got there."""
     now, freshest, since, length = status[0], status[1], status[2], status[3]
     age, expensive, sampling, transmissions = events[0], events[1], events[2], events[3]
-    delivered, lost = events[4], events[5]
+    delivered, lost, rows = events[4], events[5], events[6]
     for slot in range(len(luck)):
         attempt = now - since + 1 if length else 0
         key = _mix(_mix(_MIXER, now - freshest), attempt)
@@ -101,6 +108,7 @@ def _run(
         row = np.searchsorted(keys, key)
         if row == len(keys) or keys[row] != key:
             return False
+        rows[slot] = row
 
         overdue = now - freshest == max_age
         head_goes = overdue

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from aoilp._runtime import memory
 from aoilp.errors import ModelTooLarge
-from aoilp.shared_queue._model import SharedQueue
 from aoilp.shared_queue._numbering import Numbering, number_states
+from aoilp.shared_queue._parameters import QueueParameters
 
 # The peak of `aoilp solve`; see docs/large-models.md.
 BYTES_PER_STATE = 210
@@ -13,14 +13,14 @@ BYTES_PER_STATE = 210
 _MOST_STATES = 2**28
 
 
-def bytes_needed(model: SharedQueue) -> float:
+def bytes_needed(model: QueueParameters) -> float:
     numbering = number_states(model)
     return numbering.size * BYTES_PER_STATE if numbering else float("inf")
 
 
-def numbering_within(model: SharedQueue, memory_limit: float | str | None) -> Numbering:
-    limit = memory.limit(memory_limit)
-    most_states = min(limit / BYTES_PER_STATE, _MOST_STATES)
+def numbering_within(model: QueueParameters, memory_limit: float | str | None) -> Numbering:
+    room = memory.room(memory_limit)
+    most_states = min(room / BYTES_PER_STATE, _MOST_STATES)
     numbering = number_states(model)
     if numbering and numbering.size <= most_states:
         return numbering
@@ -30,8 +30,8 @@ def numbering_within(model: SharedQueue, memory_limit: float | str | None) -> Nu
     else:
         need = numbering.size * BYTES_PER_STATE
         obstacle = (
-            f"the limit is {memory.describe(limit)} (memory_limit)"
-            if need > limit
+            memory.obstacle(memory_limit)
+            if need > room
             else f"at most {_MOST_STATES:,} states can be indexed"
         )
         problem = (
@@ -39,12 +39,12 @@ def numbering_within(model: SharedQueue, memory_limit: float | str | None) -> Nu
             f"{memory.describe(need)}, but {obstacle}"
         )
     raise ModelTooLarge(
-        f"{problem}. Use 'aoilp approximate' for a near-optimal rule with a proven bound, or "
-        f"lower queue_size, max_age or max_attempts{_cap_advice(model, most_states)}"
+        f"{problem}. Lower queue_size, max_age or max_attempts{_cap_advice(model, most_states)}. "
+        "At any size, 'aoilp approximate' gives a near-optimal rule with a proven bound"
     )
 
 
-def _cap_advice(model: SharedQueue, most_states: float) -> str:
+def _cap_advice(model: QueueParameters, most_states: float) -> str:
     advice = ""
     for cap in range(1, min(model.max_updates or model.queue_size, 9)):
         capped = number_states(replace(model, max_updates=cap))

@@ -1,21 +1,23 @@
 """The shared queue's states, kept as ranks and spelt out on demand."""
 
-from collections.abc import Iterator
+from dataclasses import asdict
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from aoilp._runtime import watch
 from aoilp._runtime.arrays import Ints
-from aoilp.mdp import States
+from aoilp.mdp import CompactStates, States, distinct, joined_labels
 from aoilp.shared_queue import _kernels as kernels
-from aoilp.shared_queue._model import APP, QueueState, SharedQueue
 from aoilp.shared_queue._numbering import Numbering, number_states
+from aoilp.shared_queue._parameters import APP, FEATURES, QueueParameters, QueueState, features
 
-_BATCH = 4096
+_STATES_PER_STEP = 1 << 14
 
 
-def kernel_tables(model: SharedQueue, numbering: Numbering) -> kernels.Tables:
+def kernel_tables(model: QueueParameters, numbering: Numbering) -> kernels.Tables:
     # Nodes that no state passes through may count beyond any integer.
     first, paths, younger = (
         np.minimum(table, 2.0**53).astype(np.int64)
@@ -24,32 +26,54 @@ def kernel_tables(model: SharedQueue, numbering: Numbering) -> kernels.Tables:
     return first, paths, younger, model.p_arrival > 0, model.p_arrival == 1
 
 
-class QueueStates(States):
-    def __init__(self, tables: kernels.Tables, ranks: Ints) -> None:
-        super().__init__(range(len(ranks)))
+class QueueStates(CompactStates):
+    def __init__(self, model: QueueParameters, tables: kernels.Tables, ranks: Ints) -> None:
+        super().__init__(len(ranks))
+        self._model = model
         self._tables = tables
         self._ranks = ranks
         self._places = tables[1].shape[1] - 1
 
     @classmethod
-    def from_rows(cls, model: SharedQueue, rows: Ints) -> "QueueStates":
+    def from_rows(cls, model: QueueParameters, rows: Ints) -> "QueueStates":
         """Undo `rows_of`; raise ValueError unless all rows are candidates of ``model``."""
         numbering = number_states(model)
         tables = numbering and kernel_tables(model, numbering)
         ranks = _ranks_of(tables, rows.astype(np.int32, copy=False)) if tables else None
         if not tables or ranks is None:
             raise ValueError("these are not states of the model")
-        return cls(tables, ranks)
+        return cls(model, tables, ranks)
 
-    def __getitem__(self, index: Any) -> Any:
-        numbers = self._items[index]
-        if isinstance(index, slice):
-            return [_state(row) for row in self.rows_of(np.array(numbers, dtype=int)).tolist()]
-        return _state(self.rows_of(np.array([numbers]))[0].tolist())
+    def at(self, numbers: Ints) -> list[Any]:
+        return [_state(row) for row in self.rows_of(numbers).tolist()]
 
-    def __iter__(self) -> Iterator[QueueState]:
-        for begin in range(0, len(self), _BATCH):
-            yield from self[begin : begin + _BATCH]
+    def labels_of(self, numbers: Ints) -> list[str]:
+        pieces = []
+        for place, column in enumerate(self.rows_of(numbers).T):
+            values, codes = distinct(column)
+            pieces.append(([_piece(place, value) for value in values], codes))
+        return joined_labels([*pieces, (["]"], np.zeros(len(numbers), dtype=np.intp))])
+
+    def fields(self, numbers: Ints | None = None) -> dict[str, NDArray[Any]]:
+        count = len(self) if numbers is None else len(numbers)
+        table = np.zeros((len(FEATURES), count), dtype=np.int32)
+        for begin in range(0, count, _STATES_PER_STEP):
+            watch.checkpoint()
+            part = slice(begin, begin + _STATES_PER_STEP)
+            rows = self.rows_of(part if numbers is None else numbers[part]).T.copy()
+            age, packets, updates, newest_age, attempt = table[:, part]
+            age[:], newest_age[:], attempt[:] = rows[0], rows[0], rows[1]
+            for packet in rows[2:]:
+                packets += packet != 0
+                updates += packet > 0
+                np.copyto(newest_age, packet, where=packet > 0)
+        return dict(zip(FEATURES, table, strict=True))
+
+    def fields_of(self, state: Any) -> dict[str, Any]:
+        return features(state)
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+        return {"queue": asdict(self._model)}, {"queue_states": self.rows_of()}
 
     def rows_of(self, numbers: Ints | slice = slice(None)) -> Ints:
         """Return a row (age, attempt, queue padded with zeros) for each state."""
@@ -62,10 +86,11 @@ class QueueStates(States):
         first, paths = self._tables[:2]
         return np.searchsorted(first[:: len(paths)], self._ranks[numbers], side="right") - 1
 
-    def age_starts(self) -> Ints:
-        """The number of the first state of each age."""
+    def oldest_first(self) -> Ints:
+        """Most slots raise the age, and one that keeps it leads to a lower rank."""
         first, paths = self._tables[:2]
-        return np.searchsorted(self._ranks, first[:: len(paths)].astype(np.int32))
+        starts = np.searchsorted(self._ranks, first[:: len(paths)].astype(np.int32))
+        return np.concatenate(np.split(np.arange(len(self), dtype=np.int32), starts)[::-1])
 
     @cached_property
     def _by_rank(self) -> Ints:
@@ -74,7 +99,7 @@ class QueueStates(States):
         numbers[self._ranks] = np.arange(len(self), dtype=np.int32)
         return numbers
 
-    def _find(self, state: Any) -> int | None:
+    def find(self, state: Any) -> int | None:
         try:
             age, attempt, queue = state
             row = np.zeros((1, self._places + 2), dtype=np.int32)
@@ -114,3 +139,10 @@ def _ranks_of(tables: kernels.Tables, rows: Ints) -> Ints | None:
 
 def _state(row: list[int]) -> QueueState:
     return QueueState(row[0], row[1], tuple(packet for packet in row[2:] if packet))
+
+
+def _piece(place: int, value: int) -> str:
+    """Return the part of ``str(state)`` for one entry of a state's row."""
+    if place < 2:
+        return (f"age={value}", f" attempt={value} queue=[")[place]
+    return " " * (place > 2) + ("A" if value == APP else f"U{value}") if value else ""

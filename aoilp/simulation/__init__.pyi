@@ -1,1 +1,3 @@
-from ._simulate import Estimate as Estimate, Simulation as Simulation, simulate as simulate
+from ._intervals import BATCHES as BATCHES, Estimate as Estimate, batch_means as batch_means
+from ._result import Simulation as Simulation
+from ._simulate import simulate as simulate

@@ -1,52 +1,23 @@
-"""Simulating the shared queue, with confidence intervals from batch means."""
+"""`simulate`: running a policy in batches of slots, and estimating each metric's rate."""
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from aoilp._runtime import checks, watch
 from aoilp._runtime.arrays import Floats, Ints, frozen
-from aoilp._runtime.text import counted
 from aoilp.errors import InvalidInput
-from aoilp.mdp import MDP, Policy, policy_for
-from aoilp.shared_queue import Device, SharedQueue
+from aoilp.mdp import MDP, Policy, layout_of, metric_of, origin_of, policy_for
+from aoilp.models import Simulator
+from aoilp.simulation._intervals import BATCHES, Estimate, batch_means
+from aoilp.simulation._result import Simulation
+from aoilp.simulation._walk import Walk
 
-_BATCHES = 32
-_SLOTS_PER_STEP = 1 << 16
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A long-run rate, and the ends of its confidence interval."""
-
-    mean: float
-    low: float
-    high: float
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Simulation:
-    """One run of the simulator.
-
-    Attributes:
-        estimates: The long-run rate of each of the model's metrics.
-        trace: Each metric's amount in each of the first slots.
-    """
-
-    slots: int
-    seed: int
-    confidence: float
-    estimates: Mapping[str, Estimate]
-    trace: Mapping[str, Floats]
-
-    def __repr__(self) -> str:
-        lines = [f"Simulation: {counted(self.slots, 'slot')}, {100 * self.confidence:g}% intervals"]
-        lines += [
-            f"  {k}: {e.mean:.6g} ({e.low:.6g} to {e.high:.6g})" for k, e in self.estimates.items()
-        ]
-        return "\n".join(lines)
+_SLOTS_PER_STEP = 1 << 15
+# An amount this many times as far from the mean as any seen counts by how likely it is.
+_FAR = 2.0
 
 
 def simulate(
@@ -57,50 +28,116 @@ def simulate(
     seed: int = 0,
     confidence: float = 0.95,
     trace_slots: int = 120,
+    per: str | None = None,
     time_limit: float | None = None,
 ) -> Simulation:
-    """Run ``policy`` packet by packet on the `SharedQueue` that built ``mdp``.
+    """Run ``policy``, and estimate the long-run rate of each metric.
 
-    A warm-up of 1/32 of ``slots`` comes first and is not counted. The trace begins at the start.
+    A model with a simulator of its own, as the shared queue has, is run by that. Otherwise a slot
+    adds the expected amounts of its state and action. A warm-up of 1/32 of ``slots`` comes first
+    and is not counted. The trace begins at the start.
+
+    Args:
+        confidence: The level of the intervals.
+        per: Estimate ratios to this metric, in place of rates per slot.
+
+    >>> import aoilp
+    >>> coin = aoilp.MDP.from_matrices([[[0.5, 0.5], [0.5, 0.5]]], {"heads": [0, 1]})
+    >>> heads = simulate(coin, aoilp.Policy(coin, [1, 1])).estimates["heads"]
+    >>> round(heads.mean, 2), round(heads.high - heads.low, 2)
+    (0.5, 0.0)
     """
-    from scipy.special import stdtrit
-
-    if type(getattr(mdp, "model", None)) is not SharedQueue:
-        raise InvalidInput("only the shared queue can be simulated; for other models use evaluate")
-    slots, seed = checks.whole("slots", slots, least=_BATCHES), checks.whole("seed", seed, least=0)
+    if not isinstance(mdp, MDP):
+        raise InvalidInput(f"mdp must be an MDP, such as aoilp.build(model), not {mdp!r:.60}")
+    slots, seed = checks.whole("slots", slots, least=BATCHES), checks.whole("seed", seed, least=0)
     confidence = checks.fraction("confidence", confidence)
-    trace_slots = checks.whole("trace_slots", trace_slots)
+    trace_slots = min(checks.whole("trace_slots", trace_slots), slots)
+    if per is not None and metric_of(mdp, per).min() < 0:
+        raise InvalidInput(f"per must name a metric that is never negative, and {per!r} is")
+    policy = policy_for(mdp, policy)
     with watch.limited(time_limit):
-        device = Device(mdp.model, policy_for(mdp, policy), seed)
-        trace = device.run(min(trace_slots, slots))
-        device.restart()
-        lengths = np.diff(np.arange(-1, _BATCHES + 1) * slots // _BATCHES)
-        sums = _batch_sums(device, lengths)[1:]
-
-    means = sums.sum(axis=0) / slots
-    spread = (sums / lengths[1:, None]).std(axis=0, ddof=1) / math.sqrt(_BATCHES)
-    # Batches show no spread for an event too rare to be seen, so allow for a few that were missed.
-    unseen = -math.log((1 - confidence) / 2) * _greatest_amounts(mdp.model, list(trace)) / slots
-    margins = np.maximum(stdtrit(_BATCHES - 1, (1 + confidence) / 2) * spread, unseen)
-    estimates = {
-        name: Estimate(mean, max(mean - margin, 0.0), mean + margin)
-        for name, mean, margin in zip(trace, means.tolist(), margins.tolist(), strict=True)
-    }
-    return Simulation(slots, seed, confidence, estimates, {k: frozen(v) for k, v in trace.items()})
+        walk, offered = Walk(policy, seed), origin_of(mdp).simulator
+        # One run of a model's own simulator would show only one of several recurrent classes.
+        own = offered(policy, seed) if offered and walk.n_classes == 1 else None
+        run = _Run(mdp, own or walk, walk)
+        trace, pairs = run.step(trace_slots)
+        run.simulator.restart()
+        settled = own is not None or walk.settle(slots)
+        run.measure(slots)
+        estimates = {name: run.estimate(name, per, confidence, settled) for name in trace}
+    trace = {name: frozen(amounts.astype(np.float64)) for name, amounts in trace.items()}
+    facts = (per, walk.n_classes, own is not None, settled)
+    return Simulation(slots, seed, confidence, estimates, trace, *facts, mdp, pairs)
 
 
-def _batch_sums(device: Device, lengths: Ints) -> Floats:
-    sums = []
-    for batch, length in enumerate(lengths.tolist()):
-        parts = []
-        for done in range(0, length, _SLOTS_PER_STEP):
-            watch.checkpoint(f"Simulating: {(batch + done / length) / len(lengths):.0%}")
-            amounts = device.run(min(_SLOTS_PER_STEP, length - done))
-            parts.append([column.sum() for column in amounts.values()])
-        sums.append(np.sum(parts, axis=0))
-    return np.array(sums)
+class _Run:
+    """The totals of each batch, and the pairs taken."""
 
+    def __init__(self, mdp: MDP, simulator: Simulator, walk: Walk) -> None:
+        self.simulator, self._walk, self._metrics = simulator, walk, layout_of(mdp).metrics
+        self._is_taken = np.zeros(mdp.n_pairs, dtype=bool)
+        self._sums: dict[str | None, Floats] = {}
 
-def _greatest_amounts(model: SharedQueue, names: list[str]) -> Floats:
-    above_one = {"cost": max(model.expensive_cost, model.max_age), "age": model.max_age}
-    return np.array([above_one.get(name, 1.0) for name in names])
+    def step(self, slots: int) -> tuple[Mapping[str, Floats], Ints]:
+        """What the simulator does not count is read from the MDP, at the pairs that it took."""
+        counted, pairs = self.simulator.run(slots)
+        amounts = {
+            k: counted[k] if k in counted else v.take(pairs) for k, v in self._metrics.items()
+        }
+        return amounts, pairs
+
+    def measure(self, slots: int) -> None:
+        ends = [batch * slots // BATCHES for batch in range(-1, BATCHES + 1)]
+        sums = {name: np.zeros(BATCHES + 1) for name in self._metrics}
+        for batch in range(BATCHES + 1):
+            for done in range(ends[batch], ends[batch + 1], _SLOTS_PER_STEP):
+                watch.checkpoint(f"Simulating: {max(done, 0):,} of {slots:,} slots")
+                amounts, pairs = self.step(min(_SLOTS_PER_STEP, ends[batch + 1] - done))
+                self._is_taken[pairs] = True
+                for name, column in amounts.items():
+                    sums[name][batch] += column.sum()
+        self._sums = {name: totals[1:] for name, totals in sums.items()}
+        self._sums[None] = np.diff(ends[1:]).astype(np.float64)
+
+    def estimate(self, name: str, per: str | None, confidence: float, settled: bool) -> Estimate:
+        sums, lengths = self._sums[name], self._sums[per]
+        if not lengths.any():
+            raise InvalidInput(
+                f"the run had no {per} at all, so there are no ratios to it; run more slots, or "
+                "choose a policy under which it has a rate above 0"
+            )
+        mean, (low, high) = float(sums.sum() / lengths.sum()), self._range(name)
+        if per is not None:
+            low, high = 0.0 if low >= 0 else -math.inf, 0.0 if high <= 0 else math.inf
+        if not settled:
+            return Estimate(mean, min(low, mean), max(high, mean))
+        jumps = (0.0, 0.0) if name == per else self._jumps(name, per, mean)
+        return batch_means(sums, lengths, confidence, jumps=jumps, within=(low, high))
+
+    def _range(self, name: str) -> tuple[float, float]:
+        amounts = self._metrics[name][self._walk.chain.pairs]
+        return self.simulator.ranges.get(name, (float(amounts.min()), float(amounts.max())))
+
+    def _jumps(self, name: str, per: str | None, mean: float) -> tuple[float, float]:
+        """Return how far below and above the mean an event that the run missed could lie."""
+        if name in self.simulator.ranges:
+            low, high = self._range(name)
+            expected = [mean] if per is None else [mean * end for end in self._range(per)]
+            return max(expected) - low, high - min(expected)
+        pairs = self._walk.chain.pairs
+        lengths = 1.0 if per is None else self._metrics[per][pairs]
+        excess = self._metrics[name][pairs] - mean * lengths
+        seen = excess[self._is_taken[pairs]]
+        possible = excess * self._exposure
+        # The greatest amount may lie at a cap that no run would ever reach.
+        if np.ptp(seen) > 0 and abs(possible).max() > _FAR * abs(seen).max():
+            possible = excess * self._likely_exposure
+        return -float(possible.min()), float(possible.max())
+
+    @cached_property
+    def _exposure(self) -> Floats:
+        return self._walk.exposure(self._is_taken, by_likelihood=False)
+
+    @cached_property
+    def _likely_exposure(self) -> Floats:
+        return self._walk.exposure(self._is_taken, by_likelihood=True)

@@ -121,10 +121,10 @@ def test_foreign_files(tmp_path):
 def test_a_newer_file(tmp_path):
     def newer(name, content):
         return (
-            json.dumps({**json.loads(content), "version": 2}) if name.endswith("json") else content
+            json.dumps({**json.loads(content), "version": 3}) if name.endswith("json") else content
         )
 
-    with pytest.raises(aoilp.InvalidInput, match="version 2, newer"):
+    with pytest.raises(aoilp.InvalidInput, match="version 3, newer"):
         aoilp.load(rewritten(tmp_path / "s.npz", newer))
 
 

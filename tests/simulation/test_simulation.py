@@ -50,8 +50,3 @@ def test_the_trace_of_never_sample(small):
     trace = aoilp.simulate(small, small.baselines["never_sample"], 100, trace_slots=8).trace
     assert trace["age"].tolist() == [1, 2, 3, 4, 5, 6, 1, 2]
     assert trace["cost"].tolist() == [1, 2, 3, 4, 5, 6, 100, 2]
-
-
-def test_other_models_are_refused(puterman):
-    with pytest.raises(aoilp.InvalidInput, match="only the shared queue"):
-        aoilp.simulate(puterman, aoilp.Policy(puterman, [1, 0, 1]))

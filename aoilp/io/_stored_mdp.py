@@ -1,0 +1,185 @@
+"""An MDP as a JSON object and some arrays, so that it comes back without its model's code."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import is_dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from aoilp.io._archive import checked_floats, checked_indices
+from aoilp.io._json_values import decode, encode
+from aoilp.mdp import (
+    MDP,
+    ArrayStates,
+    CompactStates,
+    Origin,
+    Parts,
+    Policy,
+    States,
+    StoredFeatures,
+    features_of,
+    layout_of,
+    origin_of,
+    unchecked_policy,
+)
+from aoilp.shared_queue import restore_queue
+
+Arrays = Mapping[str, NDArray[Any]]
+
+# Rows were scaled to sum to 1 before they were saved.
+_SUM_TOLERANCE = 1e-9
+
+
+def take_apart(mdp: MDP) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+    origin, layout = origin_of(mdp), layout_of(mdp)
+    arrays = {
+        "pair_state": mdp.pair_state,
+        "pair_action": mdp.pair_action,
+        "indptr": mdp.transitions.indptr,
+        "indices": mdp.transitions.indices,
+        "probabilities": mdp.transitions.data,
+        "start": mdp.start,
+        **{f"metric_{number}": amounts for number, amounts in enumerate(layout.metrics.values())},
+        **{f"baseline_{n}": each.probabilities for n, each in enumerate(mdp.baselines.values())},
+    }
+    about = {
+        "model": origin.name,
+        "parameters": {name: encode(value) for name, value in origin.parameters.items()},
+        "restriction": origin.restriction,
+        "metrics": list(mdp.metrics),
+        "baselines": list(mdp.baselines),
+        "actions": [encode(action) for action in mdp.actions],
+        "meanings": dict(origin.meanings),
+        "events": dict(origin.events),
+        "legend": origin.legend,
+        "fixed_caps": list(origin.fixed_caps),
+    }
+    if stored := isinstance(mdp.states, CompactStates) and mdp.states.stored():
+        about, arrays = about | stored[0], arrays | stored[1]
+        if "first_state" in about:
+            about["first_state"] = encode(about["first_state"])
+    elif not mdp.states.are_numbers:
+        about["states"] = [encode(state) for state in mdp.states]
+        about["labels"] = list(mdp.states.all_labels())
+    if layout.parts.order is not None and "queue" not in about:
+        arrays["order"] = layout.parts.order
+    if origin.features or _loses_fields(mdp.states[0]):
+        table = features_of(mdp).table()
+        about["features"] = list(table)
+        arrays |= {f"feature_{number}": column for number, column in enumerate(table.values())}
+    return about, arrays
+
+
+def _loses_fields(state: Any) -> bool:
+    """A dataclass or a set comes back as its text."""
+    if isinstance(state, tuple):
+        return any(map(_loses_fields, state))
+    return is_dataclass(state) or isinstance(state, frozenset)
+
+
+def put_together(about: Mapping[str, Any], arrays: Arrays) -> MDP:
+    """Undo `take_apart`, and raise ValueError unless the result is a valid MDP."""
+    start, owners = arrays["start"], arrays["pair_state"]
+    n_states, n_pairs = len(start), len(owners)
+    actions = tuple(map(decode, about["actions"]))
+    restore = next((reader for key, reader in _READERS.items() if key in about), None)
+    own: dict[str, Any] = restore(about, arrays) if restore else {"states": States(range(n_states))}
+    if "order" in arrays:
+        own["order"] = checked_indices(arrays["order"], n_states, n_states)
+        _require(np.bincount(own["order"]).max() == 1)
+    parts = Parts(
+        actions=actions,
+        pair_state=checked_indices(owners, n_pairs, n_states),
+        pair_action=checked_indices(arrays["pair_action"], n_pairs, len(actions)),
+        transitions=_transitions(arrays, n_pairs, n_states),
+        metrics={
+            _text(name): checked_floats(arrays[f"metric_{number}"], n_pairs)
+            for number, name in enumerate(about["metrics"])
+        },
+        start=checked_floats(start, n_states),
+        baselines={
+            _text(name): partial(checked_policy, checked_floats(arrays[f"baseline_{n}"], n_pairs))
+            for n, name in enumerate(about["baselines"])
+        },
+        **own,
+    )
+    _require(len(parts.states) == n_states and len(set(actions)) == len(actions) and parts.metrics)
+    _require(np.bincount(parts.pair_state, minlength=n_states).all())
+    _require(parts.start.min() >= 0 and abs(parts.start.sum() - 1) <= _SUM_TOLERANCE)
+    return MDP(replace(parts, origin=_origin(about, arrays, parts)))
+
+
+def checked_policy(probabilities: NDArray[Any], mdp: MDP) -> Policy:
+    Policy(mdp, probabilities)  # checks them, but would also change their last digits
+    return unchecked_policy(mdp, probabilities.astype(np.float64, copy=False))
+
+
+def _transitions(arrays: Arrays, n_pairs: int, n_states: int) -> Any:
+    chances = arrays["probabilities"]
+    chances = checked_floats(chances, len(chances))
+    indices = checked_indices(arrays["indices"], len(chances), n_states)
+    indptr = checked_indices(arrays["indptr"], n_pairs + 1, len(chances) + 1)
+    _require(indptr[0] == 0 and indptr[-1] == len(chances) and np.diff(indptr).min() > 0)
+    sums = np.add.reduceat(chances, indptr[:-1])
+    _require(chances.min() >= 0 and max(sums.max() - 1, 1 - sums.min()) <= _SUM_TOLERANCE)
+    return sparse.csr_array((chances, indices, indptr), shape=(n_pairs, n_states))
+
+
+def _origin(about: Mapping[str, Any], arrays: Arrays, parts: Parts) -> Origin:
+    facts: dict[str, Any] = {
+        "name": about["model"] and _text(about["model"]),
+        "parameters": {name: decode(value) for name, value in about["parameters"].items()},
+        "restriction": about["restriction"] and _text(about["restriction"]),
+    }
+    if "legend" in about:  # these four came together
+        facts |= {
+            "meanings": {name: _text(text) for name, text in about["meanings"].items()},
+            "events": {name: _text(text) for name, text in about["events"].items()},
+            "legend": _text(about["legend"]),
+            "fixed_caps": tuple(map(_text, about["fixed_caps"])),
+        }
+    if "features" in about:
+        columns = {
+            _text(name): arrays[f"feature_{number}"].reshape(len(parts.states))
+            for number, name in enumerate(about["features"])
+        }
+        facts["features"] = StoredFeatures(parts.states, columns)
+    return replace(parts.origin, **facts)
+
+
+def _listed_states(about: Mapping[str, Any], arrays: Arrays) -> dict[str, Any]:
+    states, labels = tuple(map(decode, about["states"])), list(map(_text, about["labels"]))
+    _require(len(states) == len(labels))
+    return {"states": States(states, labels)}
+
+
+def _array_states(about: Mapping[str, Any], arrays: Arrays) -> dict[str, Any]:
+    names = itertools.takewhile(arrays.__contains__, map("field_{}".format, itertools.count()))
+    columns, first = [arrays[name] for name in names], decode(about["first_state"])
+    _require(all(c.dtype.kind in "bi" and c.shape == (len(columns[0]),) for c in columns))
+    fields = first if isinstance(first, tuple) else (first,)
+    _require(list(fields) == [column[0].item() for column in columns])
+    return {"states": ArrayStates(first, columns)}
+
+
+# The key that marks each way of storing states, and what gives back their `Parts`. No file names
+# any code.
+_READERS: dict[str, Callable[[Mapping[str, Any], Arrays], dict[str, Any]]] = {
+    "queue": restore_queue,
+    "first_state": _array_states,
+    "states": _listed_states,
+}
+
+
+def _text(value: Any) -> str:
+    _require(isinstance(value, str))
+    return value
+
+
+def _require(holds: Any) -> None:
+    if not holds:
+        raise ValueError("the parts of the MDP do not agree")

@@ -1,0 +1,142 @@
+"""Writing the rows of an MDP from rules on arrays, once its states are known."""
+
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from aoilp._runtime.arrays import Floats, Ints, Sparse
+from aoilp.errors import InvalidInput
+from aoilp.mdp import _arrays
+from aoilp.mdp._array_rules import NEAR_OVERFLOW, ArrayRules
+from aoilp.mdp._labels import label
+from aoilp.mdp._layout import Parts
+from aoilp.mdp._state_table import ABSENT, StateTable
+from aoilp.mdp._states import States
+
+_INCONSISTENT = (
+    "the rules gave other answers when asked again; they must treat each state of a batch by "
+    "itself (np.minimum, not np.min), and draw no random numbers"
+)
+
+
+class RowWriter:
+    """Fills arrays for ``n_pairs`` pairs and at most ``n_transitions`` transitions."""
+
+    def __init__(
+        self, rules: ArrayRules, table: StateTable, n_pairs: int, n_transitions: int
+    ) -> None:
+        self._rules, self._table, self._pairs_done = rules, table, 0
+        self._codes: dict[Hashable, int] = {}
+        self._pair_state, self._pair_action = (np.empty(n_pairs, np.int32) for _ in range(2))
+        self._indptr = np.zeros(n_pairs + 1, dtype=np.int32)
+        self._indices, self._chances = np.empty(n_transitions, np.int32), np.empty(n_transitions)
+        self._metrics: dict[str, Floats] = {}
+
+    def write(self, begin: int, end: int) -> None:
+        """Write the pairs of states ``begin`` to ``end``, which follow those written before."""
+        rules, states = self._rules, self._table.rows[begin:end]
+        allowed = list(rules.allowed(states))
+        owners = [np.arange(len(states)) if where is None else where for _, where, _, _ in allowed]
+        free, first_pair = self._first_pairs(states, owners), self._pairs_done
+        lines: list[Ints] = [np.empty(0, dtype=np.int64)]
+        rules.size, seen = 0, set()
+        for (action, _, rows, batch), places in zip(allowed, owners, strict=True):
+            if action in seen:
+                raise InvalidInput(
+                    f"state {rules.label(rows[0])} has action {label(action)} twice; "
+                    "list each action once"
+                )
+            seen.add(action)
+            pairs = free[places]
+            free[places] += 1
+            self._pair_state[pairs] = begin + places
+            self._pair_action[pairs] = self._codes.setdefault(action, len(self._codes))
+            expected: dict[str, Any] = {}
+            for amounts in rules.collect(action, rows, batch):
+                lines.append(pairs)
+                self._add_amounts(expected, amounts, action, rows)
+            for name, column in expected.items():
+                if name not in self._metrics:
+                    self._metrics[name] = np.zeros(len(self._pair_state))
+                self._metrics[name][pairs] = column
+        self._pairs_done = int(free[-1])
+
+        def describe(pair: int) -> str:
+            action = list(self._codes)[self._pair_action[first_pair + pair]]
+            return rules.describe(self._table.rows[self._pair_state[first_pair + pair]], action)
+
+        count = self._pairs_done - first_pair
+        self._append(self._matrix(np.concatenate(lines) - first_pair, count, describe), first_pair)
+        for name, column in self._metrics.items():
+            _arrays.checked_metric(name, column[first_pair : self._pairs_done], count, describe)
+
+    def finish(self, states: States, start: Floats) -> Parts:
+        if self._pairs_done != len(self._pair_state):
+            raise InvalidInput(_INCONSISTENT)
+        _arrays.require_metrics(self._metrics)
+        used = self._indptr[-1]
+        layout = (self._chances[:used], self._indices[:used], self._indptr)
+        return Parts(
+            states=states,
+            actions=tuple(self._codes),
+            pair_state=self._pair_state,
+            pair_action=self._pair_action.astype(np.min_scalar_type(-len(self._codes))),
+            transitions=sparse.csr_array(layout, shape=(self._pairs_done, len(states))),
+            metrics=self._metrics,
+            start=start,
+        )
+
+    def _first_pairs(self, states: Ints, owners: list[Ints]) -> Ints:
+        counts = np.zeros(len(states), dtype=np.int64)
+        for places in owners:
+            counts[places] += 1
+        if not counts.all():
+            raise _arrays.no_action(self._rules.label(states[counts.argmin()]))
+        if self._pairs_done + counts.sum() > len(self._pair_state):
+            raise InvalidInput(_INCONSISTENT)
+        return self._pairs_done + counts.cumsum() - counts
+
+    def _add_amounts(
+        self, expected: dict[str, Any], amounts: Mapping[str, Any], action: Hashable, rows: Ints
+    ) -> None:
+        """Add the amounts of the latest outcome, each times its probability."""
+        rules = self._rules
+        chances = rules.chances[rules.size - len(rows) : rules.size]
+        is_possible = chances != 0
+        for name, amount in amounts.items():
+            values = np.asarray(float(amount) if type(amount) is int else amount)
+            if values.dtype.kind not in "biuf" or values.shape not in ((), (1,), chances.shape):
+                raise InvalidInput(
+                    f"{rules.describe(rows[0], action)}: metric {name!r} must be a number, or an "
+                    f"array with one for each state, not {values.dtype} of shape {values.shape}"
+                )
+            if values.dtype.kind in "iu":
+                is_huge = (values >= NEAR_OVERFLOW) | (values <= -NEAR_OVERFLOW)
+                for at in np.flatnonzero(is_huge & is_possible)[:1]:
+                    raise InvalidInput(
+                        f"{rules.describe(rows[at], action)}: metric {name!r} outgrows NumPy's "
+                        "integers; compute it in floats, as in 2.0 ** age"
+                    )
+            term = np.multiply(chances, values, out=np.zeros(len(rows)), where=is_possible)
+            expected[name] = expected[name] + term if name in expected else term
+
+    def _matrix(self, pairs: Ints, count: int, describe: Callable[[int], str]) -> Sparse:
+        rules = self._rules
+        chances = rules.chances[: rules.size]
+        numbers = self._table.find(rules.successors[: rules.size], chances)
+        for line in np.flatnonzero((numbers == ABSENT) & (chances > 0))[:1]:
+            raise InvalidInput(f"{describe(pairs[line])}: {_INCONSISTENT}")
+        # An outcome without a successor goes to column 0, where it is dropped or reported.
+        places = (pairs.astype(np.int32), np.maximum(numbers, 0))
+        entries = sparse.coo_array((chances, places), shape=(count, self._table.count))
+        return _arrays.stochastic(entries, describe)
+
+    def _append(self, matrix: Sparse, first_pair: int) -> None:
+        begin = int(self._indptr[first_pair])
+        if begin + matrix.nnz > len(self._chances):
+            raise InvalidInput(_INCONSISTENT)
+        self._indptr[first_pair : self._pairs_done + 1] = begin + matrix.indptr
+        self._indices[begin : begin + matrix.nnz] = matrix.indices
+        self._chances[begin : begin + matrix.nnz] = matrix.data

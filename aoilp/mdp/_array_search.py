@@ -1,0 +1,160 @@
+"""The search of rules that take batches of states.
+
+A first pass finds the states, breadth first, and keeps nothing else, so that it refuses a model
+that is too large early. A second pass writes their rows, in batches of the best size.
+"""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from aoilp._runtime import watch
+from aoilp._runtime.arrays import Ints
+from aoilp.errors import InvalidInput, ModelTooLarge
+from aoilp.mdp._array_rows import RowWriter
+from aoilp.mdp._array_rules import NEAR_OVERFLOW, ArrayRules
+from aoilp.mdp._array_states import ArrayStates, StateType
+from aoilp.mdp._arrays import start_distribution
+from aoilp.mdp._layout import Parts, group_by_state
+from aoilp.mdp._runs import Run, longest_run
+from aoilp.mdp._size_limit import SizeLimit, advice, growth_in, too_many_states
+from aoilp.mdp._state_table import StateTable
+
+_WHOLE = (int, np.integer, np.bool_)
+# The outcomes of one batch should stay in the processor's cache.
+_OUTCOMES_PER_BATCH = 1 << 17
+_BATCHES_PER_CHECKPOINT = 64
+# A search this deep or this large looks for a straight run of states.
+_DEEP, _LARGE = 1000, 1 << 20
+# A batch of fewer states costs more in calls than in arithmetic.
+_THIN = 64
+# Without max_states, a thin chain that never ends would take many minutes to fill the memory.
+_MOST_THIN_BATCHES = 500_000
+
+
+def search_in_batches(
+    start: Mapping[Hashable, float],
+    actions: Callable[[Any], Any],
+    transitions: Callable[[Any, Any], Any],
+    limit: SizeLimit,
+) -> Parts:
+    state_type, first_rows = _typed(list(start))
+    search = _Search(ArrayRules(state_type, actions, transitions), limit)
+    search.table.add_all(first_rows)
+    search.run()
+    writer = RowWriter(search.rules, search.table, search.pairs, search.transitions)
+    for begin in range(0, search.table.count, search.batch_size):
+        watch.checkpoint(f"Writing transitions: {begin:,} of {search.table.count:,} states")
+        writer.write(begin, min(begin + search.batch_size, search.table.count))
+    weights = np.zeros(search.table.count)
+    weights[: len(start)] = list(start.values())
+    parts = writer.finish(search.states(), start_distribution(weights, len(weights)))
+    return replace(parts, order=_deepest_first(parts)) if search.has_jumped else parts
+
+
+def _typed(states: list[Any]) -> tuple[StateType, Ints]:
+    rows = [state if isinstance(state, tuple) else (state,) for state in states]
+    for state, row in zip(states, rows, strict=True):
+        is_whole = all(isinstance(f, _WHOLE) and abs(int(f)) < NEAR_OVERFLOW for f in row)
+        if not (row and is_whole and len(row) == len(rows[0])):
+            raise InvalidInput(
+                "with vectorized rules, the states must be integers or flat tuples of as many "
+                f"integers, not {state!r}; number the values of other fields"
+            )
+    return StateType(states[0]), np.array(rows, dtype=np.int64)
+
+
+class _Search:
+    """The first pass. The states before ``done`` have had their successors looked at."""
+
+    def __init__(self, rules: ArrayRules, limit: SizeLimit) -> None:
+        self.rules, self.limit = rules, limit
+        self.table = StateTable(len(rules.type.names))
+        self.done = self.pairs = self.transitions = self.outcomes = 0
+        self.metrics: set[str] = set()
+        self.batch_size, self.has_jumped = _THIN, False
+
+    def run(self) -> None:
+        table, batches, next_check, deep, large = self.table, 0, 0, _DEEP, _LARGE
+        while self.done < table.count:
+            self._expand(min(table.count, self.done + self.batch_size))
+            batches += 1
+            if self.done >= next_check or batches % _BATCHES_PER_CHECKPOINT == 0:
+                self._check(batches)
+                next_check = self.done + min(self.done, _OUTCOMES_PER_BATCH)
+                if (batches >= deep or table.count >= large) and self.done < table.count:
+                    deep = batches + (_BATCHES_PER_CHECKPOINT if self._jump() else batches)
+                    large = max(large, 2 * table.count)
+        self._check(0)
+
+    def states(self) -> ArrayStates:
+        rows = self.table.rows[: self.table.count]
+        for name, column in zip(self.rules.type.names, rows.T, strict=True):
+            if column.max() >= NEAR_OVERFLOW or column.min() <= -NEAR_OVERFLOW:
+                raise ModelTooLarge(f"the field {name} outgrows NumPy's integers; cap it")
+        return ArrayStates(self.rules.type.example, list(rows.T))
+
+    def _expand(self, end: int) -> None:
+        rules = self.rules
+        rules.size = 0
+        for action, _, rows, batch in rules.allowed(self.table.rows[self.done : end]):
+            self.pairs += len(rows)
+            for amounts in rules.collect(action, rows, batch):
+                self.metrics.update(amounts)
+        self.transitions += self.table.add(rules.successors, rules.chances, rules.size)
+        self.outcomes += rules.size
+        self.done = end
+
+    def _fitting(self) -> int:
+        pairs, transitions = max(self.pairs / self.done, 1), self.transitions / self.done
+        return self.limit.states_that_fit(pairs, transitions, len(self.metrics), 0)
+
+    def _check(self, batches: int) -> None:
+        count, most = self.table.count, self.limit.max_states
+        if most is None and batches > _MOST_THIN_BATCHES and self.done < _THIN * batches:
+            most = count - 1
+        if count > min(self._fitting(), most or count):
+            states = self.states()
+            raise self._refusal(most, states[count - 1], growth_in(states, count))
+        self.batch_size = max(_OUTCOMES_PER_BATCH * self.done // (self.outcomes + 1), _THIN)
+        watch.checkpoint(f"Exploring: {count:,} states")
+
+    def _jump(self) -> bool:
+        """Refuse the model if a run from the latest state is too long. Add a thin chain's run."""
+        table, fitting = self.table, self._fitting()
+        most = min(fitting, self.limit.max_states or fitting)
+        run = longest_run(self.rules, table.rows[table.count - 1].copy(), most)
+        if run.length >= most:
+            raise self._refusal(self.limit.max_states, *self._end_of(run))
+        if table.count - self.done >= _THIN or run.length < _THIN:
+            return False
+        table.add_all(run.rows(1, run.length + 1))
+        self.has_jumped = True
+        return True
+
+    def _end_of(self, run: Run) -> tuple[Any, str]:
+        last = (run.origin + run.length * run.step).tolist()
+        names = self.rules.type.names
+        growing = {names[field]: last[field] for field in np.flatnonzero(run.step)}
+        return self.rules.type.make(last), advice(growing)
+
+    def _refusal(self, most: int | None, latest: Any, growth: str) -> ModelTooLarge:
+        if most is not None and most <= self._fitting():
+            return too_many_states(most, latest, growth)
+        return self.limit.out_of_memory(self._fitting(), growth)
+
+
+def _deepest_first(parts: Parts) -> Ints:
+    """Return the order that a search without jumps gives by its numbering alone."""
+    from scipy.sparse.csgraph import breadth_first_order
+
+    matrix, count = parts.transitions, len(parts.states)
+    indptr = matrix.indptr[group_by_state(parts.pair_state, count)[0]]
+    graph = sparse.csr_array((matrix.data, matrix.indices, indptr), shape=(count, count))
+    reached = breadth_first_order(graph, 0, return_predecessors=False)
+    is_left = np.ones(count, dtype=bool)
+    is_left[reached] = False
+    return np.concatenate([reached, np.flatnonzero(is_left)])[::-1].astype(np.int32)

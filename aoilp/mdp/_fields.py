@@ -1,0 +1,96 @@
+"""The numbers that can be read from states of any type.
+
+A numeric field keeps its name, and a nested one joins the names on its way, as in ``ages_0``. A
+field with a few other values gives a 0 or 1 for each, as in ``channel_is_good``. A collection whose
+size varies gives its size, as in ``queue_length``. A state without names is called ``state``.
+"""
+
+import dataclasses
+import re
+from collections.abc import Iterator, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aoilp.mdp._labels import label
+
+Columns = dict[str, NDArray[Any]]
+
+_MOST_CATEGORIES = 16
+_NUMBERS = (Real, np.bool_)
+
+
+@dataclasses.dataclass(frozen=True)
+class Field:
+    """One number of a state, found by a ``path`` of places in tuples and names of attributes."""
+
+    name: str
+    path: tuple[int | str, ...]
+    category: str | None = None
+    is_length: bool = False
+
+    def of(self, state: Any) -> Any:
+        for step in self.path:
+            state = state[step] if isinstance(step, int) else getattr(state, step)
+        if self.category is not None:
+            return int(label(state) == self.category)
+        return len(state) if self.is_length else _number(state)
+
+
+def read_fields(states: Sequence[Any]) -> dict[Field, NDArray[Any]]:
+    """Return the fields that all of these states have, each with its column."""
+    found: dict[str, tuple[Field, NDArray[Any]]] = {}
+    for field, column in _fields("", (), states):
+        while field.name in found:
+            field = dataclasses.replace(field, name=f"{field.name}_")
+        found[field.name] = field, column
+    return dict(found.values())
+
+
+def _fields(
+    name: str, path: tuple[int | str, ...], values: Sequence[Any]
+) -> Iterator[tuple[Field, NDArray[Any]]]:
+    kinds, stem = set(map(type, values)), name or "state"
+    if parts := _parts(values, kinds):
+        for step, part, inner in parts:
+            whole = part if not name and part.isidentifier() else f"{stem}_{part}"
+            yield from _fields(whole, (*path, step), inner)
+    elif all(issubclass(kind, tuple | frozenset) for kind in kinds):
+        yield Field(f"{stem}_length", path, is_length=True), np.array(list(map(len, values)))
+    else:
+        if any(issubclass(kind, _NUMBERS) for kind in kinds):
+            column = np.array(values if kinds <= {int, float} else list(map(_number, values)))
+            yield Field(stem, path), column.astype(float) if column.dtype == object else column
+        if not all(issubclass(kind, _NUMBERS) for kind in kinds):
+            yield from _categories(stem, path, values)
+
+
+def _parts(values: Sequence[Any], kinds: set[type]) -> list[tuple[int | str, str, Sequence[Any]]]:
+    """Return the step to each part that all values have, its name and its column."""
+    if len(kinds) == 1 and dataclasses.is_dataclass(values[0]):
+        names = [field.name for field in dataclasses.fields(values[0]) if field.compare]
+        return [(name, name, [getattr(value, name) for value in values]) for name in names]
+    if all(issubclass(kind, tuple) for kind in kinds) and len(set(map(len, values))) == 1:
+        names = getattr(values[0], "_fields", None) or list(map(str, range(len(values[0]))))
+        return [(at, name, [value[at] for value in values]) for at, name in enumerate(names)]
+    return []
+
+
+def _categories(
+    stem: str, path: tuple[int | str, ...], values: Sequence[Any]
+) -> Iterator[tuple[Field, NDArray[Any]]]:
+    others = {value for value in values if not isinstance(value, _NUMBERS)}
+    if len(others) <= _MOST_CATEGORIES:
+        texts = np.array(list(map(label, values)))
+        for text in sorted(set(map(label, others))):
+            # An enumeration prints as Class.MEMBER.
+            word = re.sub(r"\W+", "_", re.sub(r"^[A-Z]\w*\.(?=\w+$)", "", text))
+            yield Field(f"{stem}_is_{word}", path, text), (texts == text).astype(np.int64)
+
+
+def _number(value: Any) -> int | float:
+    if isinstance(value, Integral | np.bool_):
+        return int(value)
+    return float(value) if isinstance(value, Real) else 0

@@ -1,0 +1,124 @@
+"""The breadth-first search of rules that take one state at a time."""
+
+from array import array
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from aoilp._runtime import watch
+from aoilp.errors import InvalidInput
+from aoilp.mdp._arrays import ROUNDING, from_pairs, no_action
+from aoilp.mdp._labels import label
+from aoilp.mdp._layout import Parts
+from aoilp.mdp._size_limit import SizeLimit, growth_in, too_many_states
+
+_DEFAULT_MAX_STATES = 500_000
+_STATES_PER_CHECKPOINT = 1024
+# Beyond the MDP's own: a state as a Python object, and a transition on its way into the matrix.
+_BYTES_PER_OBJECT, _BYTES_PER_LISTED_TRANSITION = 200, 32
+
+
+def search_state_by_state(
+    start: Mapping[Hashable, float],
+    actions: Callable[[Any], Any],
+    transitions: Callable[[Any, Any], Any],
+    limit: SizeLimit,
+) -> Parts:
+    search = _Search(limit.max_states or _DEFAULT_MAX_STATES)
+    weights = {search.number(state): chance for state, chance in start.items()}
+    for number, state in enumerate(search.states):  # the list grows meanwhile
+        if number and number % _STATES_PER_CHECKPOINT == 0:
+            search.require_room(number, limit)
+            watch.checkpoint(f"Exploring: {len(search.states):,} states")
+        before = len(search.pair_state)
+        for action in _allowed(state, actions(state)):
+            search.add_pair(number, hashable("an action", action), transitions(state, action))
+        if len(search.pair_state) == before:
+            raise no_action(label(state))
+    search.require_room(len(search.states), limit)
+    return search.finish(weights)
+
+
+def _allowed(state: Any, answer: Any) -> Iterable[Any]:
+    if isinstance(answer, dict) and all(isinstance(m, bool | np.bool_) for m in answer.values()):
+        return [action for action, is_allowed in answer.items() if is_allowed]
+    if isinstance(answer, str) or not isinstance(answer, Iterable):
+        raise InvalidInput(
+            f"state {label(state)}: actions must yield or list the actions, not return {answer!r}"
+        )
+    return answer
+
+
+def hashable(what: str, value: Any) -> Any:
+    try:
+        hash(value)
+    except TypeError:
+        raise InvalidInput(
+            f"{what} must be hashable, such as a number, text or tuple, not {value!r}"
+        ) from None
+    return value
+
+
+class _Search:
+    """The states and pairs found so far."""
+
+    def __init__(self, max_states: int) -> None:
+        self.max_states = max_states
+        self.states: list[Hashable] = []
+        self.numbers: dict[Hashable, int] = {}
+        self.pair_state = array("i")
+        self.pair_actions: list[Hashable] = []
+        self.rows, self.columns, self.chances = array("i"), array("i"), array("d")
+        self.metrics: dict[str, array[float]] = {}
+
+    def number(self, state: Hashable) -> int:
+        number = self.numbers.setdefault(state, len(self.states))
+        if number == len(self.states):
+            if number == self.max_states:
+                raise too_many_states(number, state, growth_in(self.states, number))
+            self.states.append(state)
+        return number
+
+    def add_pair(self, number: int, action: Hashable, outcomes: Any) -> None:
+        pair = len(self.pair_state)
+        self.pair_state.append(number)
+        self.pair_actions.append(action)
+        expected: dict[str, float] = {}
+        # The rules run outside the try, so that a slip in them keeps its own traceback.
+        for outcome in outcomes if isinstance(outcomes, Iterable) else [outcomes]:
+            try:
+                chance, successor, amounts = outcome
+                for name, amount in amounts.items():
+                    expected[name] = expected.get(name, 0.0) + (chance and chance * amount)
+                if not -ROUNDING < chance <= 0:
+                    self.chances.append(chance)
+                    self.rows.append(pair)
+                    self.columns.append(self.number(successor))
+            except (TypeError, ValueError, AttributeError):
+                raise InvalidInput(
+                    f"state {label(self.states[number])}, action {label(action)}: transitions must "
+                    f"yield (probability, hashable next state, {{metric: number}}), not {outcome!r}"
+                ) from None
+        for name in expected:
+            if name not in self.metrics:
+                self.metrics[name] = array("d", bytes(8 * pair))
+        for name, column in self.metrics.items():
+            column.append(expected.get(name, 0.0))
+
+    def require_room(self, done: int, limit: SizeLimit) -> None:
+        pairs, transitions = len(self.pair_state) / done, len(self.chances) / done
+        own = _BYTES_PER_OBJECT + _BYTES_PER_LISTED_TRANSITION * transitions
+        most = limit.states_that_fit(pairs, transitions, len(self.metrics), own)
+        if len(self.states) > most:
+            raise limit.out_of_memory(most, growth_in(self.states, len(self.states)))
+
+    def finish(self, start_weights: Mapping[int, float]) -> Parts:
+        start = np.zeros(len(self.states))
+        start[list(start_weights)] = list(start_weights.values())
+        shape = (len(self.pair_state), len(self.states))
+        entries = sparse.coo_array((self.chances, (self.rows, self.columns)), shape=shape)
+        return from_pairs(
+            self.pair_state, entries, self.metrics, start, self.states, self.pair_actions
+        )

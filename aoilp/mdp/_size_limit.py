@@ -1,0 +1,69 @@
+"""Stopping a search before it fills the memory, and naming the field that grows."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from aoilp._runtime import memory
+from aoilp.errors import ModelTooLarge
+from aoilp.mdp._labels import label
+from aoilp.mdp._states import States
+
+# The peak of building and solving, as examples/benchmarks/own_models.py measures it.
+_BYTES_PER_STATE, _BYTES_PER_PAIR, _BYTES_PER_AMOUNT, _BYTES_PER_TRANSITION = 110, 36, 8, 16
+# Indices have 32 bits.
+_MOST_TRANSITIONS = 2**31 - 1
+_STATES_EXAMINED = 1000
+
+
+class SizeLimit:
+    def __init__(self, max_states: int | None, memory_limit: float | str | None) -> None:
+        self.max_states = max_states
+        self._room, self._obstacle = memory.room(memory_limit), memory.obstacle(memory_limit)
+
+    def states_that_fit(self, pairs: float, transitions: float, metrics: int, own: float) -> int:
+        """Take the pairs and transitions of a mean state, and the bytes of the state itself."""
+        size = own + _BYTES_PER_STATE + transitions * _BYTES_PER_TRANSITION
+        size += pairs * (_BYTES_PER_PAIR + metrics * _BYTES_PER_AMOUNT)
+        return int(min(self._room / size, _MOST_TRANSITIONS / max(transitions, pairs)))
+
+    def out_of_memory(self, count: int, growth: str) -> ModelTooLarge:
+        return ModelTooLarge(
+            f"the model has more than {count:,} states, too many to build and solve, since "
+            f"{self._obstacle}. {growth}, or raise memory_limit"
+        )
+
+
+def too_many_states(count: int, latest: Any, growth: str) -> ModelTooLarge:
+    return ModelTooLarge(
+        f"the model has more than {count:,} states; the latest is {label(latest)[:200]}. "
+        f"{growth}, or raise max_states"
+    )
+
+
+def growth_in(states: Sequence[Any], count: int) -> str:
+    """Advise a cap on the fields whose range is still widening among the first states found."""
+    half = (count + 1) // 2
+    early, late = _sample(half), _sample(count)
+    fields = States([states[number] for number in early + late]).fields()
+    spans = {
+        name: (np.ptp(column[: len(early)].astype(float)), np.ptp(column.astype(float)))
+        for name, column in fields.items()
+        if "_is_" not in name
+    }
+    widest = max((after for before, after in spans.values() if after > before), default=0)
+    growing = [n for n, (before, after) in spans.items() if after > before and 2 * after > widest]
+    return advice({name: max(fields[name].tolist(), key=abs) for name in growing})
+
+
+def advice(reached: dict[str, Any]) -> str:
+    if not reached:
+        return "Cap whatever grows without end"
+    named = ", ".join(f"{name} (past {value:,})" for name, value in list(reached.items())[:4])
+    return f"Still growing: {named}. Cap {'it' if len(reached) == 1 else 'them'} lower"
+
+
+def _sample(count: int) -> list[int]:
+    spread = np.linspace(0, count - 1, _STATES_EXAMINED).astype(int).tolist()
+    return [*spread, *range(max(count - _STATES_EXAMINED, 0), count)]

@@ -1,0 +1,113 @@
+"""Turning a user's functions of the state into arrays: policies, metrics and orders."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aoilp._runtime import watch
+from aoilp._runtime.arrays import Ints
+from aoilp.errors import InvalidInput
+from aoilp.mdp._in_batches import on_arrays
+from aoilp.mdp._labels import label
+from aoilp.mdp._layout import Layout
+from aoilp.mdp._states import States
+
+Rule: TypeAlias = Callable[[Any], Any]
+
+_STATES_PER_CHECKPOINT = 4096
+
+
+def chances_of_rule(layout: Layout, rule: Rule) -> ArrayLike:
+    """Return the chance that ``rule`` gives to the action of each pair."""
+    parts = layout.parts
+    columns = on_arrays(parts.states, partial(_chances_in_batch, rule, parts.actions))
+    if columns is None:
+        return chances_state_by_state(layout, rule)
+    chances = np.zeros(len(parts.pair_state))
+    codes = {action: code for code, action in enumerate(parts.actions)}
+    for action, column in columns.items():
+        pairs = np.flatnonzero(parts.pair_action == codes.get(action, -1))
+        owners, forbidden = parts.pair_state[pairs], column != 0
+        chances[pairs], forbidden[owners] = column[owners], False
+        if forbidden.any():
+            raise _not_allowed(layout, int(forbidden.argmax()), action)
+    return chances
+
+
+def chances_state_by_state(layout: Layout, rule: Rule) -> ArrayLike:
+    actions = [layout.parts.actions[code] for code in layout.parts.pair_action.tolist()]
+    chances: list[Any] = [0.0] * len(actions)
+    for number, state in enumerate(layout.parts.states):
+        if number % _STATES_PER_CHECKPOINT == 0:
+            watch.checkpoint()
+        allowed = {actions[pair]: pair for pair in layout.pairs_of(number)}
+        answer = rule(state)
+        if isinstance(answer, np.ndarray) and answer.ndim == 0:  # as np.where gives
+            answer = answer.item()
+        for action, chance in answer.items() if isinstance(answer, Mapping) else [(answer, 1)]:
+            try:
+                chances[allowed[action]] = chance
+            except (KeyError, TypeError):
+                if chance != 0:
+                    raise _not_allowed(layout, number, action) from None
+    return chances
+
+
+def amounts_of_function(layout: Layout, function: Callable[[Any, Any], Any]) -> ArrayLike:
+    """Return ``function(state, action)`` for each pair."""
+    parts = layout.parts
+    amounts = np.zeros(len(parts.pair_state))
+    for code, action in enumerate(parts.actions):
+        pairs = np.flatnonzero(parts.pair_action == code)
+        of_batch = partial(_amount_in_batch, function, action)
+        if (columns := on_arrays(parts.states, of_batch, parts.pair_state[pairs])) is None:
+            break
+        amounts[pairs] = columns["amount"]
+    else:
+        return amounts
+    listed: list[Any] = [0.0] * len(amounts)
+    for number, state in enumerate(parts.states):
+        if number % _STATES_PER_CHECKPOINT == 0:
+            watch.checkpoint()
+        for pair in layout.pairs_of(number):
+            listed[pair] = function(state, layout.action_of(pair))
+    return listed
+
+
+def sorted_by(states: States, key: Callable[[Any], Any]) -> Ints:
+    """Return the numbers of the states by rising ``key(state)``, which may be a tuple."""
+
+    def keys_in_batch(batch: Any) -> dict[int, Any]:
+        keys = key(batch)
+        return dict(enumerate(keys if isinstance(keys, tuple) else [keys]))
+
+    if columns := on_arrays(states, keys_in_batch):
+        return np.lexsort(list(columns.values())[::-1]).astype(np.int32)
+    keys = [key(state) for state in states]
+    return np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.int32)
+
+
+def _chances_in_batch(rule: Rule, actions: tuple[Any, ...], batch: Any) -> Mapping[Any, Any]:
+    answer = rule(batch)
+    if not isinstance(answer, np.ndarray):
+        return answer if isinstance(answer, Mapping) else {answer: 1}
+    taken = {action: answer == action for action in actions if not isinstance(action, tuple)}
+    is_known = np.zeros(answer.shape, dtype=bool)
+    for mask in taken.values():
+        is_known |= mask
+    return taken | {action: answer == action for action in answer[~is_known][:1].tolist()}
+
+
+def _amount_in_batch(function: Callable[[Any, Any], Any], action: Any, batch: Any) -> Any:
+    return {"amount": function(batch, action)}
+
+
+def _not_allowed(layout: Layout, number: int, action: Any) -> InvalidInput:
+    allowed = ", ".join(label(layout.action_of(pair)) for pair in layout.pairs_of(number))
+    return InvalidInput(
+        f"state {layout.parts.states.label_of(number)}: action {label(action)} is not "
+        f"allowed there; choose from {allowed}"
+    )

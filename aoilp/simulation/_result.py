@@ -1,0 +1,80 @@
+"""The result of a simulation."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from numpy.typing import NDArray
+
+from aoilp._runtime.arrays import Floats, Ints
+from aoilp._runtime.display import html_table
+from aoilp._runtime.text import counted
+from aoilp.mdp import MDP, features_of, layout_of, origin_of
+from aoilp.simulation._intervals import Estimate
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """One run of a policy.
+
+    Attributes:
+        estimates: The long-run rate of each metric.
+        trace: Each metric's amount in each of the first slots.
+        per: The metric to which the estimates are ratios, or None for a slot.
+        classes: How many recurrent classes the policy can reach. The estimates are over all.
+        independent: Whether the model's own simulator ran, which does not use the MDP's matrices.
+        settled: False if the run never left the transient states. The intervals then span all
+            possible amounts.
+    """
+
+    slots: int
+    seed: int
+    confidence: float
+    estimates: Mapping[str, Estimate]
+    trace: Mapping[str, Floats]
+    per: str | None
+    classes: int
+    independent: bool
+    settled: bool
+    _mdp: MDP
+    _pairs: Ints
+
+    @cached_property
+    def states(self) -> list[Any]:
+        """The state at the beginning of each slot of the trace."""
+        return self._mdp.states.at(self._mdp.pair_state[self._pairs])
+
+    @cached_property
+    def actions(self) -> list[Any]:
+        """The action in each slot of the trace."""
+        return list(map(layout_of(self._mdp).action_of, self._pairs))
+
+    @cached_property
+    def fields(self) -> Mapping[str, NDArray[Any]]:
+        """Each feature of `states`."""
+        return features_of(self._mdp).table(self._mdp.pair_state[self._pairs])
+
+    @property
+    def events(self) -> Mapping[str, str]:
+        """The metrics that a drawn trace marks, each with its legend."""
+        return {k: text for k, text in origin_of(self._mdp).events.items() if k in self.trace}
+
+    def __repr__(self) -> str:
+        lines = [
+            f"  {k}: {e.mean:.6g} ({e.low:.6g} to {e.high:.6g})" for k, e in self.estimates.items()
+        ]
+        return "\n".join([self._title(), *lines])
+
+    def _repr_html_(self) -> str:
+        rows = [
+            (name, *(f"{value:.6g}" for value in (e.mean, e.low, e.high)))
+            for name, e in self.estimates.items()
+        ]
+        return html_table(self._title(), rows, (f"Per {self.per or 'slot'}", "Mean", "From", "To"))
+
+    def _title(self) -> str:
+        notes = [counted(self.slots, "slot"), f"{100 * self.confidence:g}% intervals"]
+        notes += [f"rates per {self.per}"] * (self.per is not None)
+        notes += ["never left the transient states"] * (not self.settled)
+        return f"Simulation: {', '.join(notes)}"

@@ -19,7 +19,7 @@ THREE_BOUNDS = {"sampling": 0.24, "age": 4.25, "app_lost": 0.0016}
 
 def queue(max_age: int) -> aoilp.SharedQueue:
     """213,486, 2,063,255 and 23,165,835 states for a ``max_age`` of 10, 14 and 20."""
-    return shared_queue(4, 10) if IS_TINY else shared_queue(8, max_age)
+    return shared_queue(8, 10 if IS_TINY else max_age)
 
 
 def seconds_of(work: Callable) -> float:
@@ -35,7 +35,7 @@ def bounded(max_age: int, budgets: dict) -> None:
     mdp, facts = queue(max_age).build(), {}
     work = partial(aoilp.solve, mdp, budgets=budgets)
     best = timed(work, LIMIT)[1]
-    if not IS_TINY and not all(price > 0 for price in best.prices.values()):
+    if not all(price > 0 for price in best.prices.values()):
         raise SystemExit("a bound does not bind")
     if len(budgets) > 1:
         lp = timed(partial(work, method="dual"), LIMIT)[1].certificate.solver_objective

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,38 +14,71 @@ from matplotlib.ticker import MaxNLocator
 
 from aoilp._runtime import checks
 from aoilp.chains import evaluate
-from aoilp.errors import InvalidInput
+from aoilp.errors import AoilpError, InvalidInput, TimeLimitReached
 from aoilp.mdp import origin_of
-from aoilp.plots._style import axes_or_new, literal, panels, series
+from aoilp.plots._style import axes_or_new, finished, literal, panels, series
 
 if TYPE_CHECKING:
     from aoilp.simulation import Simulation
     from aoilp.solvers import Frontier
-    from aoilp.studies import Sweep
 
 MOST_PANELS = 24
+# Over a wider ratio, a linear axis shows all but the greatest values as 0.
+_WIDEST_LINEAR_RATIO = 1_000
+_FADED = 0.3
+_MISSING = {"infeasible": "no policy meets the bounds", "too_large": "too large to solve"}
+
+Row = Mapping[str, Any]
+
+
+class SweepTable(Protocol):
+    """What a figure needs of a `Sweep`."""
+
+    @property
+    def axes(self) -> Mapping[str, Sequence[Any]]: ...
+    @property
+    def rows(self) -> Sequence[Row]: ...
+    @property
+    def objective_metric(self) -> str: ...
 
 
 def frontier(curve: Frontier, ax: Axes | None = None, *, baselines: bool = True) -> Axes:
     """Draw the objective against the rate, with the corners and the baselines marked."""
-    ax, mdp, average = axes_or_new(ax), curve.mdp, curve.discount is None
-    name = f"best under {origin_of(mdp).restriction}" if origin_of(mdp).restriction else "optimal"
-    ax.plot(curve.rates, curve.objectives, **{**series(0), "markersize": 3}, label=name)
-    for number, name in enumerate(mdp.baselines if baselines else (), 1):
-        result = evaluate(
-            mdp, mdp.baselines[name], curve.discount, average=average, metric=curve.objective_metric
-        )
-        style = {**series(number), "linestyle": "none", "markersize": 8, "markeredgewidth": 1.5}
-        ax.plot(result.rates[curve.metric], result.objective, **style, label=literal(name))
-    ax.set_xlabel(literal(f"{'Long-run' if average else 'Discounted'} rate of {curve.metric}"))
-    ax.set_ylabel(_objective_label(curve.objective_metric, average))
+    ax, average = axes_or_new(ax), curve.discount is None
+    restriction = origin_of(curve.mdp).restriction
+    name, style = f"best under {restriction}" if restriction else "optimal", series(0)
+    if not curve.complete:
+        name, style["linestyle"] = f"unfinished: up to {100 * curve.error:.2g}% from {name}", "--"
+    ax.plot(curve.rates, curve.objectives, **{**style, "markersize": 3}, label=literal(name))
+    for number, name in enumerate(curve.mdp.baselines if baselines else (), 1):
+        _mark_baseline(ax, curve, name, number)
+    rate = f"{'Long-run' if average else 'Discounted'} rate of {curve.metric}"
+    ax.set_xlabel(literal(f"{curve.metric} per {curve.per}" if curve.per else rate))
+    ax.set_ylabel(_objective_label(curve.objective_metric, average, curve.per))
     ax.locator_params(axis="x", nbins=6)
+    _fit_scale([ax])
     ax.legend()
-    return ax
+    return finished(ax)
+
+
+def _mark_baseline(ax: Axes, curve: Frontier, name: str, number: int) -> None:
+    style = {**series(number), "linestyle": "none", "markersize": 8, "markeredgewidth": 1.5}
+    policy = curve.mdp.baselines[name]
+    criterion: dict[str, Any] = {"average": curve.discount is None}
+    criterion |= {"per": curve.per} if curve.per else {}
+    try:
+        found = evaluate(
+            curve.mdp, policy, curve.discount, metric=curve.objective_metric, **criterion
+        )
+        ax.plot(found.rates[curve.metric], found.objective, **style, label=literal(name))
+    except TimeLimitReached:
+        raise
+    except AoilpError:
+        ax.plot([], [], **style, label=literal(f"{name} (has no value to draw)"))
 
 
 def sweep(
-    result: Sweep,
+    result: SweepTable,
     ax: Axes | None = None,
     *,
     x: str | None = None,
@@ -55,77 +88,150 @@ def sweep(
     """Draw the column ``y`` against the axis ``x`` (by default the first), a line for each policy.
 
     ``where`` fixes other axes, as in ``{"p_success": 0.8}``; those left free multiply the lines.
+    A baseline is faded where it breaks a bound, and a band marks a point that has no optimum.
     """
-    x = checks.one_of("axis", x or next(iter(result.axes)), result.axes)
-    checks.one_of("column", y, result.rows[0])
-    fixed = {checks.one_of("column", k, result.rows[0]): v for k, v in (where or {}).items()}
-    free = [name for name in result.axes if name != x and name not in fixed]
-    lines: dict[str, list[Mapping[str, Any]]] = {}
-    for row in result.rows:
-        if all(row[name] == value for name, value in fixed.items()):
-            name = ", ".join([row["policy"], *(f"{other} {row[other]}" for other in free)])
-            lines.setdefault(name, []).append(row)
-    if not lines:
-        raise InvalidInput(f"no row of the sweep has {fixed}; choose among the values of its axes")
-
-    ax = axes_or_new(ax)
-    is_numeric = all(isinstance(value, Real) for value in result.axes[x])
-    for number, (name, rows) in enumerate(lines.items()):
-        rows = sorted(rows, key=lambda row: row[x]) if is_numeric else rows
-        if any(row["status"].endswith("_bound") for row in rows):
-            name = name.replace("optimal", "best with capped updates", 1)
-        across = [row[x] if is_numeric else literal(row[x]) for row in rows]
-        up = [math.nan if row[y] is None else row[y] for row in rows]
-        ax.plot(across, up, **series(number), label=literal(name))
-    if all(type(value) is int for value in result.axes[x]):
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    objective = _objective_label(result.objective_metric, "discount" not in result.rows[0])
-    ax.set_xlabel(literal(x))
-    ax.set_ylabel(objective if y == "objective" else literal(y))
-    ax.set_title(literal(", ".join(f"{name} = {value}" for name, value in fixed.items())))
+    ax = _sweep_lines(result, ax, x, y, where or {})
+    if y == "objective":
+        _fit_scale([ax])
     ax.legend()
-    return ax
+    return finished(ax)
 
 
-def sweep_panels(result: Sweep, y: str = "objective") -> list[Axes]:
+def sweep_panels(result: SweepTable, y: str = "objective") -> list[Axes]:
     """Draw against the first axis, in a panel for each combination of the others."""
     others = list(result.axes)[1:]
     combinations = list(itertools.product(*(result.axes[name] for name in others)))
     count = len(combinations)
+    if count == 1:
+        where = dict(zip(others, combinations[0], strict=True))
+        return [sweep(result, panels(1)[0], y=y, where=where)]
     columns = math.ceil(math.sqrt(count))
-    every = panels(count, columns, (6, 4) if count == 1 else (4.4, 3.2), sharey=True)
-    for ax, chosen in zip(every, combinations, strict=True):
-        sweep(result, ax, y=y, where=dict(zip(others, chosen, strict=True)))
-        if count > 1 and (legend := ax.get_legend()):
-            legend.remove()
-        if every.index(ax) % columns:
+    every = panels(count, columns, (4.4, 3.4), sharey=True)
+    entries: dict[str, Any] = {}
+    for number, (ax, chosen) in enumerate(zip(every, combinations, strict=True)):
+        _sweep_lines(result, ax, None, y, dict(zip(others, chosen, strict=True)))
+        handles, labels = ax.get_legend_handles_labels()
+        entries |= dict(zip(labels, handles, strict=True))
+        if number % columns:
             ax.set_ylabel("")
-    if count > 1:
-        entries = every[0].get_legend_handles_labels()
-        every[0].figure.legend(*entries, loc="outside upper center", ncols=4)
-    return every
-
-
-def trace(run: Simulation, ax: Axes | None = None, *, metric: str = "age") -> Axes:
-    """Draw a metric over the first slots, marking new updates and uses of the expensive channel."""
-    amounts = run.trace[checks.one_of("metric", metric, run.trace)]
-    ax, slots = axes_or_new(ax), np.arange(1, len(amounts) + 1)
-    ax.step(slots, amounts, where="mid", color="black", linewidth=1)
-    marks = {"sampling": ("update sampled", 1), "expensive": ("expensive channel", 2)}
-    for event, (name, number) in marks.items():
-        if (when := run.trace[event] > 0).any():
-            style = {**series(number), "linestyle": "none", "markersize": 5}
-            ax.plot(slots[when], amounts[when], **style, label=name)
-    ax.set(
-        xlabel="Slot",
-        ylabel="Age at the end of the slot" if metric == "age" else metric.capitalize(),
+    if y == "objective":
+        _fit_scale(every)
+    across = 4 if max(map(len, entries)) < 20 else 3
+    every[0].figure.legend(
+        [*entries.values()], [*entries], loc="outside upper center", ncols=across
     )
-    ax.set_ylim(0, 1.25 * amounts.max() or 1)
-    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
-    if ax.get_legend_handles_labels()[0]:
-        ax.legend(loc="upper right", ncols=2)
+    return list(map(finished, every))
+
+
+def _sweep_lines(
+    result: SweepTable, ax: Axes | None, x: str | None, y: str, where: Mapping[str, Any]
+) -> Axes:
+    first = result.rows[0]
+    x = checks.one_of("axis", x or next(iter(result.axes)), result.axes)
+    checks.one_of("column", y, first)
+    fixed = {checks.one_of("column", name, first): value for name, value in where.items()}
+    free = [name for name in result.axes if name != x and name not in fixed]
+    lines: dict[str, list[Row]] = {}
+    for row in result.rows:  # all of them, so that a policy has one style in every panel
+        name = ", ".join([row["policy"], *(f"{other} {row[other]}" for other in free)])
+        rows = lines.setdefault(name, [])
+        rows += [row] * all(row[name] == value for name, value in fixed.items())
+    if not any(lines.values()):
+        raise InvalidInput(f"no row of the sweep has {fixed}; choose among the values of its axes")
+
+    ax = axes_or_new(ax)
+    is_numeric = all(isinstance(v, Real) and not isinstance(v, bool) for v in result.axes[x])
+    missing: dict[Any, str] = {}
+    for number, (name, rows) in enumerate(lines.items()):
+        rows = sorted(rows, key=lambda row: row[x]) if is_numeric else rows
+        across = [row[x] if is_numeric else literal(row[x]) for row in rows]
+        if rows:
+            _policy_line(ax, name, series(number), across, rows, y)
+        for place, row in zip(across, rows, strict=True):
+            if row["policy"] == "optimal" and row["objective"] is None and not free:
+                missing[place] = _MISSING.get(row["status"], "the solve failed")
+    named = set()
+    for place, reason in missing.items():
+        label = None if reason in named else reason
+        ax.axvline(place, color="0.85", linewidth=7, zorder=0.8, label=label)
+        named.add(reason)
+    if all(type(value) is int for value in result.axes[x]):
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    objective = _objective_label(result.objective_metric, "discount" not in first, None)
+    ax.set_xlabel(literal(x))
+    ax.set_ylabel(objective if y == "objective" else literal(y))
+    settings = [f"{name} = {value}" for name, value in fixed.items()]
+    ax.set_title(literal((", " if len(", ".join(settings)) <= 40 else "\n").join(settings)))
     return ax
 
 
-def _objective_label(metric: str, average: bool) -> str:
-    return literal(f"{'Long-run mean' if average else 'Discounted'} {metric}")
+def _policy_line(
+    ax: Axes, name: str, style: dict[str, Any], across: list[Any], rows: list[Row], y: str
+) -> None:
+    """Draw one policy. Where it breaks a bound it can seem to beat the optimum, so it is faded."""
+    if any(row["status"].endswith("_bound") for row in rows):
+        name = name.replace("optimal", "best in the restricted model", 1)
+    up = [math.nan if row[y] is None else row[y] for row in rows]
+    breaks = [row.get("meets_bounds") is False for row in rows]
+    if not all(breaks):
+        fair = [math.nan if broken else value for value, broken in zip(up, breaks, strict=True)]
+        ax.plot(across, fair, **style, label=literal(name))
+    if any(breaks):
+        label = literal(f"{name} (breaks a bound)")
+        ax.plot(across, up, **style, alpha=_FADED, markevery=breaks, label=label)
+
+
+def trace(run: Simulation, ax: Axes | None = None, *, metric: str = "age") -> Axes:
+    """Draw a metric or a field of the state over the first slots, with the events marked.
+
+    A model without an age has its cost drawn, or its first metric.
+    """
+    columns = {**run.fields, **run.trace}
+    if metric == "age" and metric not in columns:
+        metric = "cost" if "cost" in run.trace else next(iter(run.trace))
+    amounts = np.asarray(columns[checks.one_of("metric", metric, columns)], dtype=float)
+    ax, slots = axes_or_new(ax), np.arange(1, len(amounts) + 1)
+    ax.step(slots, amounts, where="mid", color="black", linewidth=1)
+    for number, (event, name) in enumerate((run.events or _events(run, metric)).items(), 1):
+        if (when := run.trace[event] > 0).any():
+            style = {**series(number), "linestyle": "none", "markersize": 5}
+            ax.plot(slots[when], amounts[when], **style, label=literal(name))
+    moment = "in the slot" if metric in run.trace else "at the start of the slot"
+    ax.set(xlabel="Slot", ylabel=literal(f"{metric} {moment}"))
+    lowest = min(amounts.min(), 0)
+    ax.set_ylim(1.05 * lowest, lowest + (1.25 * (amounts.max() - lowest) or 1))
+    if np.array_equal(amounts, np.round(amounts)):
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(loc="upper right", ncols=3)
+    return finished(ax)
+
+
+def _events(run: Simulation, drawn: str) -> dict[str, str]:
+    """For a model that names none: the first metrics that are 1 in some slots and 0 in the rest."""
+    events = [
+        name
+        for name, amounts in run.trace.items()
+        if name != drawn and np.isin(amounts, (0, 1)).all() and not amounts.all()
+    ]
+    return {name: name for name in events[:2]}
+
+
+def _fit_scale(every: Sequence[Axes]) -> None:
+    heights = np.concatenate(
+        [
+            np.asarray(line.get_ydata(), dtype=float)
+            for ax in every
+            for line in ax.lines
+            if line.get_transform() is ax.transData
+        ]
+    )
+    heights = heights[np.isfinite(heights)]
+    if len(heights) and 0 < heights.min() < heights.max() / _WIDEST_LINEAR_RATIO:
+        every[0].set_yscale("log")
+
+
+def _objective_label(metric: str, average: bool, per: str | None) -> str:
+    if per:
+        return literal(f"Long-run {metric} per {per}")
+    return literal(f"{'Long-run mean' if average else 'Discounted sum of'} {metric}")

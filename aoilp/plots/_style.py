@@ -5,8 +5,11 @@ from typing import Any
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
+from matplotlib.ticker import ScalarFormatter
 
 from aoilp.io import PathLike, replacing
+from aoilp.plots._fonts import drawable, make_legible
 
 # Okabe and Ito's colours. Each series also has its own marker and dashes, for greyscale.
 _SERIES: list[dict[str, Any]] = [
@@ -18,15 +21,34 @@ _SERIES: list[dict[str, Any]] = [
     {"color": "#E69F00", "marker": "v", "linestyle": (0, (3, 1, 1, 1, 1, 1))},
     {"color": "#56B4E9", "marker": "+", "linestyle": (0, (1, 3))},
 ]
+# A legend leaves out labels that begin with an underscore. This goes before it until `finished`.
+_GUARD = "\N{ZERO WIDTH SPACE}"
 
 
 def series(number: int) -> dict[str, Any]:
-    return {"linewidth": 1.3, **_SERIES[number % len(_SERIES)]}
+    """Return the style of a line. Past the last colour, each comes again with another marker."""
+    lap, place = divmod(number, len(_SERIES))
+    marker = _SERIES[(place + lap) % len(_SERIES)]["marker"]
+    return {"linewidth": 1.3, **_SERIES[place], "marker": marker}
 
 
 def literal(text: object) -> str:
-    """Keep a user's names from being read as mathematics."""
-    return str(text).replace("$", r"\$")
+    """Return a user's name in a form that matplotlib draws as it is written."""
+    name = drawable(str(text)).replace("$", r"\$")
+    return _GUARD * name.startswith("_") + name
+
+
+def finished(ax: Axes) -> Axes:
+    """Return axes whose labels and legend are all there, having made them fit to be read."""
+    for axis in (ax.xaxis, ax.yaxis):
+        # An offset in a corner is easily missed, and the ticks then show only the last digits.
+        if isinstance(formatter := axis.get_major_formatter(), ScalarFormatter):
+            formatter.set_useOffset(False)
+    for text in ax.figure.findobj(Text):
+        if not text.get_text().isascii():
+            text.set_text(text.get_text().replace(_GUARD, ""))
+            make_legible(text)
+    return ax
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
@@ -54,7 +76,7 @@ def panels(
 
 def save(ax: Axes, path: PathLike) -> None:
     """Write the figure of ``ax`` in the format that the name ends in."""
-    figure = ax.get_figure()
+    figure = finished(ax).get_figure()
     assert isinstance(figure, Figure)
     # Publishers refuse the default Type 3 fonts.
     with replacing(path) as draft, matplotlib.rc_context({"pdf.fonttype": 42}):

@@ -1,0 +1,74 @@
+"""Finding fonts for names in other scripts, such as Chinese."""
+
+import warnings
+from functools import cache
+
+from matplotlib import font_manager
+from matplotlib.text import Text
+
+# These have a placeholder for every character.
+_FONTS_OF_BOXES = ("last resort", "lastresort", "adobe blank")
+
+
+def make_legible(text: Text) -> None:
+    """Add to a text the fonts that it needs."""
+    families = list(text.get_fontfamily())
+    own = _characters_in(font_manager.findfont(text.get_fontproperties()))
+    for character in text.get_text():
+        if not character.isascii() and ord(character) not in own:
+            families += filter(None, [_family_with(character)])
+    text.set_fontfamily(list(dict.fromkeys(families)))
+
+
+def drawable(name: str) -> str:
+    """Return a name with code points for the characters that no installed font has.
+
+    Those would be drawn as boxes, which make all such names look alike.
+    """
+    own = _characters_in(font_manager.findfont(font_manager.FontProperties()))
+    missing = {c for c in name if not (c.isascii() or ord(c) in own or _family_with(c) is not None)}
+    if missing:
+        _warn_of_code_points()
+    return "".join(f"<{ord(c):X}>" if c in missing else c for c in name)
+
+
+def _warn_of_code_points() -> None:
+    warnings.warn(
+        "no installed font has some characters of the names in this figure, so it shows their "
+        "Unicode numbers; install a font such as Noto Sans CJK",
+        stacklevel=1,  # one place, so that it is shown once
+    )
+
+
+@cache
+def _family_with(character: str) -> str | None:
+    for font in _text_fonts():
+        if ord(character) in _characters_in(font.fname):
+            return font.name
+    return None
+
+
+@cache
+def _text_fonts() -> list[font_manager.FontEntry]:
+    """Return the upright fonts, those without serifs first."""
+    manager = font_manager.fontManager
+    # matplotlib's list dates from its first run, and so lacks a font installed on our advice.
+    for file in sorted(set(font_manager.findSystemFonts()) - {f.fname for f in manager.ttflist}):
+        try:
+            manager.addfont(file)
+        except (OSError, RuntimeError):
+            continue
+    fonts = [
+        font
+        for font in manager.ttflist
+        if font.style == "normal" and not font.name.lower().startswith(_FONTS_OF_BOXES)
+    ]
+    return sorted(fonts, key=lambda font: ("Sans" not in font.name, font.name))
+
+
+@cache
+def _characters_in(file: str) -> frozenset[int]:
+    try:
+        return frozenset(font_manager.get_font(file).get_charmap())
+    except (OSError, RuntimeError):
+        return frozenset()

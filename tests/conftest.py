@@ -1,3 +1,6 @@
+import contextlib
+import functools
+import io
 import json
 import re
 import shlex
@@ -33,6 +36,7 @@ def puterman():
 def cli(capsys, tmp_path, monkeypatch):
     """Run a command line in a folder of its own; return (exit code, output, error output)."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("COLUMNS", raising=False)
 
     def run(line):
         capsys.readouterr()
@@ -51,5 +55,19 @@ def data(cli):
         code, out, error = cli(f"{line} --json")
         assert code == 0, error
         return json.loads(out)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def reproduced(tmp_path_factory):
+    """A function that returns the folder and the JSON of one run of `aoilp reproduce`."""
+
+    @functools.cache
+    def run():
+        folder = tmp_path_factory.mktemp("paper")
+        with contextlib.redirect_stdout(io.StringIO()) as out:
+            assert _main.run(["reproduce", "--out", str(folder), "--format", "svg", "--json"]) == 0
+        return folder, json.loads(out.getvalue())
 
     return run

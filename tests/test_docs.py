@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import aoilp
-from aoilp.cli._main import commands
+from aoilp.cli._commands import commands
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

@@ -1,13 +1,16 @@
 """The flags that commands share. Their values are read as those of a scenario file are."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import click
 
+from aoilp._runtime import values
+from aoilp.cli import _hints as hints
+from aoilp.cli._limits import limited
 from aoilp.cli._model_file import load_family
 from aoilp.cli._output import Output
-from aoilp.cli._request import Request
+from aoilp.cli._request import LIMITS, METHOD, Request
 from aoilp.errors import InvalidInput
 from aoilp.io import BOUNDS, SOLVE_KEYS, Scenario, read_scenario, scenario_from
 from aoilp.models import REQUIRED, Family
@@ -15,15 +18,17 @@ from aoilp.shared_queue import SharedQueue
 
 CRITERION = ("discount", "average", "minimize", "maximize")
 PROBLEM = (*CRITERION, *BOUNDS)
-METHOD = ("method", "backend", "solver", "warm_start", "tolerance", "max_iterations")
-LIMITS = ("time_limit", "memory_limit")
+# The flags of a command that rests on one solve.
+SOLVE = (*PROBLEM, "per", "grow", *METHOD, *LIMITS)
 
 _HELP = {
     "discount": ("X", "The discount, at least 0 and below 1.  [default: 0.99]"),
     "average": ("", "Use the long-run average in place of a discount."),
     "minimize": ("METRIC", "The objective.  [default: cost]"),
     "maximize": ("METRIC", "An objective to maximise instead."),
-    "budgets": ("METRIC=RATE", "Keep a metric's rate at or below this. Repeatable."),
+    "per": ("METRIC", "Take the long-run objective and rates per unit of this, such as time."),
+    "grow": ("PARAMETER", "Raise this cap of the model until the result settles."),
+    "budgets": ("METRIC=RATE", "Keep a metric's rate at or below this, as 0.02 or 2%. Repeatable."),
     "floors": ("METRIC=RATE", "Keep a metric's rate at or above this. Repeatable."),
     "method": ("NAME", "auto, dual, primal, opi or accelerated.  [default: auto]"),
     "backend": ("NAME", "For an LP: highs, pulp or cvxpy."),
@@ -34,34 +39,53 @@ _HELP = {
     "time_limit": ("SECONDS", "Give up after this long."),
     "memory_limit": (
         "SIZE",
-        "Refuse a model that needs more, such as 4GB.  [default: what is free]",
+        "Stay within this much, such as 4GB.  [default: what is free]",
     ),
 }
+# A model's parameter had these names first: per is often a packet error rate.
+_YIELDING = ("per", "grow", "baselines")
 _METAVARS = {"int": "N", "float": "X", "str": "TEXT", "bool": "true|false"}
+
+plot_flag = click.option("--plot", metavar="FILE", help="Draw it, as .png, .pdf or .svg.")
+top_flag = click.option(
+    "--top", type=click.IntRange(min=1), metavar="N", help="List the N most visited states."
+)
 
 
 class _Command(click.Command):
     """A command whose flags include the parameters of whichever model ``--model`` names."""
 
     takes_model = True
+    allow_extra_args = True  # so that they get a hint
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         family = Family(SharedQueue)
-        for word, following in zip(args, [*args[1:], None], strict=False):
-            reference = following if word == "--model" else word.partition("--model=")[2]
-            if self.takes_model and reference and word.startswith("--model"):
+        if self.takes_model and (reference := _peek("--model", args)):
+            seconds = _peek("--time-limit", args)
+            with limited(values.read("time_limit", seconds, "float", may_be_none=True), None):
                 family = load_family(reference)
-        taken = {"--help", *(flag for p in self.params for flag in (*p.opts, *p.secondary_opts))}
         ctx.meta["family"] = family
+        taken = {flag for p in self._own_params(ctx) for flag in (*p.opts, *p.secondary_opts)}
         ctx.meta["flags"] = list(_parameter_flags(family, taken)) if self.takes_model else []
-        return super().parse_args(ctx, args)
+        left = super().parse_args(ctx, args)
+        flags = {flag for param in self.get_params(ctx) for flag in param.opts}
+        words = [ctx.params.get(str(p.name)) for p in self.params if isinstance(p, click.Argument)]
+        for word in [*(w for w in words if w and hints.flag_for_file(w, flags)), *left]:
+            raise hints.stray(word, flags)
+        return left
 
     def get_params(self, ctx: click.Context) -> list[click.Parameter]:
-        return [*super().get_params(ctx), *ctx.meta.get("flags", [])]
+        return [*self._own_params(ctx), *ctx.meta.get("flags", [])]
+
+    def _own_params(self, ctx: click.Context) -> list[click.Parameter]:
+        claimed = ctx.meta["family"].parameters if "family" in ctx.meta else ()
+        return [
+            p for p in super().get_params(ctx) if not (p.name in _YIELDING and p.name in claimed)
+        ]
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         sections = {
-            "Options": super().get_params(ctx),
+            "Options": self._own_params(ctx),
             "Model parameters": ctx.meta.get("flags", []),
         }
         for title, flags in sections.items():
@@ -70,15 +94,25 @@ class _Command(click.Command):
                     formatter.write_dl(records)
 
 
-def command(*keys: str, takes_model: bool = True) -> Callable[[Callable[..., Any]], click.Command]:
-    """Make a command of ``function(request, output, ...)``, with a flag for each key of [solve]."""
+def command(
+    *keys: str, takes_model: bool = True, limits_each_point: bool = False
+) -> Callable[[Callable[..., Any]], click.Command]:
+    """Make a command of ``function(request, output, ...)``, with a flag for each key of [solve].
+
+    The time and memory limits hold for the whole function, unless it hands them to its points.
+    """
 
     def decorate(function: Callable[..., Any]) -> click.Command:
         def callback(**given: Any) -> Any:
             family = click.get_current_context().meta["family"]
-            with family.blamed(), Output(given.pop("as_json")) as output:
-                request = _request(family, keys, given)
-                return function(request, output, **given)
+            with Output(given.pop("as_json")) as output:
+                _protect_inputs(given)
+                request = _request(family, keys, given, output)
+                seconds, memory = (request.given.get(key) for key in LIMITS)
+                if limits_each_point:
+                    seconds, memory = None, None if given.get("scheduler") else memory
+                with limited(seconds, memory) as output.on_overtime, family.blamed():
+                    return function(request, output, **given)
 
         own = list(reversed(getattr(function, "__click_params__", [])))
         shared = [*map(_solve_flag, keys), *_source_flags(takes_model)]
@@ -92,10 +126,12 @@ def command(*keys: str, takes_model: bool = True) -> Callable[[Callable[..., Any
 
 
 def assignments(flag: str, texts: Iterable[str], example: str) -> dict[str, str]:
+    """Read NAME=VALUE. The name of a metric may hold an ``=``, and so may a parameter's value."""
     found = {}
     for text in texts:
-        name, equals, value = text.partition("=")
-        if not equals or name.endswith(("<", ">")):
+        is_parameter = flag == "--set" or (flag == "--vary" and "." not in text.partition("=")[0])
+        name, equals, value = text.partition("=") if is_parameter else text.rpartition("=")
+        if not equals or name.endswith(("<", ">", "=")):
             raise InvalidInput(f"{flag} takes a name and a value, as in {example}, not {text!r}")
         if name.strip() in found:
             raise InvalidInput(f"{flag} names {name.strip()} twice; give it once")
@@ -103,20 +139,43 @@ def assignments(flag: str, texts: Iterable[str], example: str) -> dict[str, str]
     return found
 
 
-def _request(family: Family, keys: Iterable[str], given: dict[str, Any]) -> Request:
+def _peek(flag: str, args: list[str]) -> str | None:
+    """Return a flag's last value, before the flags that depend on it are known."""
+    found = None
+    for word, following in zip(args, [*args[1:], None], strict=False):
+        if word.partition("=")[0] == flag:
+            found = following if word == flag else word.partition("=")[2]
+    return found
+
+
+def _protect_inputs(given: Mapping[str, Any]) -> None:
+    flags = {"--scenario": "scenario", "--policy": "source", "--sources": "sources"}
+    read = {flag: given.get(name) for flag, name in flags.items()}
+    read["--model"] = (given.get("model") or "").rpartition(":")[0]
+    out = given.get("out")
+    hints.require_apart(read, [*(out if isinstance(out, tuple) else [out]), given.get("plot")])
+
+
+def _request(family: Family, keys: Sequence[str], given: dict[str, Any], output: Output) -> Request:
     """Take the shared flags out of ``given``."""
     given.pop("model", None)
     model = assignments("--set", given.pop("settings", ()), "p_arrival=0.4")
     for number, name in enumerate(family.parameters):
         if (value := given.pop(f"parameter_{number}", None)) is not None:
             model[name] = value
-    solve = {key: value for key in keys if (value := given.pop(key)) is not None}
+    solve = {key: value for key in keys if (value := given.pop(key, None)) is not None}
     for kind in solve.keys() & BOUNDS:
         solve[kind] = assignments(f"--{kind[:-1]}", solve[kind], "expensive=0.004")
     axes = assignments("--vary", given.pop("vary", ()), "p_arrival=0,0.2,0.4")
     flags = scenario_from({"model": model, "solve": solve, "sweep": axes}, family)
     path = given.pop("scenario")
     base = Scenario() if path is None else read_scenario(path, family)
+    if path is not None and base.is_empty:
+        output.note(f"{path} sets nothing, so only the flags and the defaults apply.")
+    if "average" in keys and "per" not in keys and base.solve.get("per"):
+        raise InvalidInput(f"{path} sets per, which this command does not take; remove it")
+    if "grow" not in keys and base.solve.get("grow"):
+        output.note(f"This command does not grow {base.solve['grow']}, as {path} asks.")
     return Request(family, base.overridden_by(flags), tuple(keys))
 
 

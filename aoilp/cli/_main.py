@@ -1,43 +1,32 @@
-"""The entry point: the commands, and what becomes of each error."""
+"""The entry point, which turns whatever ends a command into one line and an exit code.
 
+It imports next to nothing at the top, so that Ctrl-C is handled from the start.
+"""
+
+import _thread
 import gc
 import os
+import signal
 import sys
 import threading
+import warnings
 from collections.abc import Sequence
-from typing import NoReturn
+from contextlib import suppress
+from typing import Any, NoReturn
 
-import click
-
-from aoilp import __version__
-from aoilp._runtime.watch import SOLVER_THREAD
-from aoilp.cli import _approximate, _policies, _rule, _schedule, _solving, _studies
+from aoilp._runtime import signals
+from aoilp.cli._streams import discard, tell
 from aoilp.errors import AoilpError, Infeasible, InvalidInput, ModelTooLarge
 
-
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
-@click.version_option(__version__, prog_name="aoilp")
-def commands() -> None:
-    """Exactly optimal status-update (Age of Information) policies, by linear programming.
-
-    Start with 'aoilp solve'. 'aoilp COMMAND --help' lists a command's flags.
-    """
-
-
-for _module in (_solving, _policies, _studies, _schedule, _rule, _approximate):
-    for _command in _module.COMMANDS:
-        commands.add_command(_command)
+_LONGEST_ERROR = 600
 
 
 def run(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
     try:
-        return commands.main(arguments, prog_name="aoilp", standalone_mode=False) or 0
-    except click.exceptions.NoArgsIsHelpError as error:
-        click.echo(error.format_message())
-        return 0
-    except click.ClickException as error:
-        return _fail(error.format_message(), 2)
+        from aoilp.cli._commands import dispatch
+
+        return dispatch(list(sys.argv[1:] if arguments is None else arguments))
     except (InvalidInput, ModelTooLarge) as error:
         return _fail(str(error), 2)
     except Infeasible as error:
@@ -46,22 +35,85 @@ def run(arguments: Sequence[str] | None = None) -> int:
         return _fail(str(error), 1)
     except MemoryError:
         return _fail("out of memory; make the model smaller", 2)
-    except (click.Abort, KeyboardInterrupt):
+    except (OverflowError, FloatingPointError):
+        return _fail("a number is too large for double precision; choose larger units", 2)
+    except KeyboardInterrupt:
         return _fail("interrupted", 1)
 
 
 def main() -> NoReturn:
+    """Run as a process of its own. Under ``python -X dev``, a fault shows its traceback."""
     # Importing Numba and SciPy makes many objects and no garbage.
     gc.set_threshold(100_000)
-    code = run()
-    if any(thread.name == SOLVER_THREAD for thread in threading.enumerate()):
-        # An abandoned native solver would crash the interpreter's orderly end.
-        sys.stdout.flush()
-        os._exit(code)
+    interrupts = _Interrupts()
+    warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
+    with signals.cleanly_terminated():
+        try:
+            code = run()
+        except Exception as error:
+            if sys.flags.dev_mode:
+                raise
+            code = _fail("interrupted" if interrupts.seen else _described(error), 1)
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        try:
+            if sys.stdout is not None:
+                sys.stdout.flush()
+        except OSError:
+            discard(sys.stdout)
+    watch = sys.modules.get("aoilp._runtime.watch")
+    if watch and watch.has_abandoned_solver():
+        os._exit(code)  # a native solver that still runs would crash the interpreter's orderly end
     gc.freeze()  # spares the last collection
     sys.exit(code)
 
 
+class _Interrupts:
+    """Keeps Ctrl-C from being lost in native code, which may swallow it or raise another error."""
+
+    def __init__(self) -> None:
+        self.seen = False
+        if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            signal.signal(signal.SIGINT, self._interrupt)
+        sys.unraisablehook = self._swallowed
+
+    def _interrupt(self, *_: object) -> None:
+        self.seen = True
+        raise KeyboardInterrupt
+
+    def _swallowed(self, unraisable: Any) -> None:
+        if isinstance(unraisable.exc_value, KeyboardInterrupt):
+            again = threading.Timer(0.05, _thread.interrupt_main)
+            again.daemon = True
+            with suppress(RuntimeError):
+                again.start()
+        elif sys.flags.dev_mode:
+            sys.__unraisablehook__(unraisable)
+
+
+def _described(error: Exception) -> str:
+    """Say what can be said of an error that aoilp did not foresee."""
+    said = f"{type(error).__name__}: {error}"
+    if _memory_is_capped() and isinstance(
+        error, ImportError | OSError | RuntimeError | SystemError
+    ):
+        return f"the limit on memory (ulimit -v) is probably too low; raise it ({said})"
+    if isinstance(error, ImportError):
+        return f"a library could not be loaded; install aoilp again ({said})"
+    if isinstance(error, OSError):
+        return said
+    return f"unexpected {said}; 'python -X dev -m aoilp' with the same flags shows where"
+
+
+def _memory_is_capped() -> bool:
+    if sys.platform == "win32":
+        return False
+    import resource
+
+    return resource.getrlimit(resource.RLIMIT_AS)[0] != resource.RLIM_INFINITY
+
+
 def _fail(message: str, code: int) -> int:
-    click.echo(f"error: {' '.join(message.splitlines())}", err=True)
+    if len(message) > _LONGEST_ERROR:  # it quotes some huge input, and ends with the mend
+        message = f"{message[: _LONGEST_ERROR // 2]} ... {message[-_LONGEST_ERROR // 2 :]}"
+    tell(f"error: {message}")
     return code

@@ -1,6 +1,7 @@
 """Loading the model that ``--model`` names. Nothing else in aoilp runs code from a file."""
 
 import inspect
+import os
 import sys
 from pathlib import Path
 from types import ModuleType
@@ -13,24 +14,27 @@ from aoilp.models import Family, slip
 def load_family(reference: str) -> Family:
     import cloudpickle
 
-    file, _, name = reference.rpartition(":")
-    if not file or not name.isidentifier():
+    file, _, name = (reference, "", "") if reference.endswith(".py") else reference.rpartition(":")
+    if not file or not (name.isidentifier() or file == reference):
         raise InvalidInput(
             f"--model must be a file and a class, as in link.py:Link, not {reference!r}"
         )
-    path = Path(file).resolve()
-    if not path.is_file():
+    if not os.path.isfile(file):
         raise InvalidInput(f"there is no model file {file}; check the path")
+    path = Path(file).resolve()
     module = sys.modules["aoilp_user_model"] = ModuleType("aoilp_user_model")
     module.__file__ = str(path)
     sys.path.append(str(path.parent))  # for the modules beside it
     try:
         exec(compile(path.read_bytes(), path, "exec"), vars(module))
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         raise slip(error, str(path)) or InvalidInput(f"cannot load {file}: {error}") from None
     # The workers of a sweep cannot import it, so it travels with their tasks.
     cloudpickle.register_pickle_by_value(module)
     if not hasattr(module, name):
         own = [k for k, v in vars(module).items() if callable(v) and inspect.getmodule(v) is module]
+        if not name:
+            likeliest = next((k for k in own if hasattr(vars(module)[k], "transitions")), "NAME")
+            raise InvalidInput(f"--model needs the class too, as in {file}:{likeliest}")
         raise checks.unknown(f"model in {file}", name, own)
     return Family(getattr(module, name))

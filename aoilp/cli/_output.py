@@ -1,100 +1,165 @@
-"""Where a command's words go: text or JSON to standard output, progress to standard error."""
+"""Where a command's results go: a report or JSON to standard output, and files.
+
+A failure loses nothing that was already found. The report comes out before any file is written,
+every file is tried, and the first error is raised last.
+"""
 
 import json
 import math
+import os
+import shutil
 import sys
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import click
 
 from aoilp._runtime import watch
+from aoilp.cli import _layout as layout
+from aoilp.cli._progress import Progress
+from aoilp.cli._streams import discard, tell
+from aoilp.errors import AoilpError, InvalidInput, TimeLimitReached
+
+Result = TypeVar("Result")
 
 _PIPE_WIDTH = 100
 
 
 class Output:
-    """Gathers a report, and prints it when the command has ended well."""
+    """Gathers a report in words, and the same in ``data`` for --json."""
 
     def __init__(self, as_json: bool) -> None:
         self.data: dict[str, Any] = {}
         self._as_json = as_json
-        self._parts: list[Any] = []
+        self._width = _screen_width()
+        self._lines: list[str] = []
+        self._has_printed = False
+        self._written: list[str] = []
+        self._failure: BaseException | None = None
+        self._progress = Progress()
         self._stack = ExitStack()
-        self._status: Any = None
-        self._said_compiling = False
+        self._later_failures: list[BaseException] = []
+        self._is_cut_short = False
+        self.on_overtime: Callable[[], None] = lambda: None
 
     def __enter__(self) -> Self:
-        if sys.stderr.isatty():
-            from rich.console import Console
-
-            self._status = self._stack.enter_context(Console(stderr=True).status("Starting"))
-        self._stack.enter_context(watch.reporting(self._progress, self._compiling))
+        self._stack.enter_context(watch.reporting(self._progress.show, on_notice=self.note))
+        self._stack.callback(self._progress.stop)
+        self._progress.start()
         return self
 
-    def __exit__(self, error_type: object, *_: object) -> None:
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
         self._stack.close()
-        if error_type is not None:
-            return
-        if self._as_json:
-            click.echo(json.dumps(_finite(self.data), indent=2, default=str))
-            return
-        from rich.console import Console
-
-        console = Console(markup=False, highlight=False, emoji=False)
-        if not console.is_terminal:
-            console.width = _PIPE_WIDTH
-        with console.capture() as captured:
-            for part in self._parts:
-                console.print(part, soft_wrap=isinstance(part, str) and not console.is_terminal)
-        text = "\n".join(line.rstrip() for line in captured.get().strip("\n").split("\n"))
-        click.echo(text.encode(console.encoding, "replace").decode(console.encoding))
+        if self._written:
+            self.say(f"Wrote {', '.join(self._written)}")
+        if not self._as_json:
+            self._flush()
+        elif self.data:
+            if cause := error or self._failure:
+                self.data["error"] = str(cause) or "interrupted"
+            self._print(json.dumps(_finite(self.data), indent=2, default=str))
+        for other in self._later_failures + [self._failure] * bool(error and self._failure):
+            if str(other) != str(error):
+                tell(f"error: {str(other) or 'interrupted'}")
+        if self._failure and not error:
+            raise self._failure
 
     def say(self, text: str = "") -> None:
-        self._parts.append(text)
+        """Add prose. It is wrapped on a screen, and left whole in a pipe."""
+        self._lines += layout.wrapped(text, self._width) if self._width else [text]
+
+    def verbatim(self, text: str) -> None:
+        self._lines.append(text)
 
     def facts(self, facts: Mapping[str, str]) -> None:
-        from rich.table import Table
-
-        grid = Table.grid(padding=(0, 2))
-        grid.add_column(style="bold", no_wrap=True)
-        grid.add_column(overflow="fold")
-        for name, fact in facts.items():
-            grid.add_row(name, fact)
-        self._parts.append(grid)
+        self._lines += layout.fact_lines(facts, self._width or _PIPE_WIDTH)
 
     def table(
-        self, header: Sequence[str], rows: Iterable[Sequence[Any]], text: Sequence[int] = (0,)
+        self,
+        header: Sequence[str],
+        rows: Iterable[Sequence[Any]],
+        text: Sequence[int] = (0,),
+        keys: int = 1,
     ) -> None:
-        """Add a table in which the columns numbered in ``text`` are set flush left."""
-        from rich import box
-        from rich.table import Table
+        """Add a table whose columns numbered in ``text`` hold words, and the others numbers.
 
-        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-        for number, title in enumerate(header):
-            table.add_column(title, justify="left" if number in text else "right", overflow="fold")
-        for row in rows:
-            table.add_row(
-                *(f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in row)
-            )
-        self._parts += ["", table]
+        If it must be split, the first ``keys`` columns are repeated.
+        """
+        cells = [[f"{c:.6g}" if isinstance(c, float) else str(c) for c in row] for row in rows]
+        width = self._width or _PIPE_WIDTH
+        self._lines += ["", *layout.table_lines(header, cells, text, keys, width)]
+
+    def write(self, path: str | None, writer: Callable[[str], object]) -> None:
+        """Print the report so far, and then call ``writer(path)``, if there is a path."""
+        if not path:
+            return
+        if not self._as_json and self._lines:
+            self._progress.stop()
+            self._flush()
+            self._progress.start()
+        self._progress.show(f"Writing {path}")
+        try:
+            writer(path)
+        except AoilpError as error:
+            self.fail(error)
+        else:
+            self.wrote(path)
 
     def wrote(self, *paths: object) -> None:
-        if written := [str(path) for path in paths if path]:
-            self.say(f"Wrote {', '.join(written)}")
+        """Have the report end by naming files that were written in another way."""
+        self._written += [str(path) for path in paths if path]
+
+    def fail(self, error: BaseException) -> None:
+        """Have the command end in ``error``, once it has reported and saved what it has."""
+        if self._failure is None:
+            self._failure = error
+        elif str(error) != str(self._failure):
+            self._later_failures.append(error)
+
+    def cut_short(self, error: BaseException) -> None:
+        """As `fail`, where the work stops here. What was found may be saved in overtime."""
+        self.fail(error)
+        self._is_cut_short = True
+        self.on_overtime()
+
+    def optional(self, what: str, work: Callable[[], Result]) -> Result | None:
+        """Return a part of the report, or None if it cannot be had. The rest is worth having."""
+        try:
+            return None if self._is_cut_short else work()
+        except (TimeLimitReached, KeyboardInterrupt) as error:
+            self.cut_short(error)
+        except InvalidInput as error:
+            self.fail(error)
+        except (AoilpError, MemoryError) as error:
+            self.note(f"{what} could not be computed: {str(error) or 'out of memory'}")
+        return None
 
     def note(self, text: str) -> None:
-        print(text, file=sys.stderr)  # Rich keeps this clear of the progress line
+        """Tell the user something beside the results, on standard error."""
+        tell(text)
 
-    def _progress(self, message: str) -> None:
-        if self._status:
-            self._status.update(message)
+    def _flush(self) -> None:
+        text, self._lines = "\n".join(self._lines), []
+        if text.strip():
+            self._print(text.rstrip("\n") if self._has_printed else text.strip("\n"))
 
-    def _compiling(self) -> None:
-        if not self._said_compiling:
-            self._said_compiling = True
-            self.note("Compiling for this machine; later runs skip this.")
+    def _print(self, text: str) -> None:
+        self._has_printed = True
+        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+        if not encoding.lower().startswith("utf"):
+            text = text.replace("─", "-")
+        try:
+            click.echo(text.encode(encoding, "replace").decode(encoding))
+        except OSError as error:
+            discard(sys.stdout)
+            if not isinstance(error, BrokenPipeError):  # a reader such as head has had enough
+                self.fail(AoilpError(f"cannot print the report: {error.strerror or error}"))
+
+
+def _screen_width() -> int | None:
+    is_screen = sys.stdout is not None and sys.stdout.isatty()
+    return shutil.get_terminal_size().columns if is_screen or os.environ.get("COLUMNS") else None
 
 
 def _finite(value: Any) -> Any:

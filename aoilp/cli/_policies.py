@@ -1,8 +1,10 @@
-"""The commands about a given policy: evaluate and simulate."""
+"""The policy that --policy names, and the command that evaluates it."""
 
 from __future__ import annotations
 
+import os
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 
 import click
@@ -10,13 +12,11 @@ import click
 import aoilp
 from aoilp._runtime import checks
 from aoilp.cli import _report as report
-from aoilp.cli._flags import LIMITS, METHOD, PROBLEM, command
+from aoilp.cli._flags import SOLVE, command, plot_flag, top_flag
 from aoilp.cli._output import Output
 from aoilp.cli._request import Request
-from aoilp.cli._solving import plot_flag, top_flag
 from aoilp.errors import InvalidInput
 from aoilp.io import Scenario
-from aoilp.mdp import origin_of
 
 policy_flag = click.option(
     "--policy",
@@ -28,7 +28,7 @@ policy_flag = click.option(
 )
 
 
-@command(*PROBLEM, *METHOD, *LIMITS)
+@command(*SOLVE)
 @policy_flag
 @plot_flag
 @top_flag
@@ -37,108 +37,46 @@ def evaluate(
 ) -> None:
     """Give the exact objective and rates of any policy."""
     report.figure_path(plot)
-    with request.limited():
-        policy, problem = _policy(request, source), request.problem
-        from aoilp.studies import score
+    (policy, best), problem = named_policy(request, source), request.problem
+    from aoilp.studies import score
 
-        result, steady = score(problem, policy), aoilp.steady_state(request.mdp, policy)
+    result, steady = score(problem, policy), report.steady_state(output, policy)
     facts = {"Policy": source, "Result": f"{problem.metric} {report.number(result.objective)}"}
     if problem.bounds:
         facts["Bounds"] = "met" if result.meets_bounds else "NOT met"
     report.introduce(output, problem, **facts)
     output.data |= {"policy": source, **asdict(result)}
     report.rates(output, problem, result.rates, steady)
-    if source == "optimal":
+    if best:
         report.warn_if_restricted(output, problem)
-    report.views(output, steady, top, plot)
-    output.wrote(plot)
+        report.caps(output, best)
+    report.most_visited(output, steady, top)
+    output.write(plot, partial(report.draw_policy, steady))
 
 
-@command(*PROBLEM, *METHOD, *LIMITS)
-@policy_flag
-@click.option(
-    "--slots",
-    type=float,
-    default=1_000_000,
-    metavar="N",
-    help="How long to run.  [default: 1000000]",
-)
-@click.option(
-    "--seed", default=0, metavar="N", show_default=True, help="The same seed gives the same run."
-)
-@click.option(
-    "--confidence", default=0.95, metavar="X", show_default=True, help="The level of the intervals."
-)
-@plot_flag
-def simulate(
-    request: Request,
-    output: Output,
-    source: str,
-    slots: int,
-    seed: int,
-    confidence: float,
-    plot: str | None,
-) -> None:
-    """Run a policy packet by packet, beside its exact long-run rates."""
-    report.figure_path(plot)
-    with request.limited():
-        policy = _policy(request, source)
-        run = aoilp.simulate(request.mdp, policy, slots, seed=seed, confidence=confidence)
-        steady = aoilp.steady_state(request.mdp, policy)
-    report.introduce(
-        output, request.problem, Policy=source, Run=f"{run.slots:,} slots, seed {seed}"
-    )
-    estimates = {name: asdict(estimate) for name, estimate in run.estimates.items()}
-    output.data |= {"policy": source, "slots": run.slots, "seed": seed, "confidence": confidence}
-    output.data |= {"estimates": estimates, "long_run": steady.rates}
-    rows = (
-        [
-            name,
-            e.mean,
-            e.low,
-            e.high,
-            steady.rates[name],
-            "yes" if e.low <= steady.rates[name] <= e.high else "no",
-        ]
-        for name, e in run.estimates.items()
-    )
-    level = f"{100 * confidence:g}%"
-    output.table(["Per slot", "Simulated", f"{level} from", "to", "Exact", "Inside"], rows)
-    output.say()
-    output.say(
-        f"By chance, about {1 - confidence:.2g} of such intervals miss the exact long-run rate."
-    )
-    if len(steady.classes) > 1:
-        output.say(
-            f"A run ends in one of {len(steady.classes)} recurrent classes; Exact is their mean."
-        )
-    if source == "optimal":
-        report.warn_if_restricted(output, request.problem)
-    if plot:
-        from aoilp.plots import panels, save
-
-        save(aoilp.plots.trace(run, panels(1, size=(9, 3.2))[0]), plot)
-    output.wrote(plot)
-
-
-def _policy(request: Request, source: str) -> aoilp.Policy:
+def named_policy(request: Request, source: str) -> tuple[aoilp.Policy, aoilp.Solution | None]:
+    """Return the policy that --policy names, with its solution if it took a solve."""
+    if request.given.get("grow") and checks.loose(source) != "optimal":
+        raise InvalidInput("--grow follows the optimal policy; leave out --policy, or set the cap")
     if source.lower().endswith(".npz"):
-        return _saved_policy(request, aoilp.load(source))
+        return _saved_policy(request, aoilp.load(source)), None
     mdp = request.mdp
     names = ["optimal", *mdp.baselines]
-    if source not in names and (Path(source).suffix or Path(source).exists()):
-        return aoilp.read_policy(mdp, source)
-    name = checks.as_known("policy", source, names)
-    return request.solve().policy if name == "optimal" else mdp.baselines[name]
+    if source not in names and (Path(source).suffix or os.path.exists(source)):
+        return aoilp.read_policy(mdp, source), None
+    if (name := checks.as_known("policy", source, names)) != "optimal":
+        return mdp.baselines[name], None
+    best = request.solve()
+    return best.policy, best
 
 
 def _saved_policy(request: Request, saved: aoilp.Solution) -> aoilp.Policy:
     """Return the policy, having put the saved scenario beneath the request's own."""
-    from aoilp.mdp import policy_for
+    from aoilp.mdp import origin_of, policy_for
 
     family, asked = request.family, request.scenario.model
     request.scenario = Scenario(**saved.scenario).overridden_by(request.scenario)
-    if family.is_queue and not asked:
+    if family.is_built_in and not asked:
         request.mdp = saved.mdp
     elif family.name != origin_of(saved.mdp).name:
         raise InvalidInput(
@@ -159,4 +97,4 @@ def _saved_policy(request: Request, saved: aoilp.Solution) -> aoilp.Policy:
         ) from None
 
 
-COMMANDS = (evaluate, simulate)
+COMMANDS = (evaluate,)

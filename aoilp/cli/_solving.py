@@ -1,114 +1,75 @@
-"""The commands about one problem: solve, compare, verify and export."""
+"""The commands about one problem beside solve: compare, verify and export."""
 
 from dataclasses import asdict
-from pathlib import Path
+from functools import partial
 from typing import Any
 
 import click
 
-import aoilp
 from aoilp._runtime import checks
-from aoilp.cli import _report as report
-from aoilp.cli._flags import LIMITS, METHOD, PROBLEM, command
+from aoilp.cli import _numbers as numbers, _report as report
+from aoilp.cli._flags import LIMITS, PROBLEM, SOLVE, command, plot_flag as plot_flag
 from aoilp.cli._output import Output
 from aoilp.cli._request import Request
 from aoilp.io import ending, write_table
 
-plot_flag = click.option("--plot", metavar="FILE", help="Draw it, as .png, .pdf or .svg.")
-top_flag = click.option(
-    "--top", type=click.IntRange(min=1), metavar="N", help="List the N most visited states."
-)
 
-
-@command(*PROBLEM, *METHOD, *LIMITS)
-@click.option(
-    "--out",
-    multiple=True,
-    metavar="FILE",
-    help="Write the policy (.csv) or the whole solution (.npz). Repeatable.",
-)
-@plot_flag
-@top_flag
-def solve(
-    request: Request, output: Output, out: tuple[str, ...], plot: str | None, top: int | None
-) -> None:
-    """Find the optimal policy, and prove that it is optimal."""
-    endings = {path: ending(path, (".csv", ".npz")) for path in out}
-    report.figure_path(plot)
-    with request.limited():
-        best, problem = request.solve(), request.problem
-        from aoilp.studies import baseline_scores
-
-        steady, baselines = (
-            aoilp.steady_state(best.mdp, best.policy),
-            dict(baseline_scores(problem)),
-        )
-    report.introduce(output, problem, **report.solution_facts(problem, best, baselines))
-    output.data |= report.solution_data(best)
-    output.data["baselines"] = {name: score.objective for name, score in baselines.items()}
-    report.rates(output, problem, best.rates, steady)
-    report.bounds(output, problem, best, steady)
-    report.lotteries(output, best.policy)
-    for path, kind in endings.items():
-        if kind == ".csv":
-            aoilp.write_policy(best.policy, path)
-        else:
-            aoilp.save(best, path)
-    report.views(output, steady, top, plot)
-    output.wrote(*out, plot)
-
-
-@command(*PROBLEM, *METHOD, *LIMITS)
+@command(*SOLVE)
 @click.option("--out", metavar="FILE", help="Write the table as .csv.")
 def compare(request: Request, output: Output, out: str | None) -> None:
     """Set the optimal policy beside the baselines."""
     if out:
         ending(out, [".csv"])
-    with request.limited():
-        best, problem = request.solve(), request.problem
-        from aoilp.studies import long_run_rates, score
+    best, problem = request.solve(), request.problem
+    from aoilp.studies import Score, long_run_rates
 
-        policies = {report.best_name(best.mdp): best.policy, **best.mdp.baselines}
-        found: dict[str, dict[str, Any]] = {
-            name: asdict(score(problem, policy)) | {"long_run": long_run_rates(policy)}
-            for name, policy in policies.items()
-        }
+    def long_run(name: str) -> dict[str, float]:
+        return long_run_rates(best.mdp.baselines[name] if name != first else best.policy)
+
+    first = report.best_name(best.mdp)
+    scores = {first: Score(best.objective, dict(best.rates), meets_bounds=True)}
+    scores |= report.baseline_scores(request, output, problem)
+    found: dict[str, dict[str, Any]] = {name: asdict(score) for name, score in scores.items()}
+    for name, result in found.items():
+        result["long_run"] = (
+            output.optional(f"The long run of {name}", partial(long_run, name)) or {}
+            if problem.discount < 1
+            else result["rates"]
+        )
     report.introduce(output, problem)
     output.data["policies"] = found
 
-    def loss(objective: float) -> str:
-        difference = problem.sign * (objective - best.objective)
-        return (
-            f"{round(difference / abs(best.objective), 6) + 0:.1%}"
-            if best.objective
-            else f"{difference:.3g}"
-        )
-
-    results = found.values()
+    results, sign = found.values(), problem.sign
+    losses = [numbers.difference(sign * r["objective"], sign * best.objective) for r in results]
     rows: list[list[Any]] = [
-        ["Objective", *(report.number(result["objective"]) for result in results)],
-        ["Worse by", "", *[loss(result["objective"]) for result in results][1:]],
+        ["Objective", *(numbers.number(result["objective"]) for result in results)],
+        ["Worse by", "", *losses[1:]],
     ]
     if problem.bounds:
         rows.append(["Meets the bounds", *("yes" if r["meets_bounds"] else "no" for r in results)])
-    rows.append(["Long run, per slot:"])
-    rows += [[f"  {name}", *(r["long_run"][name] for r in results)] for name in best.rates]
+    rows.append([f"Long run, per {problem.per or 'slot'}:"])
+    rows += [[f"  {name}", *(r["long_run"].get(name, "") for r in results)] for name in best.rates]
     output.table(["", *found], rows)
+    if not all(result["meets_bounds"] for result in results):
+        output.say("Baselines ignore the bounds, and only by breaking one can they do better.")
+    if not best.mdp.baselines:
+        output.say("The model has no baselines; give it a member baselines = {name: rule}.")
     report.warn_if_restricted(output, problem)
-    if out:
-        write_table(
-            out,
-            [
-                {"policy": name, "objective": r["objective"], "meets_bounds": r["meets_bounds"]}
-                | r["rates"]
-                | {f"long_run_{metric}": rate for metric, rate in r["long_run"].items()}
-                for name, r in found.items()
-            ],
-        )
-    output.wrote(out)
+    report.caps(output, best)
+    table = [
+        {"policy": name, "objective": r["objective"], "meets_bounds": r["meets_bounds"]}
+        | {_column(metric): rate for metric, rate in r["rates"].items()}
+        | {f"long_run_{metric}": rate for metric, rate in r["long_run"].items()}
+        for name, r in found.items()
+    ]
+    output.write(out, partial(write_table, rows=table))
 
 
-@command(*PROBLEM, "backend", "solver", "max_iterations", *LIMITS)
+def _column(metric: str) -> str:
+    return f"rate_{metric}" if metric in ("policy", "objective", "meets_bounds") else metric
+
+
+@command(*PROBLEM, "per", "backend", "solver", "max_iterations", *LIMITS)
 @click.option(
     "--agreement",
     default=1e-6,
@@ -123,11 +84,10 @@ def verify(request: Request, output: Output, agreement: float) -> int:
     methods disagree, or one fails.
     """
     checks.positive("agreement", agreement)
-    with request.limited():
-        problem = request.problem
-        from aoilp.studies import cross_check
+    problem = request.problem
+    from aoilp.studies import cross_check
 
-        found = cross_check(request.mdp, request.options)
+    found = cross_check(request.mdp, request.options)
     worst = max(check.disagreement or 0.0 for check in found)
     agree = worst <= agreement and not any(check.failure for check in found)
     report.introduce(output, problem)
@@ -139,7 +99,7 @@ def verify(request: Request, output: Output, agreement: float) -> int:
         for c in found
     )
     header = ["Method", "Back end", "Solver", "Its own objective", "Disagreement", "Seconds"]
-    output.table(header, rows, text=(0, 1, 2))
+    output.table(header, rows, text=(0, 1, 2), keys=2)
     output.say()
     for check in found:
         if check.failure:
@@ -152,28 +112,28 @@ def verify(request: Request, output: Output, agreement: float) -> int:
     return 0 if agree else 1
 
 
-@command(*PROBLEM, *LIMITS)
+@command(*PROBLEM, "per", *LIMITS)
 @click.option(
     "--out", required=True, metavar="FILE", help="An LP as .mps or .lp, or the MDP as .drn."
 )
 @click.option("--method", metavar="NAME", help="Which LP: dual or primal.  [default: dual]")
 def export(request: Request, output: Output, out: str, method: str | None) -> None:
     """Write either LP, or the MDP, for other tools."""
-    ending(out, (".mps", ".lp", ".drn"))
+    is_lp = ending(out, (".mps", ".lp", ".drn")) != ".drn"
     method = method or ("primal" if request.scenario.solve.get("method") == "primal" else "dual")
-    with request.limited():
-        mdp = request.mdp
-        if Path(out).suffix.lower() != ".drn":
-            aoilp.export(mdp, out, **request.options, method=method.lower())
-            report.introduce(output, request.problem)
-        else:
-            aoilp.export(mdp, out)
-            if any(request.given.get(kind) for kind in ("budgets", "floors")):
-                output.note(
-                    "DRN holds the MDP alone, so the budgets and floors are not in the file."
-                )
-    output.data |= {"states": mdp.n_states, "out": out}
+    mdp, problem = request.mdp, request.problem if is_lp else None
+    from aoilp.io import write_export
+
+    told = write_export(mdp, out, problem, method.lower())
+    if problem:
+        report.introduce(output, problem)
+        output.data["objective_factor"] = told.factor
+    elif any(request.given.get(kind) for kind in ("budgets", "floors")):
+        output.note("DRN holds the MDP alone, so the budgets and floors are not in the file.")
+    output.data |= {"states": mdp.n_states, "out": out, "notes": list(told.notes)}
+    for note in told.notes:
+        output.say(note)
     output.wrote(out)
 
 
-COMMANDS = (solve, compare, verify, export)
+COMMANDS = (compare, verify, export)

@@ -1,2 +1,3 @@
-from ._claims import SCOPE as SCOPE, as_markdown as as_markdown, judge as judge
+from ._claims import SCOPE as SCOPE, judge as judge
 from ._experiments import Experiments as Experiments
+from ._folder import file_names as file_names, write_study as write_study

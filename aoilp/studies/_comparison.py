@@ -1,16 +1,14 @@
 """Several policies under one problem's criterion, objective and bounds."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
-from aoilp.chains import horizon, occupation_of
-from aoilp.lp import SLACK, Problem, pose
+from aoilp.chains import occupation_of
+from aoilp.lp import Problem, pose
 from aoilp.mdp import MDP, Policy
 
-PROBLEM_KEYS = ("discount", "average", "minimize", "maximize", "budgets", "floors")
+PROBLEM_KEYS = ("discount", "average", "minimize", "maximize", "budgets", "floors", "per")
 
 
 def problem_from(mdp: MDP, options: Mapping[str, Any]) -> Problem:
@@ -26,14 +24,12 @@ class Score:
 
 def score(problem: Problem, policy: Policy) -> Score:
     occupation = occupation_of(problem.mdp, policy, problem.discount)
-    rates = occupation.rates(problem.mdp)
-    meets_bounds = bool(np.all(problem.excess(occupation) <= SLACK))
-    return Score(rates[problem.metric] * horizon(problem.discount), rates, meets_bounds)
+    return Score(
+        problem.objective(occupation), problem.rates(occupation), problem.meets_bounds(occupation)
+    )
 
 
-def long_run_rates(policy: Policy) -> dict[str, float]:
-    return occupation_of(policy.mdp, policy, 1.0).rates(policy.mdp)
-
-
-def baseline_scores(problem: Problem) -> Iterator[tuple[str, Score]]:
-    return ((name, score(problem, policy)) for name, policy in problem.mdp.baselines.items())
+def long_run_rates(policy: Policy, per: str | None = None) -> dict[str, float]:
+    any_metric = next(iter(policy.mdp.metrics))
+    problem = pose(policy.mdp, average=True, minimize=any_metric, per=per)
+    return problem.rates(occupation_of(policy.mdp, policy, 1.0))

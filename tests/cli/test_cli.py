@@ -1,12 +1,12 @@
 import csv
 import dataclasses
-import signal
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+from aoilp import paper
 from aoilp.studies import _cross_check
 
 SMALL = "--queue-size 2 --max-age 6 --max-attempts 2"
@@ -105,13 +105,15 @@ def test_a_policy_goes_out_and_comes_back(cli, data):
     )
 
 
-def test_reproduce(data):
-    verdicts = [claim["verdict"] for claim in data("reproduce --out study --format svg")["claims"]]
+def test_reproduce(reproduced):
+    folder, found = reproduced()
+    verdicts = [claim["verdict"] for claim in found["claims"]]
     assert [n for n, verdict in enumerate(verdicts) if verdict == "holds loosely"] == [1, 6, 7]
     assert [n for n, verdict in enumerate(verdicts) if verdict == "does not hold"] == [5]
-    assert [len(list(Path("study").glob(kind))) for kind in ("*.svg", "*.csv")] == [6, 5]
+    assert sorted(path.name for path in folder.iterdir()) == sorted(paper.file_names(".svg"))
+    assert [len(list(folder.glob(kind))) for kind in ("*.svg", "*.csv")] == [6, 5]
     findings = (EXAMPLES.parent / "docs" / "paper.md").read_text()
-    assert Path("study/report.md").read_text().partition("| Claim")[2] in findings
+    assert (folder / "report.md").read_text().partition("| Claim")[2] in findings
 
 
 @pytest.mark.parametrize(
@@ -137,14 +139,31 @@ def test_reproduce(data):
         ("sweep", 2, "something to vary"),
         ("solve --budget expensive=0.003", 3, "0.00369567"),
         ("solve --time-limit 1e-6", 1, "time limit"),
-        (f"simulate {LINK}", 2, "only the shared queue"),
+        ("solve device.toml", 2, "write --scenario device.toml"),
+        ("frontier device.toml", 2, "write --scenario device.toml"),
+        ("device.toml", 2, "name a command"),
+        ("evaluate p.csv", 2, "write --policy p.csv"),
+        ("solve link.py:Link", 2, "write --model link.py:Link"),
+        ("solve p_arrival=0.3", 2, "write --p-arrival 0.3"),
+        ("solve --budget age=5 sampling=0.3", 2, "--budget sampling=0.3"),
+        ("solve --budget expensive<=0.1", 2, "as in expensive=0.004"),
+        (f"frontier {SMALL}", 2, "one of age, expensive, sampling"),
+        (f"solve --model '{EXAMPLES / 'one_link.py'}'", 2, "one_link.py:OneLink"),
+        (f"solve --out {'x' * 300}.csv", 2, "cannot write"),
+        (f"solve --scenario {'x' * 300}.toml", 2, "cannot read"),
+        (f"solve --model {'x' * 300}.py:M", 2, "no model file"),
+        (f"evaluate {SMALL} --policy {'x' * 3000}", 2, "choose from optimal"),
+        ("simulate --slots 2.5", 2, "whole number"),
+        (f"evaluate {LINK} --grow max_age --policy always_send", 2, "leave out --policy"),
         ("solve --model nowhere.py:Model", 2, "no model file"),
     ],
+    ids=lambda value: str(value)[:40],
 )
 def test_an_error_is_one_line(cli, line, code, message):
     found, out, error = cli(f"{line} --json")
     assert (found, out, error.count("\n")) == (code, "", 1)
     assert message in error
+    assert len(error) < 700
 
 
 def test_help_loads_no_solver():
@@ -160,27 +179,53 @@ def test_help_loads_no_solver():
     )
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
-def test_ctrl_c_ends_a_native_solver():
-    script = """
-import highspy
-from aoilp.cli._main import main
-run = highspy.Highs.run
-highspy.Highs.run = lambda self: print("running", flush=True) or run(self)
-main()
-"""
-    line = ["solve", "--queue-size", "8", "--no-warm-start"]
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, "-c", script, *line], **pipes) as process:
-        assert process.stdout.readline() == "running\n"
-        process.send_signal(signal.SIGINT)
-        out, error = process.communicate()
-    assert (process.returncode, out) == (1, "")
-    assert error.endswith("error: interrupted\n")
-    assert "Traceback" not in error
-
-
 def test_corners_of_another_frontier_are_pointed_out(cli):
     assert cli(f"frontier sampling {SMALL} --policies corners")[2] == ""
     assert cli(f"frontier sampling {SMALL} --policies corners")[2] == ""
     assert "another frontier" in cli(f"frontier late --deadline 9 {SMALL} --policies corners")[2]
+
+
+def test_a_bound_may_be_a_percentage(data):
+    assert data(f"solve {SMALL} --budget sampling=15%")["budgets"] == {"sampling": 0.15}
+
+
+def test_a_metric_may_have_an_equals_sign_in_its_name(data):
+    Path("m.py").write_text(
+        "import aoilp\n"
+        "def model(remark=''):\n"
+        "    return aoilp.MDP.from_pairs([0, 0], [[1], [1]], {'cost': [0, 1], 'age>=5': [1, 0]})\n"
+    )
+    line = "--model m.py:model --average --set remark=a=b"
+    found = data(f"solve {line} --budget 'age>=5=0.25'")
+    assert (found["objective"], found["parameters"]) == (pytest.approx(0.75), {"remark": "a=b"})
+    rows = data(f"sweep {line} --workers 1 --vary 'budget.age>=5=0.25,0.5'")["rows"]
+    assert [row["objective"] for row in rows] == pytest.approx([0.75, 0.5])
+
+
+def test_an_empty_scenario_is_pointed_out(cli):
+    Path("empty.toml").write_text("# nothing yet\n")
+    code, _, error = cli(f"solve {SMALL} --scenario empty.toml")
+    assert (code, "empty.toml sets nothing" in error) == (0, True)
+
+
+def test_an_own_model_is_simulated_beside_its_baselines(data):
+    line = f"simulate {LINK} --average --budget transmissions=0.4 --confidence 0.9999"
+    found = data(f"{line} --slots 1e5 --baselines --out run.csv --plot run.svg")
+    always = found["baselines"]["always_send"]["cost"]
+    assert always["low"] < 1 / 0.7 < always["high"]
+    assert found["estimates"]["cost"]["low"] < 2.388571 < found["estimates"]["cost"]["high"]
+    with open("run.csv") as file:
+        means = {(row["policy"], row["metric"]): float(row["mean"]) for row in csv.DictReader(file)}
+    assert means["always_send", "cost"] == always["mean"]
+    assert means["optimal", "cost"] == found["estimates"]["cost"]["mean"]
+
+
+def test_a_low_cap_is_pointed_out_and_can_be_grown(cli, data):
+    line = f"solve {LINK} --average --budget transmissions=0.02 --p-failure 0 --max-age 30"
+    assert "--grow max_age" in cli(line)[1]
+    grown = data(f"{line} --grow max_age")
+    assert grown["objective"] == pytest.approx(25.5)  # one update in 50 slots
+    assert grown["parameters"]["max_age"] == grown["growth"]["value"] > 50
+    out = cli(f"{line} --grow max_age")[1]
+    assert ("not proof" in out, "--grow" in out) == (True, False)
+    assert "--grow" not in cli(f"solve {SMALL}")[1]

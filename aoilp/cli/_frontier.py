@@ -1,0 +1,123 @@
+"""The command that traces a trade-off."""
+
+from __future__ import annotations
+
+from functools import partial
+from pathlib import Path
+
+import click
+
+import aoilp
+from aoilp._runtime import watch
+from aoilp._runtime.text import counted
+from aoilp.cli import _numbers as numbers, _report as report
+from aoilp.cli._flags import CRITERION, LIMITS, command, plot_flag
+from aoilp.cli._output import Output
+from aoilp.cli._request import Request
+from aoilp.errors import InvalidInput, TimeLimitReached
+from aoilp.io import ending, known_metric, make_folder, write_table
+
+
+@command(*CRITERION, "per", "tolerance", *LIMITS)
+@click.argument("metric", required=False, metavar="METRIC")
+@click.option("--floor", is_flag=True, help="Vary a floor on METRIC, not a budget.")
+@click.option("--out", metavar="FILE", help="Write every corner as .csv.")
+@click.option("--policies", metavar="FOLDER", help="Write each corner's policy table there.")
+@plot_flag
+def frontier(
+    request: Request,
+    output: Output,
+    metric: str | None,
+    floor: bool,
+    out: str | None,
+    policies: str | None,
+    plot: str | None,
+) -> None:
+    """Trace the exact trade-off against METRIC's rate.
+
+    A time limit or Ctrl-C keeps the curve so far, with its proven error.
+    """
+    if metric is None:
+        others = ", ".join(name for name in request.mdp.metrics if name != request.problem.metric)
+        raise InvalidInput(
+            f"name the metric to trade against {request.problem.metric}: "
+            + (f"one of {others}" if others else "the model needs a second one")
+        )
+    if out:
+        ending(out, [".csv"])
+    report.figure_path(plot)
+    if policies:
+        make_folder(policies)
+    if any(request.scenario.solve.get(kind) for kind in ("budgets", "floors")):
+        output.note("The frontier is traced without the scenario's budgets and floors.")
+    metric, problem = known_metric(metric, request.mdp), request.problem
+    curve = aoilp.frontier(request.mdp, metric, floor=floor, **request.options)
+
+    facts = {"Against": f"a {'floor' if floor else 'budget'} on {metric}"}
+    if not curve.complete:
+        stop = "stopped at the time limit; raise time_limit for the exact curve"
+        output.cut_short(TimeLimitReached(stop) if watch.remaining() <= 0 else KeyboardInterrupt())
+        facts["Unfinished"] = (
+            "corners are missing, but lines between these are proven to lie within "
+            f"{numbers.gap(curve.error)} of the exact curve, relatively"
+        )
+    report.introduce(output, problem, **facts)
+    corners = _corners(curve, floor)
+    output.data |= {"against": metric, "complete": curve.complete, "relative_error": curve.error}
+    output.data |= {f"{key}s": [c[key] for c in corners] for key in ("rate", "objective", "price")}
+    rows = (
+        [c["corner"], f"{c['rate']:.7g}", numbers.number(c["objective"]), c["price"]]
+        for c in report.spread(corners)
+    )
+    output.table(["Corner", f"Rate of {metric}", "Objective", "Price of relaxing"], rows, text=())
+    if len(corners) > report.SCREEN_ROWS:
+        output.say(
+            f"These are {report.SCREEN_ROWS} of {len(corners):,} corners; --out writes them all."
+        )
+    report.warn_if_restricted(output, problem)
+
+    if not curve.complete:  # so that the file cannot pass for the exact curve
+        corners = [corner | {"relative_error": curve.error} for corner in corners]
+    output.write(out, partial(write_table, rows=corners))
+    output.write(plot, partial(_draw, curve))
+    output.write(policies, partial(_write_policies, curve, output))
+
+
+def _corners(curve: aoilp.Frontier, floor: bool) -> list[dict[str, float]]:
+    prices = [0.0, *curve.prices.tolist()] if floor else [*curve.prices.tolist(), 0.0]
+    columns = zip(curve.rates.tolist(), curve.objectives.tolist(), prices, strict=True)
+    return [
+        {"corner": number, "rate": rate, "objective": objective, "price": price}
+        for number, (rate, objective, price) in enumerate(columns, 1)
+    ]
+
+
+def _write_policies(curve: aoilp.Frontier, output: Output, folder: str) -> None:
+    others, digits = set(Path(folder).glob("corner_*.csv")), len(str(len(curve.rates)))
+    written = 0
+    with watch.stage(lambda: f"Writing: {written:,} of {len(curve.rates):,} policies"):
+        for policy in curve.policies:
+            watch.checkpoint("Writing")
+            path = Path(folder, f"corner_{written + 1:0{digits}}.csv")
+            aoilp.write_policy(policy, path)
+            others.discard(path)
+            written += 1
+    if others:
+        output.note(
+            f"{folder} also holds {counted(len(others), 'corner')} of another frontier, such as "
+            f"{min(others).name}; remove them, or use a folder for each frontier."
+        )
+
+
+def _draw(curve: aoilp.Frontier, path: str) -> None:
+    from aoilp import plots
+
+    # Baselines often lie so far off that the curve needs a panel of its own.
+    axes = plots.panels(2 if curve.mdp.baselines else 1, 2, (5, 3.8))
+    titles = (f"The frontier: {counted(len(curve.rates), 'corner')}", "Beside the baselines")
+    for ax, title, baselines in zip(axes, titles, (False, True), strict=False):
+        plots.frontier(curve, ax, baselines=baselines).set_title(title)
+    plots.save(axes[0], path)
+
+
+COMMANDS = (frontier,)

@@ -1,0 +1,140 @@
+"""The command that simulates a policy."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import aoilp
+from aoilp._runtime import checks
+from aoilp.cli import _report as report
+from aoilp.cli._flags import SOLVE, command, plot_flag
+from aoilp.cli._output import Output
+from aoilp.cli._policies import named_policy, policy_flag
+from aoilp.cli._request import Request
+from aoilp.io import ending, write_table
+
+if TYPE_CHECKING:
+    from aoilp.lp import Problem
+
+# An exact rate carries its own rounding, which matters where an interval has no width.
+_ROUNDING = 1e-9
+
+
+@command(*SOLVE)
+@policy_flag
+@click.option("--baselines", is_flag=True, help="Run the model's baselines too.")
+@click.option(
+    "--slots",
+    type=float,
+    default=1_000_000,
+    metavar="N",
+    help="How long to run.  [default: 1000000]",
+)
+@click.option(
+    "--seed", default=0, metavar="N", show_default=True, help="The same seed gives the same run."
+)
+@click.option(
+    "--confidence", default=0.95, metavar="X", show_default=True, help="The level of the intervals."
+)
+@click.option("--out", metavar="FILE", help="Write the estimates as .csv.")
+@plot_flag
+def simulate(
+    request: Request,
+    output: Output,
+    source: str,
+    slots: int,
+    seed: int,
+    confidence: float,
+    out: str | None,
+    plot: str | None,
+    baselines: bool = False,
+) -> None:
+    """Run a policy slot by slot, beside its exact rates."""
+    if out:
+        ending(out, [".csv"])
+    report.figure_path(plot)
+    checks.whole("slots", slots), checks.whole("seed", seed, least=0)  # before a long solve
+    checks.fraction("confidence", confidence)
+    (policy, best), problem = named_policy(request, source), request.problem
+
+    def run_of(policy: aoilp.Policy) -> aoilp.Simulation:
+        return aoilp.simulate(
+            problem.mdp, policy, slots, seed=seed, confidence=confidence, per=problem.per
+        )
+
+    def baseline_rows(name: str) -> list[dict[str, Any]]:
+        with request.family.blamed():
+            rule = problem.mdp.baselines[name]
+        return _rows(name, run_of(rule), _exact_rates(output, problem, rule))
+
+    run = run_of(policy)
+    exact = _exact_rates(output, problem, policy)
+    rows = _rows(source, run, exact)
+    others = [
+        row
+        for name in problem.mdp.baselines
+        if baselines and checks.loose(name) != checks.loose(source)
+        for row in output.optional(f"The baseline {name}", partial(baseline_rows, name)) or ()
+    ]
+
+    how = "by the model's own simulator" if run.independent else "on the MDP's transitions"
+    report.introduce(output, problem, Policy=source, Run=f"{run.slots:,} slots, seed {seed}, {how}")
+    output.data |= {"policy": source, "slots": run.slots, "seed": seed, "confidence": confidence}
+    output.data |= {"estimates": {k: asdict(e) for k, e in run.estimates.items()}}
+    output.data["long_run"] = exact or None
+    titles = ["Simulated", f"{100 * confidence:g}% from", "to", "Exact", "Inside"]
+    output.table([report.per_unit(problem), *titles], ([r["metric"], *_cells(r)] for r in rows))
+    if others:
+        compared = ([r["policy"], *_cells(r)] for r in others if r["metric"] == problem.metric)
+        output.table([f"Baselines' {problem.metric}", *titles], compared)
+    if baselines:
+        found = output.data.setdefault("baselines", {})
+        for row in others:
+            estimate = {key: row[key] for key in ("mean", "low", "high", "exact")}
+            found.setdefault(row["policy"], {})[row["metric"]] = estimate
+    output.say()
+    output.say(
+        f"By chance, about {100 * (1 - confidence):.2g}% of such intervals miss the exact "
+        "long-run rate."
+    )
+    if best:
+        report.warn_if_restricted(output, problem)
+        report.caps(output, best)
+    output.write(out, partial(write_table, rows=rows + others))
+    output.write(plot, partial(_draw, run))
+
+
+def _exact_rates(output: Output, problem: Problem, policy: aoilp.Policy) -> Mapping[str, float]:
+    from aoilp.studies import long_run_rates
+
+    return output.optional("The exact rates", lambda: long_run_rates(policy, problem.per)) or {}
+
+
+def _rows(policy: str, run: aoilp.Simulation, exact: Mapping[str, float]) -> list[dict[str, Any]]:
+    settings = {"confidence": run.confidence, "slots": run.slots, "seed": run.seed}
+    return [
+        {"policy": policy, "metric": name, **asdict(estimate), "exact": exact.get(name), **settings}
+        for name, estimate in run.estimates.items()
+    ]
+
+
+def _cells(row: Mapping[str, Any]) -> list[Any]:
+    cells, exact = [row["mean"], row["low"], row["high"]], row["exact"]
+    if exact is None:
+        return cells
+    margin = _ROUNDING * abs(exact)
+    return [*cells, exact, "yes" if row["low"] - margin <= exact <= row["high"] + margin else "no"]
+
+
+def _draw(run: aoilp.Simulation, path: str) -> None:
+    from aoilp import plots
+
+    plots.save(plots.trace(run, plots.panels(1, size=(9, 3.2))[0]), path)
+
+
+COMMANDS = (simulate,)

@@ -1,0 +1,147 @@
+"""The command that finds the optimal policy, and its report."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import asdict
+from functools import partial
+from typing import TYPE_CHECKING
+
+import click
+
+import aoilp
+from aoilp.cli import _numbers as numbers, _report as report
+from aoilp.cli._flags import SOLVE, command, plot_flag, top_flag
+from aoilp.cli._output import Output
+from aoilp.cli._request import Request
+from aoilp.errors import SolverFailed, TimeLimitReached
+from aoilp.io import ending
+
+if TYPE_CHECKING:
+    from aoilp.lp import Bound, Problem
+    from aoilp.studies import Score
+
+# Rates this close, relatively, print alike.
+_SAME_RATE = 1e-6
+_DATA = ("objective", "method", "backend", "solver", "warm_started", "prices", "binding")
+
+
+@command(*SOLVE)
+@click.option(
+    "--out",
+    multiple=True,
+    metavar="FILE",
+    help="Write the policy (.csv) or the whole solution (.npz). Repeatable.",
+)
+@plot_flag
+@top_flag
+def solve(
+    request: Request, output: Output, out: tuple[str, ...], plot: str | None, top: int | None
+) -> None:
+    """Find the optimal policy, and prove that it is optimal."""
+    endings = {path: ending(path, (".csv", ".npz")) for path in out}
+    report.figure_path(plot)
+    best, problem, is_proven = _best_found(request, output)
+    steady = report.steady_state(output, best.policy)
+    baselines = report.baseline_scores(request, output, problem)
+
+    facts = {"Method": _method_text(best), **_result_facts(problem, best, is_proven)}
+    report.introduce(output, problem, **facts, **_saving(problem, best, baselines))
+    output.data |= {name: getattr(best, name) for name in _DATA}
+    output.data |= {
+        "certified": is_proven,
+        "certificate": asdict(best.certificate),
+        "baselines": {name: score.objective for name, score in baselines.items()},
+    }
+    report.rates(output, problem, best.rates, steady)
+    for bound in problem.bounds if is_proven else ():
+        _explain(output, bound, best, steady)
+    report.randomized(output, best.policy)
+    report.caps(output, best)
+    report.most_visited(output, steady, top)
+
+    writers = {".csv": partial(aoilp.write_policy, best.policy), ".npz": partial(aoilp.save, best)}
+    for path, kind in endings.items():
+        output.write(path, writers[kind])
+    output.write(plot, partial(report.draw_policy, steady))
+
+
+def _best_found(request: Request, output: Output) -> tuple[aoilp.Solution, Problem, bool]:
+    try:
+        return request.solve(), request.problem, True
+    except SolverFailed as error:
+        if error.best is None:
+            raise
+        from aoilp.solvers import problem_of
+
+        (output.cut_short if isinstance(error, TimeLimitReached) else output.fail)(error)
+        return error.best, problem_of(error.best), False
+
+
+def _method_text(best: aoilp.Solution) -> str:
+    if best.method == "opi":
+        return "opi: optimistic policy iteration"
+    if not best.backend:
+        pricing = " and column generation" * bool(best.prices)
+        return f"{best.method}: compiled policy iteration{pricing}"
+    through = "" if best.backend == "highs" else f" through {best.backend}"
+    start = "policy iteration's answer" if best.warm_started else "cold"
+    return f"{best.method} linear program on {best.solver}{through}, started from {start}"
+
+
+def _result_facts(problem: Problem, best: aoilp.Solution, is_proven: bool) -> dict[str, str]:
+    proof, value = best.certificate, numbers.number(best.objective)
+    lower, upper = numbers.rounded_down(proof.lower), numbers.rounded_up(proof.upper)
+    within = " within the cap" * bool(best.restriction) + " within the bounds" * bool(best.prices)
+    gap = f"(relative gap {numbers.gap(proof.gap)})"
+    if not is_proven:
+        return {
+            "Best found": f"{best.metric} {value}, which is NOT proven optimal",
+            "Proof": f"only that the best policy{within} lies from {lower} to {upper} {gap}",
+        }
+    limit = upper if best.maximized else lower
+    result = (
+        {"Bound": f"{value}, {report.restriction_text(problem)}"}
+        if best.restriction
+        else {"Optimum": f"{best.metric} {value}"}
+    )
+    return result | {"Proof": f"no policy{within} does better than {limit} {gap}"}
+
+
+def _saving(
+    problem: Problem, best: aoilp.Solution, baselines: Mapping[str, Score]
+) -> dict[str, str]:
+    fair = {name: score.objective for name, score in baselines.items() if score.meets_bounds}
+    if not fair:
+        return {"Saving": "none to state, as no baseline meets the bounds"} if baselines else {}
+    name = min(fair, key=lambda name: problem.sign * fair[name])
+    amount = numbers.difference(-problem.sign * best.objective, -problem.sign * fair[name])
+    which = " that meets the bounds" * bool(problem.bounds)
+    which += " of those computed" * (len(baselines) < len(problem.mdp.baselines))
+    return {
+        "Saving": f"{amount} over {name} ({numbers.number(fair[name])}), the best baseline{which}"
+    }
+
+
+def _explain(
+    output: Output, bound: Bound, best: aoilp.Solution, steady: aoilp.SteadyState | None
+) -> None:
+    """Say whether a bound binds. Of a budget and a floor on one metric, only the nearer can."""
+    limits = [kind[bound.metric] for kind in (best.budgets, best.floors) if bound.metric in kind]
+    nearest = min(limits, key=lambda limit: abs(limit - best.rates[bound.metric]))
+    if bound.metric in best.binding and bound.limit == nearest:
+        price = best.prices[bound.metric]
+        output.say(f"{bound} binds. Its price is {price:.7g}: the gain per unit of relaxing it.")
+    else:
+        output.say(f"{bound} does not bind.")
+    if steady and best.discount is not None:
+        rate = steady.rates[bound.metric]
+        is_beyond = bound.sign * (rate - bound.limit) > 0
+        if is_beyond and not math.isclose(rate, bound.limit, rel_tol=_SAME_RATE):
+            output.say(
+                f"  The long-run rate {rate:.6g} breaks it; use --average to bound that rate."
+            )
+
+
+COMMANDS = (solve,)

@@ -1,0 +1,100 @@
+"""The command that solves over a grid."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from functools import partial
+from typing import Any
+
+import click
+
+import aoilp
+from aoilp.cli import _report as report
+from aoilp.cli._flags import SOLVE, command, plot_flag
+from aoilp.cli._output import Output
+from aoilp.cli._request import Request
+from aoilp.errors import InvalidInput
+
+
+@command(*SOLVE, limits_each_point=True)
+@click.option(
+    "--vary",
+    multiple=True,
+    metavar="NAME=VALUES",
+    help="A parameter, discount, budget.METRIC or floor.METRIC, with a list 1,2,4 or a range "
+    "first:last:step. Repeatable.",
+)
+@click.option(
+    "--out", metavar="FILE", help="Save each point in this .csv as it ends, and resume from it."
+)
+@plot_flag
+@click.option(
+    "--workers", type=int, metavar="N", help="Local processes.  [default: one for each core]"
+)
+@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster.")
+def sweep(
+    request: Request,
+    output: Output,
+    out: str | None,
+    plot: str | None,
+    workers: int | None,
+    scheduler: str | None,
+) -> int:
+    """Solve over a grid, for the optimal policy and the baselines.
+
+    The exit code is 1 if a point failed; an infeasible or too large point is no failure.
+    """
+    axes = request.scenario.sweep
+    report.figure_path(plot)
+    if plot:
+        from aoilp.plots import MOST_PANELS
+
+        if (count := math.prod(map(len, list(axes.values())[1:]))) > MOST_PANELS:
+            raise InvalidInput(
+                f"the plot would have {count} panels, and {MOST_PANELS} fit; put the longest axis "
+                "first, or leave out --plot"
+            )
+    model = partial(request.family.factory, **request.scenario.model)
+    result = aoilp.sweep(
+        model, axes, out=out, workers=workers, scheduler=scheduler, **request.given
+    )
+    statuses = Counter(row["status"] for row in result.rows if row["policy"] == "optimal")
+    output.data |= {
+        "axes": result.axes,
+        "resumed": result.resumed,
+        "statuses": statuses,
+        "rows": result.rows,
+    }
+    output.say(f"{result!r}" + f"; {result.resumed:,} taken from {out}" * bool(result.resumed))
+    _sweep_table(output, result, shortened=bool(out))
+    output.wrote(out)
+    output.write(plot, lambda path: aoilp.plots.save(aoilp.plots.sweep_panels(result)[0], path))
+    return int(any(row["status"] == "failed" for row in result.rows))
+
+
+def _sweep_table(output: Output, result: aoilp.Sweep, shortened: bool) -> None:
+    policies = list(dict.fromkeys(row["policy"] for row in result.rows))
+    points: dict[int, dict[str, Any]] = {}
+    notes = {}
+    for row in result.rows:
+        shown = row["status"] if row["objective"] is None else f"{row['objective']:.7g}"
+        sign = {"upper_bound": "<= ", "lower_bound": ">= "}.get(row["status"], "")
+        mark = "*" if row.get("meets_bounds") is False else ""
+        points.setdefault(row["point"], {name: row[name] for name in result.axes})
+        points[row["point"]][f"policy {row['policy']}"] = f"{mark}{sign}{shown}"
+        if mark:
+            notes["*"] = "* This policy breaks a bound."
+        if row.get("note"):
+            notes.setdefault(row["status"], f"The first {row['status']} point: {row['note']}")
+    columns = [*result.axes, *(f"policy {name}" for name in policies)]
+    rows = [[point.get(name, "") for name in columns] for point in points.values()]
+    shown_rows = report.spread(rows) if shortened else rows
+    output.table([*result.axes, *policies], shown_rows, text=(), keys=len(result.axes))
+    if shortened and len(rows) > report.SCREEN_ROWS:
+        output.say(f"These are {report.SCREEN_ROWS} of {len(rows):,} points.")
+    for note in notes.values():
+        output.say(note)
+
+
+COMMANDS = (sweep,)

@@ -1,0 +1,89 @@
+"""Every name, argument, flag and JSON key of version 0.1 keeps working.
+
+The file in data/ was written by that version, from its own signatures, flags and output.
+"""
+
+import ast
+import inspect
+import json
+from functools import reduce
+from pathlib import Path
+
+import pytest
+
+import aoilp
+from aoilp.cli._commands import commands
+
+RELEASED = json.loads((Path(__file__).parent / "data" / "interface_v0.1.json").read_text())
+SMALL = "--queue-size 2 --max-age 6 --max-attempts 2"
+
+
+def test_names():
+    assert [name for name in RELEASED["names"].split() if not hasattr(aoilp, name)] == []
+
+
+@pytest.mark.parametrize(("name", "arguments"), RELEASED["calls"].items(), ids=RELEASED["calls"])
+def test_arguments_keep_their_places_and_defaults(name, arguments):
+    function = reduce(getattr, name.split("."), aoilp)
+    now = {k: p for k, p in inspect.signature(function).parameters.items() if k != "self"}
+    by_place, _, by_name = arguments.removesuffix("**").partition("*")
+    placed = [word.partition("=")[0] for word in by_place.split()]
+    assert [k for k, p in now.items() if p.kind is p.POSITIONAL_OR_KEYWORD][: len(placed)] == placed
+    old = dict(word.partition("=")[::2] for word in f"{by_place} {by_name}".split())
+    for key, default in old.items():
+        # None may come to stand for a default that depends on the other arguments.
+        assert key in now
+        assert not default or now[key].default in (ast.literal_eval(default), None)
+    needed = [k for k, p in now.items() if p.default is p.empty and p.kind is not p.VAR_KEYWORD]
+    assert set(needed) <= set(old)
+
+
+def test_members_of_results(small):
+    best = aoilp.solve(small, budgets={"sampling": 0.15})
+    steady = aoilp.steady_state(small, best.policy)
+    run = aoilp.simulate(small, best.policy, 1000)
+    members = [
+        (small, "n_states n_pairs states actions pair_state pair_action transitions metrics start"),
+        (small, "baselines model"),
+        (best, "objective values relative_values policy occupation rates prices binding"),
+        (best, "certificate method backend solver warm_started pivots mdp metric maximized"),
+        (best, "discount budgets floors scenario restriction"),
+        (best.policy, "probabilities randomized mdp"),
+        (best.certificate, "lower upper gap solver_objective"),
+        (aoilp.evaluate(small, best.policy), "objective values relative_values rates"),
+        (steady, "rates distribution classes graph"),
+        (steady.classes[0], "states period probability"),
+        (aoilp.frontier(small, "sampling"), "rates objectives policies prices"),
+        (aoilp.formulate(small, backend="pulp"), "problem occupation values gain multipliers"),
+        (run, "trace estimates"),
+        (run.estimates["age"], "mean low high"),
+        (aoilp.sweep(small.model, {"p_success": [0.5]}), "rows axes resumed"),
+        (aoilp.Infeasible(""), "attainable conflict"),
+        (aoilp.NoStationaryPolicy(""), "objective"),
+    ]
+    assert [n for result, names in members for n in names.split() if not hasattr(result, n)] == []
+
+
+@pytest.mark.parametrize(("name", "flags"), RELEASED["flags"].items(), ids=RELEASED["flags"])
+def test_flags(name, flags):
+    now = {flag for p in commands.commands[name].params for flag in (*p.opts, *p.secondary_opts)}
+    assert set(flags.split()) <= now
+
+
+@pytest.mark.parametrize(("line", "keys"), RELEASED["json"].items(), ids=RELEASED["json"])
+def test_json_keys(data, reproduced, line, keys):
+    found = reproduced()[1] if line == "reproduce" else data(f"{line} {SMALL}")
+    for path in keys.split():
+        inner = found
+        for key in path.split("/"):
+            assert key == "0" or key in inner, path
+            inner = inner[0 if key == "0" else key]
+
+
+def test_a_parameter_keeps_its_flag_where_a_later_flag_has_its_name(data):
+    Path("m.py").write_text(
+        "import aoilp\n"
+        "def model(per=0.1, grow=1):\n"
+        "    return aoilp.MDP.from_pairs([0], [[1]], {'cost': [per * grow]})\n"
+    )
+    assert data("solve --model m.py:model --average --per 0.25 --grow 3")["objective"] == 0.75

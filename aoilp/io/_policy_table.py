@@ -1,22 +1,32 @@
-"""A policy as a CSV table of state, action and probability."""
+"""A policy as a CSV table of state, action and probability.
+
+A table can have millions of rows, so both directions work on blocks of them.
+"""
 
 import math
-import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from itertools import chain
+from operator import ne
+from typing import Any, NoReturn
 
 import numpy as np
+from numpy.typing import NDArray
 
+from aoilp._runtime import checks, memory, watch
+from aoilp._runtime.arrays import Ints
 from aoilp._runtime.text import counted
 from aoilp.errors import InvalidInput
 from aoilp.io._files import PathLike, writing_text
-from aoilp.io._table import Row, as_text, read_table, write_rows
-from aoilp.io._text import require_decoded
-from aoilp.mdp import MDP, Policy, label, layout_of
+from aoilp.io._names import UNKNOWN, Names
+from aoilp.io._table import Block, Row, as_fields, as_text, as_texts, read_blocks
+from aoilp.mdp import MDP, Policy, label, layout_of, unchecked_policy
 
 _COLUMNS = ("state", "action", "probability")
 # A spreadsheet saves the digits that it shows.
 _SUM_TOLERANCE = 2e-6
+_STATES_IN_BLOCK = 1 << 14
+_BYTES_PER_INDEXED_STATE = 250
 
 
 def write_policy(policy: Policy, path: PathLike) -> None:
@@ -25,91 +35,170 @@ def write_policy(policy: Policy, path: PathLike) -> None:
         raise InvalidInput(
             f"write_policy takes a Policy and then a path, not a {type(policy).__name__}"
         )
-    mdp = policy.mdp
-    actions = _Names("action", map(label, mdp.actions)).labels
-    states = _Names("state", mdp.states.all_labels()).labels
-
-    def rows() -> Iterator[tuple[str, str, float]]:
-        for pair in layout_of(mdp).pairs[policy.probabilities[layout_of(mdp).pairs] > 0]:
-            chance = float(policy.probabilities[pair])
-            yield (
-                states[mdp.pair_state[pair]],
-                actions[mdp.pair_action[pair]],
-                1 if chance == 1 else chance,
-            )
-
+    mdp, layout = policy.mdp, layout_of(policy.mdp)
+    actions = as_fields(Names("action", map(label, mdp.actions)).labels)
+    middles = np.array([f",{action}," for action in actions], dtype=object)
+    certain, hashes = middles + "1\n", np.empty(mdp.n_states, dtype=np.int64)
     with writing_text(path) as file:
-        write_rows(file, [_COLUMNS])
-        write_rows(file, rows())
+        file.write(",".join(_COLUMNS) + "\n")
+        for begin, labels in _labels_in_blocks(mdp, "Writing the policy"):
+            end = begin + len(labels)
+            hashes[begin:end] = np.fromiter(map(hash, labels), np.int64, len(labels))
+            pairs = layout.pairs[layout.first[begin] : layout.first[end]]
+            pairs = pairs[policy.probabilities[pairs] > 0]
+            chances, taken = policy.probabilities[pairs], mdp.pair_action[pairs]
+            pieces = np.empty((len(pairs), 2), dtype=object)
+            pieces[:, 0] = np.array(as_fields(labels), dtype=object)[mdp.pair_state[pairs] - begin]
+            pieces[:, 1] = certain[taken]
+            drawn = np.flatnonzero(chances != 1)
+            pieces[drawn, 1] = middles[taken[drawn]] + _each_distinct(
+                "{}\n".format, chances[drawn].tolist(), object
+            )
+            file.write("".join(pieces.ravel().tolist()))
+        _require_distinct(mdp, hashes)
 
 
 def read_policy(mdp: MDP, path: PathLike) -> Policy:
     """Read a policy of ``mdp`` from a table such as `write_policy` writes."""
-    states = _Names("state", mdp.states.all_labels())
-    actions = _Names("action", map(label, mdp.actions))
-    chances, row_of = np.zeros(mdp.n_pairs), np.zeros(mdp.n_pairs, dtype=np.int64)
-    for row in read_table(path, _COLUMNS):
-        where = f"{path}, row {row.number}"
-        _check_shape(row, where)
-        pair = _pair(mdp, states, actions, row, where)
-        if row_of[pair]:
+    if not isinstance(mdp, MDP):
+        raise InvalidInput(f"read_policy takes an MDP and then a path, not a {type(mdp).__name__}")
+    reader = _Reader(mdp, path)
+    for block in read_blocks(path, _COLUMNS):
+        reader.take(block)
+    return reader.policy()
+
+
+class _Reader:
+    def __init__(self, mdp: MDP, path: PathLike) -> None:
+        self._mdp, self._layout, self._path = mdp, layout_of(mdp), path
+        self._actions = Names("action", map(label, mdp.actions))
+        self._chances, self._row_of = np.zeros(mdp.n_pairs), np.zeros(mdp.n_pairs, dtype=np.int64)
+        self._keys = self._key(mdp.pair_state, mdp.pair_action)
+        self._by_key = np.argsort(self._keys, kind="stable")
+        self._keys = self._keys[self._by_key]
+        # The last state read, for as long as the rows keep the order in which they were written.
+        self._last: tuple[int, str | None] | None = -1, None
+
+    def take(self, block: Block) -> None:
+        columns, numbers = block.columns, np.asarray(block.numbers)
+        states = self._state_numbers(as_texts(columns["state"]))
+        actions = _each_distinct(self._action_number, columns["action"], np.int64)
+        chances = _each_distinct(_probability, columns["probability"], np.float64)
+        keys = self._key(states, actions)
+        places = np.searchsorted(self._keys, keys).clip(max=len(self._keys) - 1)
+        pairs = self._by_key[places]
+        is_pair = (self._keys[places] == keys) & (states != UNKNOWN) & (actions != UNKNOWN)
+
+        _, first, same = np.unique(keys, return_index=True, return_inverse=True)
+        first_rows = np.where(self._row_of[pairs], self._row_of[pairs], numbers[first][same])
+        is_good = is_pair & (first_rows == numbers) & ~np.isnan(chances)
+        is_good[list(block.surplus)] = False
+        for name in filter(_is_version, columns):
+            is_good &= _each_distinct(_is_version_1, columns[name], np.bool_)
+        for bad in np.flatnonzero(~is_good)[:1].tolist():
+            row, pair = block.row(bad), int(pairs[bad]) if is_pair[bad] else UNKNOWN
+            self._refuse(row, int(states[bad]), pair, int(first_rows[bad]))
+        self._chances[pairs], self._row_of[pairs] = chances, numbers
+
+    def policy(self) -> Policy:
+        mdp, layout, path = self._mdp, self._layout, self._path
+        missing = np.flatnonzero(layout.per_state(self._row_of.astype(np.float64)) == 0)
+        if len(missing):
+            others = f" nor for {counted(len(missing) - 1, 'other')}" if len(missing) > 1 else ""
             raise InvalidInput(
-                f"{where} repeats row {row_of[pair]} ({layout_of(mdp).describe(pair)}); remove one"
+                f"{path} has no row for state {mdp.states.label_of(int(missing[0]))}{others}; add "
+                "the missing rows, or give the model's parameters that the table was written for"
             )
-        chances[pair], row_of[pair] = _probability(row.cells["probability"], where), row.number
-
-    missing = np.flatnonzero(layout_of(mdp).per_state(row_of.astype(np.float64)) == 0)
-    if len(missing):
-        others = f" nor for {counted(len(missing) - 1, 'other')}" if len(missing) > 1 else ""
-        raise InvalidInput(
-            f"{path} has no row for state {states.labels[missing[0]]}{others}; add the missing "
-            "rows, or give the model's parameters that the table was written for"
-        )
-    sums = layout_of(mdp).per_state(chances)
-    for state in np.flatnonzero(abs(sums - 1) > _SUM_TOLERANCE)[:1]:
-        rows = [
-            str(number) for number in sorted(row_of[layout_of(mdp).pairs_of(int(state))]) if number
-        ]
-        raise InvalidInput(
-            f"{path}, row {' and row '.join(rows)}: the probabilities of state "
-            f"{states.labels[state]} sum to {sums[state]:.9g}; they must sum to 1"
-        )
-    return Policy(mdp, chances / sums[mdp.pair_state])
-
-
-class _Names:
-    """Finds a label as written, or else regardless of case and spaces."""
-
-    def __init__(self, kind: str, labels: Iterable[str]) -> None:
-        self._kind, self.labels = kind, list(labels)
-        self._exact = {text: number for number, text in enumerate(self.labels)}
-        if len(self._exact) < len(self.labels):
-            twice = next(t for number, t in enumerate(self.labels) if self._exact[t] != number)
-            raise InvalidInput(f"two {kind}s are both written {twice!r}; give them distinct names")
-
-    def find(self, cell: str, where: str) -> int | None:
-        text = as_text(cell)
-        if text in self._exact:
-            return self._exact[text]
-        require_decoded(text, where)
-        matches = self._by_folded.get(_folded(text), [])
-        if len(matches) > 1:
-            options = " or ".join(repr(self.labels[number]) for number in matches[:2])
+        sums = layout.per_state(self._chances)
+        for state in np.flatnonzero(abs(sums - 1) > _SUM_TOLERANCE)[:1].tolist():
+            rows = [str(row) for row in sorted(self._row_of[layout.pairs_of(state)]) if row]
             raise InvalidInput(
-                f"{where}: {self._kind} {text!r} could be {options}; write it exactly"
+                f"{path}, row {' and row '.join(rows)}: the probabilities of state "
+                f"{mdp.states.label_of(state)} sum to {sums[state]:.9g}; they must sum to 1"
             )
-        return matches[0] if matches else None
+        return unchecked_policy(mdp, self._chances / sums[mdp.pair_state])
+
+    def _key(self, states: Ints, actions: Ints) -> Ints:
+        return states.astype(np.int64) * len(self._mdp.actions) + actions
+
+    def _action_number(self, cell: str) -> int:
+        return self._actions.numbers([as_text(cell)])[0]
+
+    def _state_numbers(self, texts: list[str]) -> Ints:
+        """Rows in the order of the states need no index of all the labels."""
+        if self._last:
+            is_new = np.fromiter(map(ne, texts, chain([self._last[1]], texts)), bool, len(texts))
+            expected = self._last[0] + np.cumsum(is_new)
+            if expected[-1] < self._mdp.n_states and self._mdp.states.labels_of(expected) == texts:
+                self._last = int(expected[-1]), texts[-1]
+                return expected
+            self._last = None
+        return np.array(self._states.numbers(texts))
 
     @cached_property
-    def _by_folded(self) -> dict[str, list[int]]:
-        numbers: dict[str, list[int]] = {}
-        for number, text in enumerate(self.labels):
-            numbers.setdefault(_folded(text), []).append(number)
-        return numbers
+    def _states(self) -> Names:
+        memory.require(
+            _BYTES_PER_INDEXED_STATE * self._mdp.n_states,
+            f"matching the rows of {self._path} to the states",
+            "keep the rows as they were written, and give the model that they were written for",
+        )
+        blocks = _labels_in_blocks(self._mdp, "Listing the states")
+        return Names("state", chain.from_iterable(labels for _, labels in blocks))
+
+    def _refuse(self, row: Row, state: int, pair: int, first_row: int) -> NoReturn:
+        mdp, where = self._mdp, f"{self._path}, row {row.number}"
+        _check_shape(row, where)
+        if state == UNKNOWN:
+            self._states.require_unambiguous(text := as_text(row.cells["state"]), where)
+            raise InvalidInput(
+                f"{where}: unknown state {checks.shown(text)}; states look like "
+                f"{self._states.labels[-1]!r}. Give the model's parameters that the table was "
+                "written for"
+            )
+        if pair == UNKNOWN:
+            if self._action_number(row.cells["action"]) == UNKNOWN:
+                self._actions.require_unambiguous(as_text(row.cells["action"]), where)
+            allowed = (label(self._layout.action_of(p)) for p in self._layout.pairs_of(state))
+            raise InvalidInput(
+                f"{where}: action {checks.shown(as_text(row.cells['action']))} is not allowed in "
+                f"state {mdp.states.label_of(state)}; choose from {', '.join(allowed)}"
+            )
+        if first_row != row.number:
+            raise InvalidInput(
+                f"{where} repeats row {first_row} ({self._layout.describe(pair)}); remove one"
+            )
+        raise InvalidInput(
+            f"{where}: the probability must be a number from 0 to 1, not "
+            + checks.shown(row.cells["probability"])
+        )
 
 
-def _folded(text: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", text).casefold().replace(",", ", ").split())
+def _labels_in_blocks(mdp: MDP, doing: str) -> Iterator[tuple[int, list[str]]]:
+    for begin in range(0, mdp.n_states, _STATES_IN_BLOCK):
+        watch.checkpoint(f"{doing}: {begin:,} of {mdp.n_states:,} states")
+        end = min(begin + _STATES_IN_BLOCK, mdp.n_states)
+        yield begin, mdp.states.labels_of(np.arange(begin, end))
+
+
+def _require_distinct(mdp: MDP, hashes: Ints) -> None:
+    """Only labels with equal hashes can be equal, so the others need not be held."""
+    ordered = np.sort(hashes)
+    if len(shared := ordered[1:][ordered[1:] == ordered[:-1]]):
+        Names("state", mdp.states.labels_of(np.flatnonzero(np.isin(hashes, shared))))
+
+
+def _each_distinct(convert: Callable[[Any], Any], items: Sequence[Any], kind: type) -> NDArray[Any]:
+    """Convert a column in which few values recur."""
+    converted = {item: convert(item) for item in set(items)}
+    return np.fromiter(map(converted.__getitem__, items), kind, len(items))
+
+
+def _is_version(column: str) -> bool:
+    return column.lower() == "version"
+
+
+def _is_version_1(cell: str) -> bool:
+    return cell.strip() in ("", "1")
 
 
 def _check_shape(row: Row, where: str) -> None:
@@ -118,35 +207,19 @@ def _check_shape(row: Row, where: str) -> None:
             f"{where} has more cells than the header; with commas between cells, write decimal "
             "points and put text that holds a comma in quotes"
         )
-    version = next((v for k, v in row.cells.items() if k.lower() == "version"), "").strip()
-    if version not in ("", "1"):
-        raise InvalidInput(f"{where} is of version {version}, but this aoilp reads 1; upgrade it")
+    for name, cell in row.cells.items():
+        if _is_version(name) and not _is_version_1(cell):
+            raise InvalidInput(
+                f"{where} is of version {cell.strip()}, but this aoilp reads 1; upgrade it"
+            )
 
 
-def _pair(mdp: MDP, states: _Names, actions: _Names, row: Row, where: str) -> int:
-    state = states.find(row.cells["state"], where)
-    if state is None:
-        raise InvalidInput(
-            f"{where}: unknown state {as_text(row.cells['state'])!r}; states look like "
-            f"{states.labels[-1]!r}. Give the model's parameters that the table was written for"
-        )
-    allowed = {int(mdp.pair_action[pair]): pair for pair in layout_of(mdp).pairs_of(state)}
-    action = actions.find(row.cells["action"], where)
-    if action is None or action not in allowed:
-        raise InvalidInput(
-            f"{where}: action {as_text(row.cells['action'])!r} is not allowed in state "
-            f"{states.labels[state]}; choose from {', '.join(actions.labels[a] for a in allowed)}"
-        )
-    return allowed[action]
-
-
-def _probability(cell: str, where: str) -> float:
+def _probability(cell: str) -> float:
+    """Return NaN for what is no probability."""
     # No probability reaches a thousand, so a comma can only be a decimal comma.
     text = as_text(cell).replace(",", ".")
     try:
         chance = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
     except ValueError:
-        chance = math.nan
-    if not 0 <= chance <= 1:
-        raise InvalidInput(f"{where}: the probability must be a number from 0 to 1, not {cell!r}")
-    return chance
+        return math.nan
+    return chance if 0 <= chance <= 1 else math.nan

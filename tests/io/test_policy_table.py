@@ -1,10 +1,14 @@
 import csv
+from pathlib import Path
 
 import numpy as np
 import pytest
 from hypothesis import given, strategies as st
+from scipy import sparse
 
 import aoilp
+from aoilp.io import as_cell
+from aoilp.io._table import as_fields
 
 TABLE = "state,action,probability\nlow,idle,0.25\nlow,send,0.75\nhigh,send,1\n"
 
@@ -31,6 +35,49 @@ def test_a_randomised_policy_survives_the_round_trip(paper, tmp_path):
     assert read.probabilities == pytest.approx(policy.probabilities, abs=1e-15)
 
 
+def test_the_format_is_that_of_version_1(small, tmp_path):
+    old = Path(__file__).parents[1] / "data" / "policy_v1.csv"
+    aoilp.write_policy(aoilp.read_policy(small, old), tmp_path / "p.csv")
+    assert (tmp_path / "p.csv").read_text() == old.read_text()
+
+
+@pytest.mark.parametrize("change", ["none", "one moved", "reversed", "upper case", "one repeated"])
+def test_a_table_of_many_blocks(tmp_path, change):
+    size, path = 20_000, tmp_path / "p.csv"
+    owners, states = np.tile(np.arange(size), 2), [("s", number) for number in range(size)]
+    stay = sparse.eye_array(size, format="csr")[owners]
+    mdp = aoilp.MDP.from_pairs(owners, stay, {"cost": owners}, states=states)
+    first = np.random.default_rng(0).choice([0, 0.25, 1], size)
+    policy = aoilp.Policy(mdp, np.concatenate([first, 1 - first]))
+    aoilp.write_policy(policy, path)
+    header, *rows = path.read_text().splitlines(keepends=True)
+    changed = {
+        "none": rows,
+        "one moved": rows[:9000] + rows[9001:] + rows[9000:9001],
+        "reversed": rows[::-1],
+        "upper case": rows[:-5] + [row.upper() for row in rows[-5:]],
+        "one repeated": rows + rows[9000:9001],
+    }
+    path.write_text("".join([header, *changed[change]]))
+    if change == "one repeated":
+        with pytest.raises(aoilp.InvalidInput, match=f"row {len(rows) + 2} repeats row 9002"):
+            aoilp.read_policy(mdp, path)
+    else:
+        assert np.array_equal(aoilp.read_policy(mdp, path).probabilities, policy.probabilities)
+
+
+@given(st.lists(st.text("a1(, '\"-\r", max_size=4) | st.sampled_from(["TRUE", "Mar 3", "may"])))
+def test_a_block_is_written_as_its_cells_would_be(texts):
+    rows = csv.reader(f"{field},end" for field in as_fields(texts))
+    assert [row[0] for row in rows] == list(map(as_cell, texts))
+
+
+def test_states_that_are_written_alike_are_refused(tmp_path):
+    with pytest.raises(aoilp.InvalidInput, match="two states are both written '1'"):
+        aoilp.write_policy(with_states([1, 2, "1"]), tmp_path / "p.csv")
+    assert not list(tmp_path.iterdir())
+
+
 def test_text_stays_text_in_a_spreadsheet(tmp_path):
     risky = [
         "-1 3",
@@ -54,7 +101,9 @@ def test_text_stays_text_in_a_spreadsheet(tmp_path):
     assert rows[0]["action"] == "'=go"
 
 
-@given(st.lists(st.text("aA1 ,;'\"=-\t\né", max_size=5), min_size=1, max_size=6, unique=True))
+@given(
+    st.lists(st.text("aA1 ,;'\"=-\t\r\n\0\x1aé", max_size=5), min_size=1, max_size=6, unique=True)
+)
 def test_any_names_survive_the_round_trip(tmp_path_factory, names):
     path, policy = tmp_path_factory.mktemp("names") / "p.csv", with_states(names)
     aoilp.write_policy(policy, path)

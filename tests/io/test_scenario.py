@@ -2,6 +2,12 @@ from pathlib import Path
 
 import pytest
 
+import aoilp
+from aoilp.io import read_scenario
+from aoilp.models import Family
+
+DATA = Path(__file__).parents[1] / "data"
+
 SCENARIO = """\
 [model]
 queue_size = 2
@@ -31,6 +37,20 @@ def test_a_scenario_as_people_save_it_equals_its_flags(data, saved):
     found = data("solve --scenario s.toml")
     assert found["objective"] == pytest.approx(data(f"solve {FLAGS}")["objective"])
     assert (found["method"], found["budgets"]) == ("accelerated", {"sampling": 0.2, "age": 9})
+
+
+def test_a_scenario_and_a_policy_table_of_version_1(data):
+    scenario = f"--scenario '{DATA / 'scenario_v1.toml'}'"
+    assert data(f"solve {scenario}")["objective"] == pytest.approx(200.54117795650814)
+    found = data(f"evaluate {scenario} --policy '{DATA / 'policy_v1.csv'}'")
+    assert found["objective"] == pytest.approx(200.54117795650814)
+
+
+def test_per_grow_and_percentages(tmp_path):
+    text = "[solve]\nper = ' time'\ngrow = 'Max Age'\nbudgets = { expensive = '0.45%' }"
+    (tmp_path / "s.toml").write_text(text)
+    found = read_scenario(tmp_path / "s.toml", Family(aoilp.SharedQueue)).solve
+    assert found == {"per": "time", "grow": "max_age", "budgets": {"expensive": 0.0045}}
 
 
 def test_flags_override_the_scenario(data):
@@ -69,7 +89,15 @@ def test_every_command_takes_it(data, command):
         ("[sweep]\nmax_age = '5:1:1'", "first:last:step"),
         ("model = 'link.py:Link'", "only by --model"),
         ("version = 2\n[future]", "version 2"),
+        ("[solve]\ngrow = 'max_aeg'", "did you mean 'max_age'"),
+        ("a = " + "[" * 3000 + "]" * 3000, "nested more than"),
+        ("a = " + "{a = " * 3000 + "1" + "}" * 3000, "nested more than"),
+        ("[sweep]\n" + "a." * 100_000 + "a = 1", "nested more than"),
+        ("[model]\nmax_age = " + "9" * 5000, "too large"),
+        ("[model]\nmax_age = 0x" + "f" * 5000, "too large"),
+        ("[sweep]\np_arrival = '0:1:2e-6, 0:1:2e-6, 0:1:2e-6'", "1,500,003 points"),
     ],
+    ids=lambda text: text[:30],
 )
 def test_a_bad_scenario(cli, text, message):
     Path("s.toml").write_text(text)

@@ -10,7 +10,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import psutil
 
@@ -52,10 +52,9 @@ def limited(memory_limit: float | str | None, whole_process: bool = False) -> It
 
 
 @contextmanager
-def capped(ceiling: float) -> Iterator[None]:
-    """Keep the resident size of the process, whatever else it holds, below ``ceiling``."""
-    outer = _current.get()
-    with _using(replace(outer, ceiling=min(ceiling, outer.ceiling), earlier_peak=_peak())):
+def shared(share: float, ceiling: float) -> Iterator[None]:
+    """Give the work a share of a process in which other work runs, all below ``ceiling``."""
+    with _using(_Limit(share, ceiling, _peak())):
         yield
 
 

@@ -1,26 +1,24 @@
 """A grid of solves, for the optimal policy and the baselines."""
 
-import hashlib
-import itertools
-import json
-import math
 from collections import Counter
-from collections.abc import Mapping
-from contextlib import closing, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import closing, nullcontext
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from aoilp._runtime import checks, memory, threads, watch
+from aoilp._runtime.display import html_table
 from aoilp._runtime.text import counted
-from aoilp.errors import InvalidInput
-from aoilp.io import BOUNDS, SOLVE_KEYS, PathLike, encode, read_axes
+from aoilp.errors import InvalidInput, SolverFailed
+from aoilp.io import SOLVE_KEYS, PathLike, read_axes
 from aoilp.models import Family
-from aoilp.studies._point import OPTIMAL, OWN_COLUMNS, RETRIED, Point
+from aoilp.studies._cluster import run_on_cluster
+from aoilp.studies._grid import Grid
 from aoilp.studies._sweep_file import SweepFile, columns_of
-from aoilp.studies._workers import run_locally, run_on_cluster
+from aoilp.studies._sweep_point import OPTIMAL, RETRIED, Row, SweepPoint
+from aoilp.studies._workers import BYTES_PER_PROCESS, Results, run_here, run_on_processes
 
-_MOST_POINTS = 1_000_000
+_POINTS_SHOWN = 20
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,6 +44,29 @@ class Sweep:
             + ", ".join(f"{count:,} {status}" for status, count in statuses.items())
         )
 
+    def _repr_html_(self) -> str:
+        points: dict[int, dict[str, Row]] = {}
+        for row in self.rows:
+            if len(points) < _POINTS_SHOWN or row["point"] in points:
+                points.setdefault(row["point"], {})[row["policy"]] = row
+        policies = list(dict.fromkeys(name for point in points.values() for name in point))
+        lines = [
+            [*(point[OPTIMAL][name] for name in self.axes), *map(_shown, map(point.get, policies))]
+            for point in points.values()
+        ]
+        title = f"{self!r}. The objective is {self.objective_metric}"
+        if self.rows[-1]["point"] not in points:
+            title += f"; these are the first {_POINTS_SHOWN} points"
+        return html_table(title, lines, [*self.axes, *policies])
+
+
+def _shown(row: Row | None) -> str:
+    if row is None or row["objective"] is None:
+        return row["status"] if row else ""
+    remarks = [row["status"].replace("_", " ")] * (row["status"] != "ok")
+    remarks += ["breaks a bound"] * (row.get("meets_bounds") is False)
+    return f"{row['objective']:.7g}" + "".join(f" ({remark})" for remark in remarks)
+
 
 def sweep(
     model: Any,
@@ -68,7 +89,8 @@ def sweep(
         workers: The number of local processes; by default one for each core.
         scheduler: The address of a Dask scheduler, to run on its workers instead.
         memory_limit: For all local workers together, or on a cluster for each point.
-        options: As for `solve`. A ``time_limit`` holds for each point.
+        options: As for `solve`. A ``time_limit`` holds for each point. With ``grow``, the name of
+            a parameter that caps the model, each point is solved as `grow` solves it.
     """
     family = Family(model)
     for name in options:
@@ -76,80 +98,61 @@ def sweep(
     if not isinstance(vary, Mapping) or not vary:
         raise InvalidInput("a sweep needs something to vary, such as p_arrival over 0,0.2,0.4")
     axes = read_axes(family, vary.items())
-    points = _grid(family, axes, {k: v for k, v in options.items() if v is not None})
+    options = {name: value for name, value in options.items() if value is not None}
+    if "time_limit" in options:
+        options["time_limit"] = checks.positive("time_limit", options["time_limit"])
+    grid = Grid(family, axes, options)
     workers = threads.cores() if workers is None else checks.whole("workers", workers)
-    limit = memory.limit(memory_limit)
+    limit = None if memory_limit is None else memory.limit(memory_limit)
 
-    settings = list(points[0].settings)
-    file = None if out is None else SweepFile(out, _identity(points, axes), settings)
-    done = {
-        number: [row | dict(points[number].settings) for row in rows]
-        for number, rows in (file.read() if file else {}).items()
-        if not any(row["status"] in RETRIED for row in rows)
-    }
-    resumed, pending = len(done), [point for point in points if point.number not in done]
-    if scheduler and pending:
-        results = run_on_cluster(pending, scheduler, None if memory_limit is None else limit)
-    else:
-        results = run_locally(pending, workers, limit)
-    with closing(results), watch.stage(lambda: f"Sweep: {len(done):,} of {len(points):,} points"):
-        for rows in results:
-            done[rows[0]["point"]] = rows
-            if file:
-                file.add(rows, done)
-    if file and pending:
-        file.rewrite(done)
+    with nullcontext() if out is None else closing(SweepFile(out, grid)) as file:
+        done = {
+            number: rows
+            for number, rows in (file.read() if file else {}).items()
+            if not any(row["status"] in RETRIED for row in rows)
+        }
+        resumed, left = len(done), grid.size - len(done)
+        pending = (grid[number] for number in range(grid.size) if number not in done)
+        if scheduler and left:
+            results = run_on_cluster(pending, scheduler, limit)
+        else:
+            results = _run_locally(pending, min(workers, left), limit, options)
+        _gather(results, grid, done, file)
 
     rows = [row for number in sorted(done) for row in done[number]]
-    columns = columns_of(settings, rows)
+    columns = columns_of(grid[0].settings, rows)
     metric = options.get("minimize") or options.get("maximize") or "cost"
     return Sweep(axes, [{name: row.get(name) for name in columns} for row in rows], metric, resumed)
 
 
-def _grid(family: Family, axes: Mapping[str, list[Any]], options: Mapping[str, Any]) -> list[Point]:
-    if (count := math.prod(map(len, axes.values()))) > _MOST_POINTS:
-        raise InvalidInput(f"the sweep has {count:,} points; use at most {_MOST_POINTS:,}")
-    for name in set(family.parameters) & set(OWN_COLUMNS):
-        raise InvalidInput(
-            f"a sweep has a column {name!r} of its own; rename the model's parameter"
-        )
-    combinations = itertools.product(*axes.values())
-    return [
-        _point(number, family, dict(zip(axes, chosen, strict=True)), options)
-        for number, chosen in enumerate(combinations)
-    ]
+def _run_locally(
+    points: Iterator[SweepPoint], workers: int, limit: float | None, options: Mapping[str, Any]
+) -> Results:
+    room = memory.room(limit)
+    workers = min(workers, int(room / BYTES_PER_PROCESS / 2))
+    # A solver within PuLP or CVXPY cannot be cancelled, but its process can be ended.
+    if workers > 1 or ("time_limit" in options and options.get("backend", "highs") != "highs"):
+        return run_on_processes(points, max(workers, 1), room)
+    return run_here(points, limit)
 
 
-def _point(number: int, family: Family, chosen: dict[str, Any], shared: Mapping[str, Any]) -> Point:
-    parameters = family.complete(chosen)
-    family.make(parameters)  # a bad value ends the sweep now, and not hours later
-    options = {**shared, **{kind: dict(shared.get(kind, {})) for kind in BOUNDS}}
-    for name in chosen.keys() - parameters.keys():
-        if name == "discount":
-            options[name] = chosen[name]
-        else:
-            kind, _, metric = name.partition(".")
-            options[f"{kind}s"][metric] = chosen[name]
-    discount = checks.criterion(options.get("discount"), options.get("average", False))
-    fixed = {"discount": discount if discount < 1 else None, **parameters}
-    fixed |= {
-        f"{kind[:-1]}.{k}": float(v) for kind in BOUNDS for k, v in sorted(options[kind].items())
-    }
-    settings = chosen | {k: v for k, v in fixed.items() if v is not None and k not in chosen}
-    return Point(number, family, parameters, options, settings)
-
-
-def _identity(points: list[Point], axes: Mapping[str, list[Any]]) -> str:
-    """Return a digest of all that decides the results. Stored files depend on this recipe."""
-    first, code = points[0], b""
-    if not first.family.is_queue:
-        with suppress(OSError):
-            code = Path(first.family.file).read_bytes()
-    facts = [
-        first.family.name,
-        {name: encode(value) for name, value in first.settings.items()},
-        [[name, encode(listed)] for name, listed in axes.items()],
-        first.options.get("maximize") or [first.options.get("minimize", "cost")],
-        first.options.get("tolerance", 1e-8),
-    ]
-    return hashlib.sha256(json.dumps(facts, sort_keys=True).encode() + code).hexdigest()[:12]
+def _gather(
+    results: Results, grid: Grid, done: dict[int, list[Row]], file: SweepFile | None
+) -> None:
+    """Add each point to ``done``, and to the file, as it ends."""
+    try:
+        with closing(results), watch.stage(lambda: f"Sweep: {len(done):,} of {grid.size:,} points"):
+            for rows in results:
+                done[rows[0]["point"]] = rows
+                if file:
+                    file.add(rows, done)
+    except SolverFailed as error:
+        if not done or watch.remaining() < 0:
+            raise
+        if file:
+            kept = counted(len(done), "finished point")
+            raise SolverFailed(f"{error}. {file.path} keeps {kept}") from None
+        # With no file to keep the finished points, the result must.
+        done |= {n: grid[n].failed(error) for n in range(grid.size) if n not in done}
+    if file:
+        file.sort(done)

@@ -8,23 +8,27 @@ import os
 import re
 import zlib
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
+from itertools import chain
 from pathlib import Path
+from typing import Any
 
-from aoilp._runtime import values
+from aoilp._runtime import values, watch
 from aoilp.errors import InvalidInput
 from aoilp.io import (
+    Claim,
     PathLike,
     as_cell,
     as_text,
     ending,
     read_table,
-    read_text,
     unwritable,
     write_rows,
     writing_text,
 )
-from aoilp.studies._point import Row
+from aoilp.studies._grid import Grid
+from aoilp.studies._sweep_point import OPTIMAL, Row
 
 VERSION = 1
 _TAG = re.compile(r"aoilp(\d+)-(\w+)-(\w{8})")
@@ -45,52 +49,98 @@ def columns_of(settings: Iterable[str], rows: Iterable[Row]) -> list[str]:
 
 
 class SweepFile:
-    def __init__(self, path: PathLike, identity: str, settings: Sequence[str]) -> None:
+    """No other run can write the file until it is closed."""
+
+    def __init__(self, path: PathLike, grid: Grid) -> None:
         ending(path, [".csv"])
-        self._path, self._identity, self._settings = Path(path), identity, settings
+        self.path, self._grid, self._identity = Path(path), grid, grid.identity()
         self._columns: list[str] = []
+        self._claim = Claim(path)
+        self._as_left = self._state()
+
+    def close(self) -> None:
+        self._claim.release()
 
     def read(self) -> dict[int, list[Row]]:
         """Return the rows of each point that the file holds whole."""
-        if not self._path.exists() or not self._path.stat().st_size:
-            return {}
-        try:
-            table = list(read_table(self._path, ("policy", "status", "point", "sweep")))
-        except InvalidInput:
-            raise self._refusal("is not the file of a sweep") from None
-        if table and not self._is_intact(table[-1].cells) and read_text(self._path)[-1] != "\n":
-            table.pop()  # a crash cut it off
         points: dict[int, dict[str, Row]] = defaultdict(dict)
-        for expected, row in enumerate(table, 2):
-            if row.surplus or row.number != expected:
-                raise self._refusal(f"was changed in row {expected} since the sweep wrote it")
-            self._check(row.cells, row.number)
+        for cells in self._intact_rows() if self._as_left and self._as_left[1] else ():
             parsed: Row = {
                 name: as_text(cell) if name in _TEXT else values.read(name, as_text(cell))
-                for name, cell in row.cells.items()
+                for name, cell in cells.items()
                 if cell.strip() and name != "sweep"
             }
             points[parsed["point"]][parsed["policy"]] = parsed
-        policies = {name for rows in points.values() for name in rows}
-        return {n: list(rows.values()) for n, rows in points.items() if len(rows) == len(policies)}
+        policies, whole = {name for rows in points.values() for name in rows}, {}
+        for number, rows in points.items():
+            point = self._grid[number]
+            # Not every baseline is known without a build, and the last point may be cut off.
+            known = point.family.baseline_names(point.parameters)
+            others = policies if not known or number == next(reversed(points)) else ()
+            if {OPTIMAL, *known, *others} <= rows.keys():
+                whole[number] = [row | dict(point.settings) for row in rows.values()]
+        return whole
 
     def add(self, rows: list[Row], points: Mapping[int, list[Row]]) -> None:
         """Save a point's ``rows``, which ``points`` already includes."""
-        if not self._columns or any(name not in self._columns for row in rows for name in row):
-            return self.rewrite(points)
+        self._require_unchanged()
+        if not self._state() or any(name not in self._columns for row in rows for name in row):
+            return self._rewrite(points)
         try:
-            with self._path.open("a", encoding="utf-8", newline="") as file:
+            with self.path.open("a", encoding="utf-8", newline="") as file:
                 write_rows(file, map(self._cells, rows))
                 file.flush()
                 os.fsync(file.fileno())
-        except OSError as error:
-            raise unwritable(self._path, error) from None
+        except (OSError, UnicodeEncodeError) as error:
+            raise unwritable(self.path, error) from None
+        self._as_left = self._state()
 
-    def rewrite(self, points: Mapping[int, list[Row]]) -> None:
+    def sort(self, points: Mapping[int, list[Row]]) -> None:
+        """Put the points in order. The file is whole without that, as on a disk that is full."""
+        if self._columns and list(points) != sorted(points):
+            with suppress(InvalidInput):
+                self._require_unchanged()
+                self._rewrite(points)
+
+    def _rewrite(self, points: Mapping[int, list[Row]]) -> None:
         rows = [row for number in sorted(points) for row in points[number]]
-        self._columns = columns_of(self._settings, rows)
-        with writing_text(self._path) as file:
-            write_rows(file, [[*self._columns, "sweep"], *map(self._cells, rows)])
+        self._columns = columns_of(self._grid[0].settings, rows)
+        with watch.unlimited(), writing_text(self.path, self._claim) as file:
+            write_rows(file, chain([[*self._columns, "sweep"]], map(self._cells, rows)))
+        self._as_left = self._state()
+
+    def _require_unchanged(self) -> None:
+        """An editor heeds no lock, and some file systems have none."""
+        if self._state() not in (None, self._as_left):
+            raise self._refusal("was written by another program while the sweep ran")
+
+    def _state(self) -> tuple[int, int] | None:
+        with suppress(OSError):
+            status = self.path.stat()
+            return status.st_ino, status.st_size
+        return None
+
+    def _intact_rows(self) -> Iterator[Mapping[str, str]]:
+        table = self._table()
+        for expected, row in enumerate(table, 2):
+            if not self._is_intact(row.cells) and self._is_cut_off() and not next(table, None):
+                return
+            if row.surplus or row.number != expected:
+                raise self._refusal(f"was changed in row {expected} since the sweep wrote it")
+            self._check(row.cells, row.number)
+            yield row.cells
+
+    def _table(self) -> Iterator[Any]:
+        try:
+            yield from read_table(self.path, ("policy", "status", "point", "sweep"))
+        except InvalidInput:
+            raise self._refusal("is not the file of a sweep") from None
+
+    def _is_cut_off(self) -> bool:
+        """Say whether the last row has no line end, in any encoding: a crash cut it off."""
+        with self.path.open("rb") as file:
+            file.seek(-2, os.SEEK_END)
+            return not file.read().endswith((b"\n", b"\r", b"\n\0", b"\r\0"))
 
     def _cells(self, row: Row) -> list[object]:
         checksum = _checksum({name: as_cell(value) for name, value in row.items()})
@@ -112,7 +162,7 @@ class SweepFile:
 
     def _refusal(self, reason: str) -> InvalidInput:
         return InvalidInput(
-            f"{self._path} {reason}; it is left as it is. Move it, or choose another name"
+            f"{self.path} {reason}; it is left as it is. Move it, or choose another name"
         )
 
 

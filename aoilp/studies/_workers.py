@@ -1,140 +1,170 @@
-"""Running a sweep's points here, on local processes or on a Dask cluster."""
+"""Running a sweep's points in this process, or on processes of this machine.
 
+Each worker is watched on its own. So one that dies, overruns its time or crowds the others out of
+memory costs only its own point.
+"""
+
+import math
 import os
-import pickle
 import signal
 import threading
 import time
+import traceback
 from collections import deque
-from collections.abc import Generator, Iterator, Sequence
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from contextlib import contextmanager
+from collections.abc import Generator, Iterator
+from contextlib import contextmanager, suppress
+from multiprocessing.connection import wait
 from typing import Any
 
 import psutil
 
 from aoilp._runtime import memory, threads, watch
-from aoilp.errors import InvalidInput, SolverFailed
-from aoilp.studies._point import Point, Row
+from aoilp.errors import AoilpError, SolverFailed
+from aoilp.studies._sweep_point import Row, SweepPoint
 
 Results = Generator[list[Row], None, None]
 
-_BYTES_PER_PROCESS = 3e8
+BYTES_PER_PROCESS = 3e8
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
-_CLUSTER_WAIT, _CLUSTER_BACKLOG = 20, 1000
+# In seconds: how often the workers are looked at, and how long one may run past its time limit.
+_LOOK, _GRACE = 0.1, 10
 
 
-def run_locally(points: Sequence[Point], workers: int, limit: float) -> Results:
+def run_here(points: Iterator[SweepPoint], memory_limit: float | str | None) -> Results:
+    for point in points:
+        watch.checkpoint("Solving a point")
+        with memory.limited(memory_limit):
+            rows = point.run()
+        yield rows
+
+
+def run_on_processes(points: Iterator[SweepPoint], count: int, limit: float) -> Results:
     """Yield each point's rows as it ends; the points that run together fit within ``limit``."""
-    workers = min(workers, len(points), int(limit / _BYTES_PER_PROCESS / 2))
-    if workers <= 1:
-        yield from (point.run(limit) for point in points)
-        return
-    from loky import ProcessPoolExecutor
-
-    pool = ProcessPoolExecutor(
-        workers, env=_ONE_THREAD, initializer=_follow, initargs=(os.getpid(),)
-    )
-    waiting, running = deque(points), dict[Future[list[Row]], float]()
-    room = limit - workers * _BYTES_PER_PROCESS
+    workers: list[_Worker] = []
+    waiting = deque[tuple[SweepPoint, float]]()
+    room, each = limit - count * BYTES_PER_PROCESS, max(limit - BYTES_PER_PROCESS, limit / 2, 1)
     try:
-        while waiting or running:
-            while waiting and len(running) < workers:
-                need = waiting[0].bytes_needed()
-                if running and need + sum(running.values()) > room:
-                    break
-                with _deaf_children():
-                    running[pool.submit(_run, _packed(waiting.popleft()), limit)] = need
-            for future in _next_done(running):
-                del running[future]
-                yield future.result()
-    except BrokenExecutor:
-        raise SolverFailed(
-            "a worker died, perhaps for lack of memory; run the sweep again, with fewer workers"
-        ) from None
+        while True:
+            workers = [worker for worker in workers if not worker.has_ended]
+            busy = [worker for worker in workers if worker.point]
+            if not waiting and (point := next(points, None)):
+                waiting.append((point, point.bytes_needed()))
+            if not waiting and not busy:
+                return
+            need = sum(worker.need for worker in busy) + (waiting[0][1] if waiting else math.inf)
+            if not busy or (len(busy) < count and need <= room):
+                if len(busy) == len(workers):
+                    workers.append(_Worker())
+                next(w for w in workers if not w.point).give(*waiting.popleft(), each)
+                continue
+            watch.checkpoint("Waiting for the workers")
+            wait([worker.pipe for worker in busy], _LOOK)
+            yield from filter(None, (worker.rows() for worker in busy))
+            if crowded_out := _make_room(workers, limit):
+                waiting.appendleft((crowded_out, math.inf))
     finally:
-        pool.shutdown(kill_workers=True)
+        for worker in workers:
+            worker.end()
 
 
-def run_on_cluster(points: Sequence[Point], address: str, limit: float | None) -> Results:
-    client = _connect(address)
-    waiting, running = deque(points), dict[Future[list[Row]], Point]()
-    try:
-        executor = client.get_executor(pure=False)
-        while waiting or running:
-            while waiting and len(running) < _CLUSTER_BACKLOG:
-                point = waiting.popleft()
-                running[executor.submit(_run_on_dask, _packed(point), limit)] = point
-            for future in _next_done(running, client):
-                yield _cluster_result(future, running.pop(future))
-    finally:
-        client.close()
+def _make_room(workers: list["_Worker"], limit: float) -> SweepPoint | None:
+    """If the workers hold too much, end an idle one, or else the latest, and return its point."""
+    alive = [worker for worker in workers if not worker.has_ended]
+    if len(alive) < 2 or sum(worker.resident() for worker in alive) <= limit:
+        return None
+    latest = max(alive, key=lambda worker: (not worker.point, worker.given_at))
+    latest.end()
+    return latest.point
 
 
-def _connect(address: str) -> Any:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InvalidInput("scheduler needs Dask; install aoilp with its extra [dask]") from None
-    try:
-        client = Client(address, timeout=_CLUSTER_WAIT / 2, set_as_default=False)
-    except (OSError, ValueError):
-        raise InvalidInput(
-            f"no Dask scheduler answers at {address}; start one with 'dask scheduler'"
-        ) from None
-    try:
-        client.wait_for_workers(1, timeout=_CLUSTER_WAIT)
-    except TimeoutError:
-        client.close()
-        raise InvalidInput(
-            f"the cluster has no worker; start one with 'dask worker {address}'"
-        ) from None
-    return client
+class _Worker:
+    def __init__(self) -> None:
+        from loky.backend import get_context
+
+        self.point: SweepPoint | None = None
+        self.need, self.given_at, self.has_ended = 0.0, 0.0, False
+        self._deadline: float | None = None  # set once the worker has begun its point
+        context = get_context("loky")
+        try:
+            self.pipe, theirs = context.Pipe()
+            self._process = context.Process(
+                target=_serve, args=(theirs, os.getpid()), env=_ONE_THREAD
+            )
+            with _deaf_children(), theirs:
+                self._process.start()
+        except OSError as error:
+            raise SolverFailed(f"cannot start a worker ({error}); use fewer workers") from None
+
+    def give(self, point: SweepPoint, need: float, limit: float) -> None:
+        self.point, self.need, self.given_at, self._deadline = point, need, time.monotonic(), None
+        with suppress(OSError):  # `rows` finds it dead
+            self.pipe.send((point.packed(), limit))
+
+    def rows(self) -> list[Row] | None:
+        """Return the rows of the point, if it has ended."""
+        if not (point := self.point):
+            return None
+        if not self.pipe.poll():
+            is_late = self._deadline is not None and time.monotonic() > self._deadline
+            return self._lost(point, "its worker ran on past the time limit") if is_late else None
+        try:
+            answer, is_reusable = self.pipe.recv()
+        except (EOFError, OSError):
+            if self._deadline is None:
+                raise SolverFailed("a worker died before its point; use fewer workers") from None
+            return self._lost(point, "its worker died, perhaps for lack of memory")
+        if isinstance(answer, Exception):
+            raise answer
+        if not answer:
+            self._deadline = time.monotonic() + point.options.get("time_limit", math.inf) + _GRACE
+            return None
+        self.point = None
+        if not is_reusable:
+            self.end()
+        return list(answer)
+
+    def _lost(self, point: SweepPoint, cause: str) -> list[Row]:
+        self.end()
+        return point.failed(SolverFailed(cause))
+
+    def resident(self) -> float:
+        with suppress(psutil.Error):
+            return float(psutil.Process(self._process.pid).memory_info().rss)
+        return 0.0
+
+    def end(self) -> None:
+        if self.has_ended:
+            return
+        self.has_ended = True
+        with suppress(psutil.Error):
+            own = psutil.Process(self._process.pid)
+            for process in (own, *own.children(recursive=True)):
+                process.kill()
+        self._process.join()
+        self.pipe.close()
 
 
-def _cluster_result(future: Future[list[Row]], point: Point) -> list[Row]:
-    from distributed import KilledWorker
-
-    if future.cancelled():
-        raise _lost_cluster()
-    try:
-        return future.result()
-    except KilledWorker:
-        return point.failed(SolverFailed("each worker that took this point died"))
-
-
-def _lost_cluster() -> SolverFailed:
-    return SolverFailed("the Dask scheduler went away; start it, and run the sweep again")
-
-
-def _next_done(running: Any, client: Any = None) -> set[Future[list[Row]]]:
-    while True:
-        watch.checkpoint("Waiting for the workers")
-        if done := wait(running, 0.2, FIRST_COMPLETED).done:
-            return done
-        if client and client.status != "running":
-            raise _lost_cluster()
-
-
-def _packed(point: Point) -> bytes:
-    """Pack by value a model that the worker could not import."""
+def _serve(pipe: Any, parent: int) -> None:
+    """Answer each point twice: with no rows as it begins, and with its rows or its error."""
     import cloudpickle
 
-    return bytes(cloudpickle.dumps(point))
-
-
-def _run(packed: bytes, limit: float) -> list[Row]:
-    point: Point = pickle.loads(packed)  # from `_packed`, never from a file
-    with threads.single_threaded():
-        return point.run(limit)
-
-
-def _run_on_dask(packed: bytes, limit: float | None) -> list[Row]:
-    from distributed import get_worker
-
-    worker = get_worker()
-    share = (worker.memory_manager.memory_limit or memory.available()) / worker.state.nthreads
-    return _run(packed, limit or share)
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=_follow, args=(parent,), daemon=True).start()
+    with suppress(EOFError, OSError):
+        while True:
+            packed, limit = pipe.recv()
+            answer: list[Row] | Exception
+            try:
+                point = SweepPoint.unpacked(packed)
+                pipe.send(([], True))
+                with threads.single_threaded(), memory.limited(limit):
+                    answer = point.run()
+            except Exception as error:
+                if not isinstance(error, AoilpError):
+                    error.add_note(f"In the worker: {traceback.format_exc()}")
+                answer = error
+            # Only the end of the process frees what a solver holds that cannot be cancelled.
+            pipe.send_bytes(cloudpickle.dumps((answer, not watch.has_abandoned_solver(patience=1))))
 
 
 @contextmanager
@@ -152,14 +182,9 @@ def _deaf_children() -> Iterator[None]:
 
 def _follow(parent: int) -> None:
     """End this worker when the sweep's own process is killed."""
-
-    def watch_parent() -> None:
-        try:
-            process = psutil.Process(parent)
-            while process.status() != psutil.STATUS_ZOMBIE:
-                time.sleep(0.2)
-        finally:
-            os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=watch_parent, daemon=True).start()
+    try:
+        process = psutil.Process(parent)
+        while process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(_LOOK)
+    finally:
+        os._exit(1)

@@ -1,12 +1,12 @@
-import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
-from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import psutil
 import pytest
@@ -29,6 +29,23 @@ def gated(number=0, folder=""):
                 time.sleep(0.02)
             return aoilp.MDP.from_pairs([0], [[1]], {"cost": [number]})
     return Model()
+"""
+# The text from which the digest in sweep_v1_own_model.csv was made.
+LINK = """\
+class Link:
+    start = 1
+
+    def __init__(self, p=0.5, cap=5, name="a, b"):
+        self.p, self.cap = p, cap
+        self.baselines = {"always": lambda age: "send"}
+
+    def actions(self, age):
+        return ["wait", "send"]
+
+    def transitions(self, age, action):
+        amounts = {"cost": age, "sent": action == "send"}
+        yield self.p * amounts["sent"], 1, amounts
+        yield 1 - self.p * amounts["sent"], min(age + 1, self.cap), amounts
 """
 
 
@@ -113,6 +130,89 @@ def test_a_file_that_is_not_its_own_is_left_alone(tmp_path, old, new, values, me
     assert path.read_text() == text
 
 
+def test_cut_off_files_of_version_1_resume_from_the_command_line(data):
+    Path("link.py").write_bytes(LINK.encode())
+    own = "--model link.py:Link --vary cap=4:6 --vary p=0.5,1 --average --budget sent=0.3"
+    scenario = f"--scenario '{VERSION_1.with_name('scenario_v1.toml')}'"
+    for name, flags, resumed in [("own_model", own, 3), ("ranges", scenario, 2)]:
+        shutil.copy(VERSION_1.with_name(f"sweep_v1_{name}.csv"), "grid.csv")
+        found = data(f"sweep {flags} --workers 1 --out grid.csv")
+        fresh = data(f"sweep {flags} --workers 1")
+        assert found["resumed"] == resumed
+        objectives = [row["objective"] for row in fresh["rows"]]
+        assert pd.read_csv("grid.csv").objective.tolist() == pytest.approx(objectives)
+
+
+def test_a_point_cut_between_its_rows_is_solved_again(tmp_path):
+    path = tmp_path / "grid.csv"
+    path.write_text("".join(VERSION_1.read_text().splitlines(keepends=True)[:3]))
+    result = aoilp.sweep(
+        SMALL, {"p_arrival": [0.2, 0.4]}, budgets={"sampling": 0.15}, workers=1, out=path
+    )
+    assert (result.resumed, len(pd.read_csv(path))) == (0, 8)
+
+
+def meddling(act):
+    """Return a model that calls ``act`` as its third point is built."""
+
+    class Model:
+        def __init__(self, number=0):
+            self.number = number
+
+        def build(self):
+            if self.number == 2:
+                act()
+            return aoilp.MDP.from_pairs([0], [[1]], {"cost": [self.number]})
+
+    return Model
+
+
+def test_a_file_that_is_removed_or_overwritten_meanwhile(tmp_path):
+    path, asked = tmp_path / "grid.csv", {"vary": {"number": "0:3"}, "average": True, "workers": 1}
+    aoilp.sweep(meddling(path.unlink), **asked, out=path)
+    assert pd.read_csv(path).objective.tolist() == [0, 1, 2, 3]
+    path.unlink()
+    with pytest.raises(aoilp.InvalidInput, match="written by another program"):
+        aoilp.sweep(meddling(lambda: path.write_text("mine")), **asked, out=path)
+    assert path.read_text() == "mine"
+
+
+def test_a_million_points_start_without_all_being_made(tmp_path):
+    def stop():
+        raise KeyboardInterrupt
+
+    class Counted(meddling(stop)):
+        def __init__(self, number=0):
+            made.append(number)
+            self.number = number
+
+    made, path = [], tmp_path / "grid.csv"
+    with pytest.raises(KeyboardInterrupt):
+        aoilp.sweep(Counted, {"number": "0:999998"}, average=True, workers=1, out=path)
+    assert len(made) < 5000
+    assert pd.read_csv(path).objective.tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("vary", "message"),
+    [
+        ({"p_arrival": "0:1:2e-6", "p_success": "0:1:2e-6"}, "250,001,000,001 points"),
+        ({"max_age": range(10**30)}, "too many values"),
+        ({"p_arrival": "0:1.1:0.001", "p_success": "0.5:1:0.01"}, "p_arrival must be"),
+    ],
+)
+def test_a_huge_grid_is_judged_before_it_begins(vary, message):
+    with pytest.raises(aoilp.InvalidInput, match=message):
+        aoilp.sweep(SMALL, vary)
+
+
+def test_a_sweep_as_a_table_in_a_notebook():
+    result = aoilp.sweep(SMALL, {"budget.expensive": [1e-4, 0.5]}, workers=1)
+    table = result._repr_html_()
+    assert table.count("<tr>") == 3
+    assert "<td>infeasible</td><td>1150.713 (breaks a bound)</td>" in table
+
+
 def test_a_point_that_was_too_large_is_tried_again(tmp_path):
     problem = {"vary": {"queue_size": [1, 4]}, "out": tmp_path / "grid.csv", "workers": 1}
     assert "1 too_large" in repr(aoilp.sweep(aoilp.SharedQueue, **problem, memory_limit="1MB"))
@@ -122,9 +222,11 @@ def test_a_point_that_was_too_large_is_tried_again(tmp_path):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs signals")
 @pytest.mark.parametrize("how", ["ctrl-c", "kill"])
-def test_an_interrupted_sweep_resumes(tmp_path, how):
+def test_an_interrupted_sweep_resumes_and_no_other_writes_meanwhile(tmp_path, how):
     with gated_sweep(tmp_path, "--workers", "2") as first:
         until_midway(tmp_path)
+        with pytest.raises(aoilp.InvalidInput, match="another run is writing it"):
+            aoilp.sweep(SMALL, {"p_arrival": [0.5]}, out=tmp_path / "grid.csv")
         if how == "kill":
             first.kill()
         else:
@@ -137,35 +239,49 @@ def test_an_interrupted_sweep_resumes(tmp_path, how):
     assert len(list(tmp_path.glob("began-[01]-*"))) == 2
 
 
-def test_a_dask_cluster_that_loses_a_worker(tmp_path):
-    def start(*arguments):
-        line = [sys.executable, "-m", "dask", *arguments, "--host", "127.0.0.1", "--no-dashboard"]
-        process = stack.enter_context(
-            subprocess.Popen(line, cwd=tmp_path, stderr=subprocess.DEVNULL)
-        )
-        stack.callback(process.kill)
+def test_a_worker_that_dies_costs_only_its_point():
+    def model(fate=""):
+        if fate == "dies" and os.getpid() != home:
+            os._exit(1)
+        return aoilp.MDP.from_pairs([0], [[1]], {"cost": [1]})
 
-    with ExitStack() as stack:
-        contact = tmp_path / "scheduler.json"
-        start(
-            "scheduler",
-            "--port",
-            "0",
-            "--dashboard-address",
-            "127.0.0.1:0",
-            "--scheduler-file",
-            contact,
-        )
-        until(lambda: contact.exists() and contact.read_text().endswith("}"))
-        address = json.loads(contact.read_text())["address"]
-        for _ in range(2):
-            start("worker", address, "--nthreads", "1", "--no-nanny")
-        sweep = stack.enter_context(gated_sweep(tmp_path, "--scheduler", address))
-        stack.callback(sweep.kill)
-        until(lambda: list(tmp_path.glob("began-[2-5]-*")))
-        _, number, worker = next(tmp_path.glob("began-[2-5]-*")).name.split("-")
-        psutil.Process(int(worker)).kill()
-        (tmp_path / "go").touch()
-        assert "6 ok" in sweep.communicate()[0]
-    assert len(list(tmp_path.glob(f"began-{number}-*"))) == 2
-    assert pd.read_csv(tmp_path / "grid.csv").objective.tolist() == [0, 1, 2, 3, 4, 5]
+    home = os.getpid()
+    rows = aoilp.sweep(model, {"fate": ["", "dies", "lives"]}, workers=2).rows
+    assert [row["status"] for row in rows] == ["ok", "failed", "ok"]
+    assert "worker died" in rows[1]["note"]
+
+
+def test_points_of_unknown_size_that_do_not_fit_together_take_turns(tmp_path):
+    class Heavy:
+        def __init__(self, number=0):
+            self.number = number
+
+        def bytes_needed(self):
+            return 1
+
+        def build(self):
+            (tmp_path / f"{self.number}-{os.getpid()}").touch()
+            held = np.ones(70_000_000)
+            while len(list(tmp_path.iterdir())) < 3 and not crowded_out():
+                time.sleep(0.02)
+            return aoilp.MDP.from_pairs([0], [[1]], {"cost": held[:1]})
+
+    def crowded_out():
+        return any(not psutil.pid_exists(int(file.name[2:])) for file in tmp_path.iterdir())
+
+    rows = aoilp.sweep(Heavy, {"number": [0, 1]}, workers=2, memory_limit="1.2GB").rows
+    assert [row["status"] for row in rows] == ["ok", "ok"]
+    assert sorted(file.name[0] for file in tmp_path.iterdir()) == ["0", "1", "1"]
+
+
+def test_a_worker_that_runs_past_the_time_limit_is_ended(monkeypatch):
+    class Deaf:
+        def __init__(self, seconds=0):
+            self.seconds = seconds
+
+        def build(self):
+            time.sleep(self.seconds)
+
+    monkeypatch.setattr("aoilp.studies._workers._GRACE", 0)
+    (row,) = aoilp.sweep(Deaf, {"seconds": [600]}, backend="cvxpy", time_limit=0.1).rows
+    assert (row["status"], row["note"]) == ("failed", "its worker ran on past the time limit")

@@ -1,5 +1,6 @@
-"""One point of a sweep, in a form that can travel to a worker."""
+"""Solving one point of a sweep, and making its rows. A point can travel to a worker."""
 
+import pickle
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -10,9 +11,9 @@ from aoilp.io import with_known_metrics
 from aoilp.lp import Problem
 from aoilp.mdp import Policy
 from aoilp.models import Family
-from aoilp.shared_queue import bytes_needed
-from aoilp.solvers import solve
+from aoilp.solvers import Solution, solve
 from aoilp.studies._comparison import long_run_rates, problem_from, score
+from aoilp.studies._grow import grow_family
 
 Row = dict[str, Any]
 
@@ -20,24 +21,18 @@ OPTIMAL = "optimal"
 # These depend on the machine and its limits, so a resumed sweep tries them again.
 RETRIED = ("too_large", "failed")
 OWN_COLUMNS = (
-    "point",
-    "policy",
-    "objective",
-    "status",
-    "states",
-    "gap",
-    "meets_bounds",
-    "note",
-    "sweep",
+    *("point", "policy", "objective", "status", "states"),
+    *("gap", "meets_bounds", "note", "sweep"),
 )
-_STATUS = {Infeasible: "infeasible", ModelTooLarge: "too_large"}
-# A model of the user's cannot be sized before it is built.
-_GUESSED_BYTES = 1e9
-_LP_BYTES_PER_MODEL_BYTE, _MOST_LP_BYTES_UNDER_AUTO = 12, 6e8
+_STATUS = {Infeasible: "infeasible", ModelTooLarge: "too_large", MemoryError: "too_large"}
+_VERDICTS = (*_STATUS, SolverFailed)
+# For a model that offers no estimate of its size.
+_GUESSED_BYTES = 5e8
+_LP_BYTES_PER_MODEL_BYTE = 12
 
 
 @dataclass(frozen=True)
-class Point:
+class SweepPoint:
     """``settings`` are the cells that describe the point, and ``options`` go to `solve`."""
 
     number: int
@@ -45,25 +40,39 @@ class Point:
     parameters: Mapping[str, Any]
     options: Mapping[str, Any]
     settings: Mapping[str, Any]
+    grow: str | None = None
 
     def bytes_needed(self) -> float:
-        if not self.family.is_queue:
+        with self.family.blamed():
+            model = self.family.bytes_needed(self.parameters)
+        if model is None or self.grow:
             return _GUESSED_BYTES
-        model = bytes_needed(self.family.make(self.parameters))
-        if self.options.get("method", "auto") == "auto":
-            return model + min(_LP_BYTES_PER_MODEL_BYTE * model, _MOST_LP_BYTES_UNDER_AUTO)
-        is_lp = self.options["method"] in ("dual", "primal")
+        is_lp = self.options.get("method") in ("dual", "primal")
         return model * (1 + is_lp * _LP_BYTES_PER_MODEL_BYTE)
 
-    def run(self, memory_limit: float) -> list[Row]:
+    def packed(self) -> bytes:
+        """Pack by value a model that the worker could not import."""
+        import cloudpickle
+
+        return bytes(cloudpickle.dumps(self))
+
+    @staticmethod
+    def unpacked(packed: bytes) -> "SweepPoint":
+        point: SweepPoint = pickle.loads(packed)  # from `packed`, never from a file
+        return point
+
+    def run(self) -> list[Row]:
         with self.family.blamed(), watch.limited(self.options.get("time_limit")):
             try:
-                mdp = self.family.build(self.parameters, memory_limit)
-            except (ModelTooLarge, SolverFailed) as error:
+                best = None
+                if self.grow:
+                    best = grow_family(self.family, self.parameters, self.grow, self.options)
+                mdp = best.mdp if best else self.family.build(self.parameters)
+            except _VERDICTS as error:
                 return self.failed(error)
             options = with_known_metrics(self.options, mdp)
             problem = problem_from(mdp, options)
-            return [self._row(problem, name, options) for name in (OPTIMAL, *mdp.baselines)]
+            return [self._row(problem, name, options, best) for name in (OPTIMAL, *mdp.baselines)]
 
     def failed(self, error: Exception) -> list[Row]:
         names = (OPTIMAL, *self.family.baseline_names(self.parameters))
@@ -72,15 +81,19 @@ class Point:
     def _bare(self, policy: str) -> Row:
         return {**self.settings, "policy": policy, "objective": None, "point": self.number}
 
-    def _row(self, problem: Problem, name: str, options: Mapping[str, Any]) -> Row:
+    def _row(
+        self, problem: Problem, name: str, options: Mapping[str, Any], best: Solution | None
+    ) -> Row:
         mdp = problem.mdp
         row = self._bare(name) | {"status": "ok", "states": mdp.n_states}
+        if best and best.growth:
+            row[f"grown_{self.grow}"] = best.growth.value
         try:
             if name != OPTIMAL:
                 return row | self._measures(problem, mdp.baselines[name])
-            best = solve(mdp, **options)
+            best = best or solve(mdp, **options)
             row |= self._measures(problem, best.policy)
-        except (Infeasible, ModelTooLarge, SolverFailed) as error:
+        except _VERDICTS as error:
             return row | _verdict(error)
         if best.restriction:
             row["status"] = "lower_bound" if best.maximized else "upper_bound"
@@ -97,4 +110,5 @@ class Point:
 
 
 def _verdict(error: Exception) -> Row:
-    return {"status": _STATUS.get(type(error), "failed"), "note": str(error)}
+    status = next((name for kind, name in _STATUS.items() if isinstance(error, kind)), "failed")
+    return {"status": status, "note": str(error) or "out of memory"}

@@ -1,0 +1,146 @@
+"""Running a sweep's points on a Dask cluster."""
+
+import secrets
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from itertools import islice
+from typing import Any
+
+from aoilp._runtime import memory, threads, watch
+from aoilp.errors import InvalidInput, ModelTooLarge, SolverFailed
+from aoilp.studies._sweep_point import Row, SweepPoint
+from aoilp.studies._workers import BYTES_PER_PROCESS, Results
+
+# In seconds: how often the cluster is looked at, and how long it may be without a worker.
+_LOOK, _PATIENCE = 0.2, 20
+_BACKLOG = 1000
+# Dask pauses a worker at 80% of its memory limit, and kills it at 95%.
+_PLANNED, _STOPPED = 0.8, 0.88
+# Dask's own topic for the events of such killings.
+_KILLINGS = "worker-restart-memory"
+
+
+def run_on_cluster(points: Iterator[SweepPoint], address: str, limit: float | None) -> Results:
+    client = _connect(address)
+    running: dict[Future[list[Row]], SweepPoint] = {}
+    monitor = _Monitor(client)
+    try:
+        executor = client.get_executor(pure=False)
+        while True:
+            for point in islice(points, _BACKLOG - len(running)):
+                running[executor.submit(_run, point.packed(), limit, monitor.topic)] = point
+            if not running:
+                return
+            watch.checkpoint("Waiting for the workers")
+            for future in wait(running, _LOOK, FIRST_COMPLETED).done:
+                yield monitor.rows(future, running.pop(future))
+            for future in monitor.too_large(running):
+                future.cancel()
+                yield running.pop(future).failed(_too_large())
+    finally:
+        client.close()
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InvalidInput("scheduler needs Dask; install aoilp with its extra [dask]") from None
+    try:
+        client = Client(address, timeout=_PATIENCE / 2, set_as_default=False)
+    except (OSError, ValueError):
+        raise InvalidInput(
+            f"no Dask scheduler answers at {address}; start one with 'dask scheduler'"
+        ) from None
+    try:
+        client.wait_for_workers(1, timeout=_PATIENCE)
+    except TimeoutError:
+        client.close()
+        raise InvalidInput(
+            f"the cluster has no worker; start one with 'dask worker {address}'"
+        ) from None
+    return client
+
+
+class _Monitor:
+    """Finds out what has become of the workers. Each point reports its start under ``topic``."""
+
+    def __init__(self, client: Any) -> None:
+        self._client, self.topic = client, f"aoilp-{secrets.token_hex(6)}"
+        self._looked = self._had_worker = time.monotonic()
+        self._killed: set[str] = set()
+
+    def rows(self, future: Future[list[Row]], point: SweepPoint) -> list[Row]:
+        from distributed import KilledWorker
+
+        if future.cancelled():
+            raise _lost_scheduler()
+        try:
+            return future.result()
+        except KilledWorker as error:
+            if error.last_worker.address in self._killed:
+                return point.failed(_too_large())
+            return point.failed(SolverFailed("each worker that took this point died"))
+
+    def too_large(self, running: dict[Future[list[Row]], SweepPoint]) -> list[Future[list[Row]]]:
+        """Return the points that alone filled a worker, which Dask would hand to the next."""
+        if time.monotonic() < self._looked + _LOOK:
+            return []
+        self._looked = time.monotonic()
+        self._require_worker()
+        killed = {event["worker"] for _, event in self._ask("get_events", _KILLINGS)} - self._killed
+        self._killed |= killed
+        starts = [event for _, event in self._ask("get_events", self.topic)] if killed else []
+        guilty = []
+        for worker in killed:
+            begun = {start["point"] for start in starts if start["worker"] == worker}
+            unfinished = [
+                f for f, point in running.items() if point.number in begun and not f.done()
+            ]
+            guilty += unfinished if len(unfinished) == 1 else []
+        return list(dict.fromkeys(guilty))
+
+    def _require_worker(self) -> None:
+        if self._ask("nthreads"):
+            self._had_worker = self._looked
+        elif self._looked - self._had_worker > _PATIENCE:
+            raise SolverFailed(
+                "the Dask cluster has lost its last worker; start one, and run the sweep again"
+            )
+        else:
+            watch.notice(
+                f"The cluster has lost its last worker; waiting {_PATIENCE} s for another."
+            )
+
+    def _ask(self, question: str, *arguments: str) -> Any:
+        if self._client.status != "running":
+            raise _lost_scheduler()
+        try:
+            return getattr(self._client, question)(*arguments)
+        except Exception as error:  # what Dask raises depends on when the connection broke
+            raise _lost_scheduler() from error
+
+
+def _too_large() -> ModelTooLarge:
+    return ModelTooLarge("the point filled the memory of its Dask worker; give the workers more")
+
+
+def _lost_scheduler() -> SolverFailed:
+    return SolverFailed("the Dask scheduler went away; start it, and run the sweep again")
+
+
+def _run(packed: bytes, limit: float | None, topic: str) -> list[Row]:
+    from distributed import get_worker
+
+    worker, point = get_worker(), SweepPoint.unpacked(packed)
+    worker.log_event(topic, {"point": point.number, "worker": worker.address})
+    whole = worker.memory_manager.memory_limit or memory.resident() + memory.available()
+    room = max(_PLANNED * whole - BYTES_PER_PROCESS, 1)
+    share = min(limit, room) if limit else room / worker.state.nthreads
+    with threads.single_threaded(), memory.shared(share, ceiling=_STOPPED * whole):
+        rows = point.run()
+    # The next point must not find the memory held by a solver that could not be cancelled.
+    watch.has_abandoned_solver(patience=threading.TIMEOUT_MAX)
+    return rows

@@ -24,8 +24,10 @@ _MODULES = (
 
 
 class _Group(click.Group):
-    def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(self.commands)  # in the order of use
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """List them in the order of use, and wrap the summaries that click would cut."""
+        with formatter.section("Commands"):
+            formatter.write_dl([(k, c.get_short_help_str(200)) for k, c in self.commands.items()])
 
     def resolve_command(
         self, ctx: click.Context, args: list[str]

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 # An exact rate carries its own rounding, which matters where an interval has no width.
 _ROUNDING = 1e-9
+_FIGURES = ("mean", "low", "high", "exact")
 
 
 @command(*SOLVE)
@@ -87,7 +88,7 @@ def simulate(
     output.data |= {"policy": source, "slots": run.slots, "seed": seed, "confidence": confidence}
     output.data |= {"estimates": {k: asdict(e) for k, e in run.estimates.items()}}
     output.data["long_run"] = exact or None
-    titles = ["Simulated", f"{100 * confidence:g}% from", "to", "Exact", "Inside"]
+    titles = ["Simulated", f"{100 * confidence:g}% from", "to", "Exact"]
     output.table([report.per_unit(problem), *titles], ([r["metric"], *_cells(r)] for r in rows))
     if others:
         compared = ([r["policy"], *_cells(r)] for r in others if r["metric"] == problem.metric)
@@ -95,13 +96,18 @@ def simulate(
     if baselines:
         found = output.data.setdefault("baselines", {})
         for row in others:
-            estimate = {key: row[key] for key in ("mean", "low", "high", "exact")}
+            estimate = {key: row[key] for key in _FIGURES}
             found.setdefault(row["policy"], {})[row["metric"]] = estimate
     output.say()
-    output.say(
-        f"By chance, about {100 * (1 - confidence):.2g}% of such intervals miss the exact "
-        "long-run rate."
-    )
+    missed = [row["metric"] for row in rows if _misses(row)]
+    missed += [r["policy"] for r in others if r["metric"] == problem.metric and _misses(r)]
+    if missed:
+        output.say(
+            f"The exact long-run rate lies outside the interval for {', '.join(missed)}. "
+            f"By chance, about {100 * (1 - confidence):.2g}% of intervals miss."
+        )
+    elif exact:
+        output.say("The exact long-run rate lies inside every interval.")
     if best:
         report.warn_if_restricted(output, problem)
         report.caps(output, best)
@@ -124,11 +130,13 @@ def _rows(policy: str, run: aoilp.Simulation, exact: Mapping[str, float]) -> lis
 
 
 def _cells(row: Mapping[str, Any]) -> list[Any]:
-    cells, exact = [row["mean"], row["low"], row["high"]], row["exact"]
-    if exact is None:
-        return cells
-    margin = _ROUNDING * abs(exact)
-    return [*cells, exact, "yes" if row["low"] - margin <= exact <= row["high"] + margin else "no"]
+    return ["" if row[key] is None else row[key] for key in _FIGURES]
+
+
+def _misses(row: Mapping[str, Any]) -> bool:
+    if (exact := row["exact"]) is None:
+        return False
+    return max(row["low"] - exact, exact - row["high"]) > _ROUNDING * abs(exact)
 
 
 def _draw(run: aoilp.Simulation, path: str) -> None:

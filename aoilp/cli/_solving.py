@@ -98,7 +98,7 @@ def verify(request: Request, output: Output, agreement: float) -> int:
         + [f"{c.seconds:.2f}"]
         for c in found
     )
-    header = ["Method", "Back end", "Solver", "Its own objective", "Disagreement", "Seconds"]
+    header = ["Method", "Back end", "Solver", "Its own objective", "Off by", "Seconds"]
     output.table(header, rows, text=(0, 1, 2), keys=2)
     output.say()
     for check in found:

@@ -1,3 +1,4 @@
 from ._joint import joint as joint
-from ._schedule import Plan as Plan, schedule as schedule
+from ._plan import RULES as RULES, Plan as Plan
+from ._schedule import schedule as schedule
 from ._whittle import Indices as Indices, whittle as whittle

@@ -1,0 +1,175 @@
+"""Factors of I - discount P for any policy of an arm, all on one pattern of entries.
+
+The elimination never subtracts (Grassmann, Taksar and Heyman), so it is accurate however rare a
+state or steep a penalty is. It differs from that of `aoilp.chains` in finding its pattern once,
+since it runs once for each state. A state with ``anchors[state] == state`` absorbs.
+
+Row i has its entries left of the diagonal in [ends[2i], ends[2i+1]), and the rest up to
+ends[2i+2]. The second kind is stored times ``scales[i]``, the inverse of the pivot.
+"""
+
+import heapq
+
+import numpy as np
+
+from aoilp._runtime import memory, watch
+from aoilp._runtime.arrays import Flags, Floats, Ints, Sparse, csr_parts, unsigned
+from aoilp._runtime.compiled import compiled
+
+# The chance of leaving a state can underflow.
+_LEAST_PIVOT = 1e-200
+_WORK_PER_STEP = 50_000_000
+
+
+def pattern_of(matrix: Sparse, most_work: float) -> tuple[Ints, Ints] | None:
+    """Return ``ends`` and ``columns``, or None if a factorisation takes too many steps."""
+    size = matrix.shape[0]
+    ends, columns = np.zeros(2 * size + 1, dtype=np.int64), np.empty(0, dtype=np.int64)
+    row = work = 0
+    while row < size:
+        watch.checkpoint()
+        if len(columns) < ends[2 * row] + size:
+            room = 2 * len(columns) + matrix.nnz + size
+            memory.require(20 * room, "finding these indices", "use a smaller model")
+            columns = np.resize(columns, room)
+        allowed = int(min(most_work - work, _WORK_PER_STEP))
+        row, spent = _fill_in(*csr_parts(matrix)[:2], row, allowed, ends, columns)
+        work += spent
+        if work > most_work:
+            return None
+    return unsigned(ends), unsigned(columns[: ends[-1]])
+
+
+@compiled
+def _fill_in(
+    indptr: Ints, indices: Ints, row: int, most_work: int, ends: Ints, columns: Ints
+) -> tuple[int, int]:
+    """List the entries of rows while room and work last; return the next row and the work."""
+    size, work = len(indptr) - 1, 0
+    seen_in = np.full(size, -1)
+    waiting = [np.int64(0)]
+    waiting.pop()
+    while row < size and ends[2 * row] + size <= len(columns) and work <= most_work:
+        seen_in[row] = row
+        ends[2 * row + 1] = end = ends[2 * row]
+        for entry in range(indptr[row], indptr[row + 1]):
+            if seen_in[indices[entry]] != row:
+                seen_in[indices[entry]] = row
+                heapq.heappush(waiting, np.int64(indices[entry]))
+        while waiting:
+            columns[end] = via = heapq.heappop(waiting)
+            end += 1
+            if via > row:
+                continue
+            ends[2 * row + 1] = end
+            work += 1 + ends[2 * via + 2] - ends[2 * via + 1]
+            for entry in range(ends[2 * via + 1], ends[2 * via + 2]):
+                if seen_in[columns[entry]] != row:
+                    seen_in[columns[entry]] = row
+                    heapq.heappush(waiting, columns[entry])
+        ends[2 * row + 2] = end
+        row += 1
+    return row, work
+
+
+@compiled
+def factor(
+    indptr: Ints,
+    indices: Ints,
+    data: Floats,
+    active: Flags,
+    discount: float,
+    anchors: Ints,
+    ends: Ints,
+    columns: Ints,
+    values: Floats,
+    scales: Floats,
+) -> None:
+    amounts, leaks = np.zeros(len(active)), np.empty(len(active))
+    for state in range(len(active)):
+        if anchors[state] == state:
+            for entry in range(ends[2 * state], ends[2 * state + 2]):
+                values[entry] = 0.0
+            scales[state] = leaks[state] = 1.0
+            continue
+        row, leak = 2 * state + active[state], 1 - discount
+        for entry in range(indptr[row], indptr[row + 1]):
+            amounts[indices[entry]] += discount * data[entry]
+        for entry in range(ends[2 * state], ends[2 * state + 1]):
+            via = columns[entry]
+            values[entry] = amount = amounts[via]
+            amounts[via] = 0.0
+            if amount:
+                leak += amount * leaks[via]
+                for onward in range(ends[2 * via + 1], ends[2 * via + 2]):
+                    amounts[columns[onward]] += amount * values[onward]
+        amounts[state], pivot = 0.0, leak
+        for entry in range(ends[2 * state + 1], ends[2 * state + 2]):
+            pivot += amounts[columns[entry]]
+        scales[state] = scale = 1 / max(pivot, _LEAST_PIVOT)
+        leaks[state] = leak * scale if pivot > _LEAST_PIVOT else 1.0
+        for entry in range(ends[2 * state + 1], ends[2 * state + 2]):
+            values[entry] = amounts[columns[entry]] * scale
+            amounts[columns[entry]] = 0.0
+
+
+@compiled
+def solve(
+    anchors: Ints, ends: Ints, columns: Ints, values: Floats, scales: Floats, x: Floats, kept: float
+) -> None:
+    """Solve in place for the four columns of ``x``; anchors keep that share of what they hold."""
+    size = len(scales)
+    for step in range(2 * size):
+        is_forward = step < size
+        state = step if is_forward else 2 * size - 1 - step
+        part, scale = 2 * state + 1, 1.0
+        if is_forward:
+            part, scale = 2 * state, kept if anchors[state] == state else scales[state]
+        a, b, c, d = x[state, 0], x[state, 1], x[state, 2], x[state, 3]
+        for entry in range(ends[part], ends[part + 1]):
+            value, other = values[entry], columns[entry]
+            a += value * x[other, 0]
+            b += value * x[other, 1]
+            c += value * x[other, 2]
+            d += value * x[other, 3]
+        x[state, 0], x[state, 1] = a * scale, b * scale
+        x[state, 2], x[state, 3] = c * scale, d * scale
+
+
+@compiled
+def count_visits(
+    indptr: Ints,
+    indices: Ints,
+    data: Floats,
+    active: Flags,
+    anchors: Ints,
+    ends: Ints,
+    columns: Ints,
+    values: Floats,
+    scales: Floats,
+    visits: Floats,
+) -> int:
+    """Count each state's visits between two to its anchor; return the most visited state."""
+    size = len(anchors)
+    for state in range(size):
+        visits[state] = 0.0
+    for state in range(size):
+        if anchors[state] == state:
+            row = 2 * state + active[state]
+            for entry in range(indptr[row], indptr[row + 1]):
+                visits[indices[entry]] += data[entry]
+    for state in range(size):
+        amount = visits[state]
+        if amount:
+            for entry in range(ends[2 * state + 1], ends[2 * state + 2]):
+                visits[columns[entry]] += values[entry] * amount
+    heaviest, most = 0, 0.0
+    for state in range(size - 1, -1, -1):
+        amount = visits[state] * scales[state]
+        if amount:
+            visits[state] = amount
+            if amount > most and anchors[state] >= 0:
+                heaviest, most = state, amount
+            for entry in range(ends[2 * state], ends[2 * state + 1]):
+                visits[columns[entry]] += values[entry] * amount
+    return heaviest

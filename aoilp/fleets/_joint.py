@@ -1,0 +1,227 @@
+"""The product MDP of several sources, with only the joint actions that keep the limits."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from aoilp._runtime import memory, watch
+from aoilp._runtime.arrays import Flags, Floats, Ints, Sparse
+from aoilp.errors import Infeasible, InvalidInput, ModelTooLarge
+from aoilp.fleets._fleet import (
+    LIMIT_ROUNDING,
+    checked_limits,
+    checked_sources,
+    limits_text,
+    scale_of,
+    shared_metrics,
+)
+from aoilp.lp import Bound
+from aoilp.mdp import MDP, Parts, States
+
+# Indices of states, pairs and transitions have 32 bits.
+_MOST_ENTRIES = 2**31 - 1
+# The peak while building, which a solve stays below.
+_BYTES_PER_ENTRY, _BYTES_PER_PAIR = 64, 120
+_ADVICE = "use fewer or smaller sources, or aoilp.schedule, which needs no product"
+
+
+def joint(
+    mdps: Iterable[MDP],
+    limits: Mapping[str, float] | None = None,
+    *,
+    memory_limit: float | str | None = None,
+    time_limit: float | None = None,
+) -> MDP:
+    """Return the exact MDP of sources that move independently and share ``limits``.
+
+    A state is a tuple of the sources' states, and an action a tuple of their actions. Each metric
+    that all sources have is summed. Actions that pass a limit, or may lead to a slot in which one
+    must be passed, are left out, and so are states that have no other action.
+
+    Raises:
+        Infeasible: If no policy keeps the limits in every slot.
+        ModelTooLarge: Before building, if the product would not fit.
+    """
+    sources = checked_sources(mdps)
+    with watch.limited(time_limit, memory_limit):
+        return Product(sources, checked_limits(sources, limits)).build().mdp
+
+
+@dataclass(frozen=True)
+class Joint:
+    """``members[k, i]`` is the pair of source i in the joint pair k."""
+
+    mdp: MDP
+    members: Ints
+    states: "ProductStates"
+
+
+class ProductStates(Sequence[tuple[Any, ...]]):
+    """Some of the tuples of the sources' states, each made when it is asked for."""
+
+    def __init__(self, factors: Sequence[States], codes: Ints) -> None:
+        self._factors, self._codes = factors, codes
+
+    def __len__(self) -> int:
+        return len(self._codes)
+
+    def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, slice):
+            return [self[number] for number in range(len(self))[index]]
+        code, parts = int(self._codes[index]), []
+        for states in reversed(self._factors):
+            code, number = divmod(code, len(states))
+            parts.append(states[number])
+        return tuple(reversed(parts))
+
+    def number_of(self, numbers: Iterable[int]) -> int | None:
+        """Return the number of the state in which each source is in the state so numbered."""
+        code = 0
+        for states, number in zip(self._factors, numbers, strict=True):
+            code = code * len(states) + int(number)
+        place = int(np.searchsorted(self._codes, code))
+        return place if place < len(self) and self._codes[place] == code else None
+
+
+class Product:
+    def __init__(self, sources: Sequence[MDP], limits: Sequence[Bound]) -> None:
+        self._sources, self._limits = sources, limits
+        self._n_states = math.prod(mdp.n_states for mdp in sources)
+
+    def count_entries(self, most: float) -> tuple[float, float]:
+        """Count the pairs and the transitions, giving up once the latter are more than ``most``."""
+        if self._n_states > most:
+            return math.inf, math.inf
+        totals, counts = np.zeros((1, len(self._limits))), np.ones((1, 2))
+        for mdp, (uses, room) in zip(self._sources, self._uses_and_room(), strict=True):
+            sizes = np.column_stack([np.ones(mdp.n_pairs), np.diff(mdp.transitions.indptr)])
+            uses, sizes = _merged(uses, sizes)
+            if counts[:, 1].sum() > most or len(totals) * len(uses) > most:
+                return math.inf, math.inf
+            left, right = _fitting(totals, uses, room)
+            totals, counts = _merged(totals[left] + uses[right], counts[left] * sizes[right])
+        return float(counts[:, 0].sum()), float(counts[:, 1].sum())
+
+    def build(self) -> Joint:
+        sources, names = self._sources, shared_metrics(self._sources)
+        if not names:
+            raise InvalidInput("the sources have no metric in common; give them the same names")
+        self._require_room()
+        members, owners = self._pairs()
+        transitions = self._transitions(members)
+        start = reduce(np.kron, (mdp.start for mdp in sources))
+        is_safe, is_alive = _safe_pairs(transitions, owners)
+        if start[~is_alive].any():
+            raise Infeasible(
+                f"{limits_text(self._limits)} cannot be kept in every slot: whatever is "
+                "scheduled, the sources may be forced to use more. Raise the limit, or make it "
+                "a budget",
+                conflict=tuple(limit.metric for limit in self._limits),
+            )
+        if not is_alive.all():
+            members, owners = members[is_safe], (np.cumsum(is_alive) - 1)[owners[is_safe]]
+            transitions, start = transitions[is_safe][:, is_alive], start[is_alive]
+        actions, pair_action = self._actions(members)
+        states = ProductStates([mdp.states for mdp in sources], np.flatnonzero(is_alive))
+        metrics = {
+            name: reduce(np.add, (m.metrics[name][members[:, i]] for i, m in enumerate(sources)))
+            for name in names
+        }
+        owners = owners.astype(np.int32)
+        parts = Parts(States(states), actions, owners, pair_action, transitions, metrics, start)
+        return Joint(MDP(parts), members, states)
+
+    def _require_room(self) -> None:
+        digits = math.log10(self._n_states)
+        size = f"{self._n_states:,}" if digits < 15 else f"about 10^{digits:.0f}"
+        what = f"the joint MDP of {len(self._sources):,} sources, with {size} states,"
+        pairs, entries = self.count_entries(min(_MOST_ENTRIES, memory.available() / 8))
+        if entries > _MOST_ENTRIES:
+            raise ModelTooLarge(f"{what} is too large to hold; {_ADVICE}")
+        per_pair = _BYTES_PER_PAIR + 8 * (len(self._sources) + len(self._sources[0].metrics))
+        memory.require(_BYTES_PER_ENTRY * entries + per_pair * pairs, what, _ADVICE)
+
+    def _uses_and_room(self) -> Iterator[tuple[Floats, Floats]]:
+        """Yield each source's uses, and what it and those before may use if the rest use least."""
+        uses = [
+            np.array([mdp.metrics[b.metric] for b in self._limits]).reshape(-1, mdp.n_pairs).T
+            for mdp in self._sources
+        ]
+        levels = [b.limit + LIMIT_ROUNDING * scale_of(b, self._sources) for b in self._limits]
+        least = np.array([own.min(axis=0) for own in uses])
+        for number, own in enumerate(uses):
+            yield own, levels - least[number + 1 :].sum(axis=0)
+
+    def _pairs(self) -> tuple[Ints, Ints]:
+        """Return the members and the state of each joint pair that keeps the limits, by state."""
+        members, owners = np.empty((1, 0), dtype=np.int32), np.zeros(1, dtype=np.int64)
+        totals = np.zeros((1, len(self._limits)))
+        for mdp, (uses, room) in zip(self._sources, self._uses_and_room(), strict=True):
+            watch.checkpoint("Listing the joint actions")
+            left, right = _fitting(totals, uses, room)
+            members = np.column_stack([members[left], right.astype(np.int32)])
+            owners = owners[left] * mdp.n_states + mdp.pair_state[right]
+            totals = totals[left] + uses[right]
+        order = np.argsort(owners, kind="stable")
+        return members[order], owners[order]
+
+    def _transitions(self, members: Ints) -> Sparse:
+        """Multiply out the members' rows, one source at a time."""
+        rows = np.arange(len(members), dtype=np.int32)
+        columns, chances = np.zeros(len(rows), dtype=np.int32), np.ones(len(rows))
+        for number, mdp in enumerate(self._sources):
+            watch.checkpoint("Multiplying the transitions")
+            factor = mdp.transitions[members[rows, number]]
+            repeats = np.diff(factor.indptr)
+            rows = np.repeat(rows, repeats)
+            columns = np.repeat(columns * mdp.n_states, repeats) + factor.indices.astype(np.int32)
+            chances = np.repeat(chances, repeats) * factor.data
+        indptr = np.searchsorted(rows, np.arange(len(members) + 1)).astype(np.int32)
+        matrix = sparse.csr_array((chances, columns, indptr), shape=(len(members), self._n_states))
+        matrix.eliminate_zeros()
+        return matrix
+
+    def _actions(self, members: Ints) -> tuple[tuple[Any, ...], Ints]:
+        actions: list[tuple[Any, ...]] = [()]
+        codes = np.zeros(len(members), dtype=np.int64)
+        for number, mdp in enumerate(self._sources):
+            count = len(mdp.actions)
+            longer = codes * count + mdp.pair_action[members[:, number]]
+            is_used = np.bincount(longer) > 0
+            codes = (np.cumsum(is_used) - 1)[longer]
+            used = np.flatnonzero(is_used).tolist()
+            actions = [(*actions[code // count], mdp.actions[code % count]) for code in used]
+        return tuple(actions), codes.astype(np.int32)
+
+
+def _fitting(totals: Floats, uses: Floats, room: Floats) -> tuple[Ints, ...]:
+    """Return the rows of ``totals`` and of ``uses`` whose sums are within ``room``."""
+    fits = np.ones((len(totals), len(uses)), dtype=bool)
+    for column, level in enumerate(room):
+        fits &= totals[:, column, None] <= level - uses[:, column]
+    return np.nonzero(fits)
+
+
+def _merged(keys: Floats, counts: Floats) -> tuple[Floats, Floats]:
+    """Sum the counts of equal rows."""
+    distinct, where = np.unique(keys, axis=0, return_inverse=True)
+    sums = np.zeros((len(distinct), counts.shape[1]))
+    np.add.at(sums, where.ravel(), counts)
+    return distinct, sums
+
+
+def _safe_pairs(transitions: Sparse, owners: Ints) -> tuple[Flags, Flags]:
+    """Return the pairs that never lead to a dead end, and the states that have one."""
+    is_safe = np.ones(len(owners), dtype=bool)
+    while True:
+        watch.checkpoint("Removing dead ends")
+        is_alive = np.bincount(owners[is_safe], minlength=transitions.shape[1]) > 0
+        is_risky = is_safe & (transitions @ ~is_alive > 0)
+        if not is_risky.any():
+            return is_safe, is_alive
+        is_safe &= ~is_risky

@@ -1,0 +1,201 @@
+"""An arm's lines from a new factorisation after each switch: for arms that fill in little.
+
+Under the average criterion, discounted values expand in the interest rate r as
+g / r + h + r w + ..., with the gain g = P* c, the bias h = D c and w = -D h, where P* is the
+limiting and D the deviation matrix (Puterman, Markov Decision Processes, section 8.2). A state's
+line is that of the first term in which its actions differ. To apply D, one often visited state of
+each recurrent class, its *anchor*, is made to absorb.
+
+Arrays of four columns hold the cost, the use, and a bound on the magnitude of each.
+"""
+
+import numpy as np
+
+from aoilp._runtime.arrays import Flags, Floats, Ints, csr_parts
+from aoilp._runtime.compiled import compiled
+from aoilp.chains import LongRun
+from aoilp.fleets._arm import Arm
+from aoilp.fleets._arm_factors import count_visits, factor, pattern_of, solve
+
+# The share of the magnitudes behind a number that rounding may have changed.
+_ROUNDING = 2e-14
+# An anchor gives way to a state that is visited this many times as often.
+_HEAVIER = 16.0
+_TRANSIENT = -1
+
+
+class LinesByElimination:
+    def __init__(self, arm: Arm, ends: Ints, columns: Ints) -> None:
+        size = arm.size
+        self.active: Flags = np.ones(size, dtype=bool)
+        self.lines = np.zeros((size, 4))
+        self.may_jump, self._n_classes = False, 1
+        self._discount, self._has_choice = arm.discount, arm.has_choice
+        self._rows = csr_parts(arm.transitions)
+        self._amounts = np.hstack([arm.amounts, np.abs(arm.amounts)])
+        # The anchor of each state's class, and the state's visits for each one to that anchor.
+        self._anchors, self._visits = np.full(size, _TRANSIENT), np.zeros(size)
+        self._factors = (self._anchors, ends, columns, np.empty(len(columns)), np.empty(size))
+        self._term, self._gain, self._spare = (np.empty((size, 4)) for _ in range(3))
+        if arm.discount == 1:
+            classes = LongRun(arm.transitions[1::2]).classes
+            _, members, numbers = np.unique(classes, return_index=True, return_inverse=True)
+            self._anchors[classes >= 0] = members[numbers][classes >= 0]
+            self._n_classes = int(classes.max()) + 1
+        self._own_amounts = self._amounts[1::2].copy()
+        self._evaluate()
+
+    @classmethod
+    def within(cls, arm: Arm, most_work: float) -> "LinesByElimination | None":
+        """Return None if one factorisation takes more than so many steps."""
+        pattern = pattern_of(arm.either(), most_work)
+        return cls(arm, *pattern) if pattern else None
+
+    def switch(self, state: int) -> None:
+        self.active[state] = acts = not self.active[state]
+        self._own_amounts[state] = self._amounts[2 * state + acts]
+        if self._discount == 1:
+            self._n_classes += _reclassify(*self._rows[:2], self.active, self._anchors, state)
+        self._evaluate()
+
+    def confirm(self) -> None:
+        """Nothing is carried from one policy to the next, so no error can have built up."""
+
+    def _evaluate(self) -> None:
+        self._factor()
+        self.lines.fill(0.0)
+        np.copyto(term := self._term, self._own_amounts)
+        if self._discount < 1:
+            solve(*self._factors, term, 0.0)
+            self._compare(term, self._discount, with_amounts=True)
+            return
+        self._deviate()
+        self.may_jump = self._n_classes > 1
+        if self.may_jump:
+            self._compare(self._gain, 1.0)
+        if self._compare(term, 1.0, with_amounts=True):
+            self.may_jump = True
+            self._deviate()
+            self._compare(term, -1.0)
+
+    def _factor(self) -> None:
+        anchors = self._anchors
+        for _ in range(len(anchors)):
+            factor(*self._rows, self.active, self._discount, *self._factors)
+            if self._discount < 1:
+                return
+            heaviest = count_visits(*self._rows, self.active, *self._factors, self._visits)
+            if self._visits[heaviest] <= _HEAVIER:
+                return
+            anchors[anchors == anchors[heaviest]] = heaviest
+
+    def _deviate(self) -> None:
+        """Replace the term by D times it, but for a constant; keep P* times it as the gain."""
+        self._centre(self._gain)
+        solve(*self._factors, self._term, 0.0)
+        if self._n_classes > 1:
+            self._centre(self._spare)
+
+    def _centre(self, mean: Floats) -> None:
+        if self._n_classes == 1:
+            _take_off(self._term, (self._visits @ self._term / self._visits.sum())[None])
+            return
+        _class_means(self._anchors, self._visits, self._term, mean)
+        solve(*self._factors, mean, 1.0)
+        _take_off(self._term, mean)
+
+    def _compare(self, term: Floats, weight: float, with_amounts: bool = False) -> int:
+        arguments = (self._amounts, float(with_amounts), term, weight, self._has_choice)
+        return _compare(*self._rows, *arguments, self.lines)
+
+
+@compiled
+def _reclassify(indptr: Ints, indices: Ints, active: Flags, anchors: Ints, switched: int) -> int:
+    """Mend the classes, and return the change in their number.
+
+    Only a class that holds the switched state can end or begin.
+    """
+    old = anchors[switched]
+    ended = int(old != _TRANSIENT)
+    for state in range(len(anchors) * ended):
+        if anchors[state] == old:
+            anchors[state] = _TRANSIENT
+    seen, found = np.zeros(len(anchors), np.bool_), np.empty(len(anchors), np.uint32)
+    seen[switched], found[0] = True, switched
+    done, count = 0, 1
+    while done < count:
+        row = 2 * np.int64(found[done]) + active[found[done]]
+        done += 1
+        for entry in range(indptr[row], indptr[row + 1]):
+            successor = indices[entry]
+            if not seen[successor]:
+                if anchors[successor] != _TRANSIENT:
+                    return -ended
+                seen[successor], found[count] = True, successor
+                count += 1
+    anchor = old if ended and seen[old] else switched
+    for at in range(count):
+        anchors[found[at]] = anchor
+    return 1 - ended
+
+
+@compiled
+def _class_means(anchors: Ints, visits: Floats, term: Floats, mean: Floats) -> None:
+    """Put each class's long-run mean at its anchor, and 0 elsewhere."""
+    lengths = np.zeros(len(anchors))
+    for state in range(len(anchors)):
+        for k in range(4):
+            mean[state, k] = 0.0
+        if anchors[state] != _TRANSIENT:
+            lengths[anchors[state]] += visits[state]
+    for state in range(len(anchors)):
+        anchor = anchors[state]
+        if anchor != _TRANSIENT:
+            for k in range(4):
+                mean[anchor, k] += term[state, k] * (visits[state] / lengths[anchor])
+
+
+@compiled
+def _take_off(term: Floats, mean: Floats) -> None:
+    """``mean`` has a row for each state, or one for all. Magnitudes add up."""
+    for state in range(len(term)):
+        row = min(state, len(mean) - 1)
+        for k in range(2):
+            term[state, k] -= mean[row, k]
+            term[state, k + 2] += mean[row, k + 2]
+
+
+@compiled
+def _compare(
+    indptr: Ints,
+    indices: Ints,
+    data: Floats,
+    amounts: Floats,
+    with_amounts: float,
+    term: Floats,
+    weight: float,
+    has_choice: Flags,
+    lines: Floats,
+) -> int:
+    """Fill in the lines that are still 0 from one term; return how many stay so."""
+    undecided = 0
+    for state in range(len(lines)):
+        if not has_choice[state] or lines[state, 0] or lines[state, 1]:
+            continue
+        a = b = size_a = size_b = 0.0
+        for row in range(2 * state, 2 * state + 2):
+            a, b = with_amounts * amounts[row, 0] - a, with_amounts * amounts[row, 1] - b
+            size_a += with_amounts * amounts[row, 2]
+            size_b += with_amounts * amounts[row, 3]
+            for entry in range(indptr[row], indptr[row + 1]):
+                chance, successor = data[entry], indices[entry]
+                a += weight * chance * term[successor, 0]
+                b += weight * chance * term[successor, 1]
+                size_a += chance * term[successor, 2]
+                size_b += chance * term[successor, 3]
+        if abs(a) > _ROUNDING * size_a or abs(b) > _ROUNDING * size_b:
+            lines[state, 0], lines[state, 1] = a, b
+            lines[state, 2], lines[state, 3] = _ROUNDING * size_a, _ROUNDING * size_b
+        else:
+            undecided += 1
+    return undecided

@@ -1,0 +1,106 @@
+"""An arm's lines by rank-one updates: for arms whose factors fill in.
+
+Let A be I - discount P with 1 added to its last column, which is regular while the policy has one
+recurrent class, and X = discount (P_active - P_passive) A^-1. A switch in state s adds to all
+lines a multiple of column s of X (Sherman and Morrison). The columns for a block of switches come
+from one factorisation. Updates can lose accuracy, so their lines are checked against fresh ones.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from aoilp._runtime import watch
+from aoilp._runtime.arrays import Flags, Floats
+from aoilp.fleets._arm import Arm
+
+_BLOCK = 96
+# The error allowed in a line, as a share of a typical one.
+_ACCURACY = 1e-9
+# A smaller pivot, or a larger than its inverse, means that a class ends or begins, or nearly so.
+_LEAST_PIVOT = 1e-7
+# X is kept whole if it is small and the factors hold this share of its entries anyway.
+_DENSE_STATES, _DENSE_SHARE = 4_000, 0.06
+
+
+class LostAccuracy(Exception):
+    """The policy has several classes, or its equations are badly conditioned."""
+
+
+class LinesByUpdates:
+    may_jump = False
+
+    def __init__(self, arm: Arm) -> None:
+        self._arm = arm
+        self.active: Flags = np.ones(arm.size, dtype=bool)
+        self._change = arm.discount * (arm.transitions[1::2] - arm.transitions[::2])
+        # The block's switches: their states, what each adds to X, and how they act on each other.
+        self._states, self._count = np.zeros(_BLOCK, dtype=np.intp), 0
+        self._steps, self._coupling = np.empty((_BLOCK, arm.size)), np.eye(_BLOCK)
+        self.lines = self._fresh_lines()
+        self._columns: Floats | None = None
+        if arm.size <= _DENSE_STATES and self._factors.nnz > _DENSE_SHARE * arm.size**2:
+            self._columns = np.linalg.solve(self._matrix().toarray().T, self._change.T.toarray())
+
+    def switch(self, state: int) -> None:
+        count, sign = self._count, -1.0 if self.active[state] else 1.0
+        steps, coupling = self._steps[:count], self._coupling[:count, :count]
+        column = self._column(state)
+        column = column + (coupling @ column[self._states[:count]]) @ steps
+        pivot = 1 - sign * column[state]
+        if not _LEAST_PIVOT < pivot < 1 / _LEAST_PIVOT:
+            raise LostAccuracy
+        self._coupling[count, :count] = steps[:, state] @ coupling
+        self._steps[count] = step = column * (sign / pivot)
+        for k in range(2):
+            self.lines[:, k] += step * self.lines[state, k]
+        self.active[state] = sign > 0
+        self._states[count], self._count = state, count + 1
+        if self._count == _BLOCK:
+            self._count = 0
+            if self._columns is None:
+                self._refresh()
+            else:
+                self._columns += (self._columns[:, self._states] @ self._coupling.T) @ self._steps
+
+    def confirm(self) -> None:
+        self._refresh()
+        is_flat = (np.abs(self.lines[:, :2]) <= self.lines[:, 2:]).all(axis=1)
+        if self._arm.discount == 1 and (is_flat & self._arm.differs).any():
+            raise LostAccuracy  # only a later term of the expansion tells these actions apart
+
+    def _refresh(self) -> None:
+        fresh = self._fresh_lines()
+        if not np.all(np.abs(fresh - self.lines)[:, :2] <= fresh[:, 2:]):
+            raise LostAccuracy
+        self.lines = fresh
+
+    def _column(self, state: int) -> Floats:
+        if self._columns is not None:
+            return self._columns[state]
+        unit = np.zeros(self._arm.size)
+        unit[state] = 1.0
+        return self._change @ self._factors.solve(unit)
+
+    def _matrix(self) -> sparse.csc_array:
+        arm, size = self._arm, self._arm.size
+        border = sparse.csr_array((np.ones(size), np.full(size, size - 1), np.arange(size + 1)))
+        chain = arm.transitions[arm.rows(self.active)]
+        return (sparse.eye_array(size) - arm.discount * chain + border).tocsc()
+
+    def _fresh_lines(self) -> Floats:
+        from scipy.sparse.linalg import splu
+
+        arm, matrix = self._arm, self._matrix()
+        try:
+            self._factors = watch.interruptibly(
+                lambda: splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+            )
+        except RuntimeError:
+            raise LostAccuracy from None
+        own = arm.amounts[arm.rows(self.active)]
+        lines = arm.amounts[1::2] - arm.amounts[::2] + self._change @ self._factors.solve(own)
+        if not np.isfinite(lines).all():
+            raise LostAccuracy
+        typical = np.median(np.abs(lines[arm.has_choice]), axis=0)
+        typical += np.median(np.abs(arm.amounts), axis=0)
+        return np.hstack([lines, np.broadcast_to(_ACCURACY * typical, lines.shape)])

@@ -1,0 +1,129 @@
+"""A fleet's schedule, with what is proven and what is simulated of it."""
+
+import textwrap
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from aoilp._runtime import checks
+from aoilp._runtime.arrays import Floats
+from aoilp._runtime.display import html_table
+from aoilp._runtime.text import counted, criterion_text
+from aoilp.errors import Infeasible, InvalidInput
+from aoilp.fleets._deciders import Decider
+from aoilp.mdp import MDP
+from aoilp.simulation import Estimate
+
+RULES = {
+    "prices": "priorities from the LP's prices",
+    "whittle": "Whittle's indices",
+    "most_urgent_first": "most urgent first",
+    "greedy": "greedy",
+    "oldest_first": "oldest first",
+    "independent": "each source by its own optimal policy",
+    "joint": "the optimal policy of the joint MDP",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """A schedule for many sources. Objectives are sums over the sources, in `solve`'s units.
+
+    Attributes:
+        bound: Proven: no schedule that keeps the limits and budgets does better.
+        estimate: The schedule's objective, with a 95% interval; exact if ``slots`` is 0.
+        gap: How far the estimate lies beyond the bound, as a share of the bound.
+        baselines: The simulated objective of each simple rule that kept the limits.
+        prices: Each bounded metric's gain in the bound for each unit of relaxation.
+        rates: Each metric's rate, summed over the sources.
+        source_rates: For each metric, an array with the rate of each source.
+        starved: The sources that the schedule never lets use a limited metric.
+        missed: The metrics whose budgets or floors the schedule was seen to miss.
+        rule: How the schedule decides, such as ``prices`` or ``whittle``.
+        slots: The slots that were simulated for the estimate.
+        notes: Sentences on whatever qualifies these numbers.
+    """
+
+    bound: float
+    estimate: Estimate
+    gap: float
+    baselines: Mapping[str, Estimate]
+    prices: Mapping[str, float]
+    rates: Mapping[str, Estimate]
+    source_rates: Mapping[str, Floats]
+    starved: tuple[int, ...]
+    missed: tuple[str, ...]
+    rule: str
+    slots: int
+    notes: tuple[str, ...]
+    mdps: tuple[MDP, ...]
+    metric: str
+    maximized: bool
+    discount: float | None
+    limits: Mapping[str, float]
+    budgets: Mapping[str, float]
+    floors: Mapping[str, float]
+    _decider: Decider
+    _random: np.random.Generator
+
+    def decide(self, states: Iterable[Any]) -> tuple[Any, ...]:
+        """Return an action for each source, given the state of each.
+
+        The plan remembers no earlier slot. Under budgets it may draw lots, which its seed fixes.
+
+        Raises:
+            Infeasible: If the plan has no actions for these states that keep the limits.
+        """
+        given = list(states) if isinstance(states, Iterable) else [states]
+        if len(given) != len(self.mdps):
+            raise InvalidInput(
+                f"decide takes a state for each of {counted(len(self.mdps), 'source')}, "
+                f"not {len(given):,}"
+            )
+        numbers = np.empty(len(given), dtype=np.int64)
+        for source, (mdp, state) in enumerate(zip(self.mdps, given, strict=True)):
+            try:
+                numbers[source] = mdp.states.index(state)
+            except (ValueError, TypeError):
+                raise InvalidInput(
+                    f"{checks.shown(state)} is not a state of source {source}; its states look "
+                    f"like {mdp.states[0]!r}"
+                ) from None
+        pairs = self._decider(numbers, self._random)
+        if pairs is None:
+            raise Infeasible(
+                f"from these states the plan cannot keep the limit on {' and '.join(self.limits)}",
+                conflict=tuple(self.limits),
+            )
+        chosen = zip(self.mdps, pairs.tolist(), strict=True)
+        return tuple(mdp.actions[mdp.pair_action[pair]] for mdp, pair in chosen)
+
+    def __repr__(self) -> str:
+        notes = [
+            textwrap.fill(n, 80, initial_indent="  ", subsequent_indent="  ") for n in self.notes
+        ]
+        return "\n".join([self._title(), *(f"  {k}: {text}" for k, text in self._rows()), *notes])
+
+    def _repr_html_(self) -> str:
+        return html_table(self._title(), [*self._rows(), *(("note", note) for note in self.notes)])
+
+    def _title(self) -> str:
+        aim = f"{'greatest' if self.maximized else 'least'} {self.metric}"
+        return (
+            f"Plan for {counted(len(self.mdps), 'source')}: {aim}, {criterion_text(self.discount)}"
+        )
+
+    def _rows(self) -> list[tuple[str, str]]:
+        def simulated(value: Estimate) -> str:
+            return f"{value.mean:.6g} ({value.low:.6g} to {value.high:.6g}), simulated"
+
+        value = simulated(self.estimate) if self.slots else f"{self.estimate.mean:.9g}, exact"
+        return [
+            ("bound", f"{self.bound:.9g}, proven"),
+            ("schedule", value),
+            ("gap", f"{self.gap:.2%}"),
+            ("rule", RULES[self.rule]),
+            *((name, simulated(baseline)) for name, baseline in self.baselines.items()),
+        ]

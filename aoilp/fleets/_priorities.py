@@ -1,0 +1,181 @@
+"""Scheduling rules, each as a score and a priority for every pair.
+
+The rule of the LP scores a pair by its cost now plus the value of its next states at the LP's
+prices, with this slot's use of the limits left unpriced, since it is rationed instead. A pair's
+priority is the score that it saves for each unit of the limits that it adds: the highest price
+at which it would still beat the lighter pairs of its state.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from aoilp._runtime.arrays import Floats, Ints
+from aoilp.errors import SolverFailed, TimeLimitReached
+from aoilp.fleets._arm import Arm
+from aoilp.fleets._dispatch import NO_OFFER, Tables
+from aoilp.fleets._fleet import Fleet
+from aoilp.fleets._reserves import Reserves
+from aoilp.fleets._stack import Stack
+from aoilp.fleets._whittle import indices_of
+from aoilp.solvers import PolicyIteration, advantages
+
+# A limit that is slack on average has no price, but can still bind in a slot.
+_LEAST_PRICE_SHARE = 0.01
+# Stands for the score of a pair that loses something for ever, and leaves room for sums.
+_RUINOUS = 1e300
+
+
+@dataclass(frozen=True, eq=False)
+class Ranking:
+    """A base for each state, and a score and a priority (-inf for no offer) for each pair."""
+
+    bases: Ints
+    scores: Floats
+    priorities: Floats
+
+
+class Rules:
+    """Makes the rules of one fleet."""
+
+    def __init__(self, fleet: Fleet, stack: Stack, reserves: Reserves, prices: Floats) -> None:
+        self._fleet, self.stack, self.reserves = fleet, stack, reserves
+        count, amounts = len(fleet.limits), reserves.amounts
+        # Several limits are weighed into one load by their prices.
+        shares = prices[:count] * fleet.scales[:count]
+        shares = shares / (shares.sum() or 1.0) + _LEAST_PRICE_SHARE
+        weights = shares / fleet.scales[:count]
+        self._load = np.maximum(amounts[:, :count], amounts[:, amounts.shape[1] - count :]) @ (
+            weights / weights.max(initial=0.0)
+        )
+        self._is_light = np.all(amounts <= amounts[reserves.fallback][stack.owners], axis=1)
+        # A baseline knows no prices, so it keeps a budget by spending only what has accrued.
+        self._accruing = [count + n for n, bound in enumerate(fleet.budgets) if bound.sign > 0]
+
+    def by_prices(self, solvers: Sequence[PolicyIteration], prices: Floats) -> Ranking:
+        """Rank by the values of solvers that stand at the optimum for these prices."""
+        fleet, count = self._fleet, len(self._fleet.limits)
+        excess = self.stack.of_pairs(
+            advantages(kind.mdp, kind.priced(prices), fleet.discount, solver.values)
+            for kind, solver in zip(fleet.kinds, solvers, strict=True)
+        )
+        scores = np.minimum(excess, _RUINOUS) - self.stack.uses[:, :count] @ prices[:count]
+        return self._by_scores(scores)
+
+    def by_savings(self, ranking: Ranking) -> Ranking | None:
+        """Serve the greatest saving first, whatever its load; None if all loads are alike."""
+        bases, offers = ranking.bases[self.stack.owners], ranking.priorities > -np.inf
+        if len(np.unique((self._load - self._load[bases])[offers])) < 2:
+            return None
+        savings = np.where(offers, ranking.scores[bases] - ranking.scores, -np.inf)
+        return Ranking(ranking.bases, ranking.scores, savings)
+
+    def by_indices(self, prices: Floats) -> Ranking | None:
+        """Rank by Whittle's indices for the only limit, with the budgets at their prices.
+
+        Return None if some state has no index.
+        """
+        fleet, scores = self._fleet, []
+        for number, kind in enumerate(fleet.kinds):
+            cost = kind.priced(np.append(0.0, prices[1:]))
+            arm = Arm.of(kind.mdp, cost, fleet.uses(number)[:, 0], fleet.discount)
+            try:
+                indices, broken = indices_of(arm)
+            except TimeLimitReached:
+                raise
+            except SolverFailed:
+                return None
+            if broken:
+                return None
+            extra = arm.amounts[1::2, 1] - arm.amounts[::2, 1]
+            scores.append(np.zeros(kind.mdp.n_pairs))
+            savings = np.clip(indices, -np.sqrt(_RUINOUS), np.sqrt(_RUINOUS)) * extra
+            scores[-1][arm.pairs[1::2]] = -savings
+        return self._by_scores(self.stack.of_pairs(scores))
+
+    def by_urgency(self) -> Ranking | None:
+        """Serve first those that will soonest be forced to act; None if that never matters."""
+        urgency = self.reserves.urgency
+        return None if urgency is None else self._by_scores(urgency)
+
+    def baselines(self) -> dict[str, Ranking]:
+        """Return the rules that need no LP. Each looks one slot ahead to choose among actions."""
+        fleet, stack = self._fleet, self.stack
+        scores = stack.cost + fleet.discount * (stack.transitions @ stack.least(stack.cost))
+        spending = stack.uses[:, self._accruing] @ (1 / fleet.scales[self._accruing])
+        load = self._load / (np.abs(self._load).max() or 1.0)
+        load = load + spending / (np.abs(spending).max() or 1.0)
+        bases = stack.best(~self._is_light, spending, scores)
+        is_served = load > load[bases][stack.owners]
+        ordered = np.where(is_served, scores, np.inf)
+        found = {
+            "round_robin": Ranking(bases, ordered, np.where(is_served, 0.0, -np.inf)),
+            "greedy": Ranking(bases, scores, self._efficiencies(bases, scores, load)),
+        }
+        if fleet.ages is not None:
+            ages = np.concatenate(fleet.ages)[stack.owners]
+            found["oldest_first"] = Ranking(bases, ordered, np.where(is_served, ages, -np.inf))
+        return found
+
+    def tables(
+        self, rankings: Sequence[Ranking], saves_up: bool = False, takes_turns: bool = False
+    ) -> Tables:
+        """Return rankings as the kernels take them; ``saves_up`` makes room of the budgets."""
+        stack, reserves = self.stack, self.reserves
+        saved = self._accruing if saves_up else []
+        amounts = np.ascontiguousarray(np.hstack([reserves.amounts, stack.uses[:, saved]]))
+        priorities = np.array([ranking.priorities for ranking in rankings])
+        scores = np.array([ranking.scores for ranking in rankings])
+        ranks = np.unique(-priorities, return_inverse=True)[1].reshape(priorities.shape)
+        is_offer = priorities > -np.inf
+        least_steps = np.full(amounts.shape[1], np.inf)
+        for pairs, others in stack.alternatives():
+            may_switch = (is_offer[:, pairs] & (scores[:, pairs] < scores[:, others])).any(axis=0)
+            steps = amounts[pairs[may_switch]] - amounts[others[may_switch]]
+            least_steps = np.minimum(least_steps, steps.min(axis=0, initial=np.inf))
+        return Tables(
+            first=stack.first.astype(np.uint32),
+            amounts=amounts,
+            levels=np.append(reserves.levels, self._fleet.levels[saved]),
+            n_limits=len(self._fleet.limits),
+            n_strict=len(reserves.levels),
+            least_steps=least_steps,
+            bases=np.array([ranking.bases for ranking in rankings], dtype=np.uint32),
+            ranks=np.where(is_offer, ranks, NO_OFFER).astype(np.int32),
+            scores=scores,
+            takes_turns=takes_turns,
+        )
+
+    def lottery(self, shares: Mapping[Ranking, float]) -> "Lottery":
+        return Lottery(self.tables(list(shares)), np.array(list(shares.values())))
+
+    def _by_scores(self, scores: Floats) -> Ranking:
+        bases = self.stack.best(~self._is_light, scores, self._load)
+        return Ranking(bases, scores, self._efficiencies(bases, scores, self._load))
+
+    def _efficiencies(self, bases: Ints, scores: Floats, load: Floats) -> Floats:
+        stack = self.stack
+        priorities = np.full(len(scores), np.inf)
+        for pairs, others in stack.alternatives():
+            saving, extra = scores[others] - scores[pairs], load[pairs] - load[others]
+            counts = (saving > 0) & (extra > 0)
+            with np.errstate(over="ignore"):
+                ratios = saving[counts] / extra[counts]
+            priorities[pairs[counts]] = np.minimum(priorities[pairs[counts]], ratios)
+        return np.where(scores < scores[bases][stack.owners], priorities, -np.inf)
+
+
+@dataclass(frozen=True, eq=False)
+class Lottery:
+    """A rule's tables, and the chance with which a source goes by each in a slot."""
+
+    tables: Tables
+    shares: Floats
+
+    def draw(self, random: np.random.Generator, slots: int, sources: int) -> Ints:
+        """Return a row of tables for each slot, or one row for all if there is one table."""
+        if len(self.shares) == 1:
+            return np.zeros((1, sources), dtype=np.uint8)
+        ends = np.cumsum(self.shares[:-1])
+        return np.searchsorted(ends, random.random((slots, sources)), "right").astype(np.uint8)

@@ -1,0 +1,227 @@
+"""The relaxed LP, in which limits hold only on average, by Dantzig-Wolfe decomposition.
+
+At prices p >= 0 for the bounds, the sources part company: each minimises its own cost + p . use.
+The sum of those minima, less p . levels, is a rate that no schedule goes below, and at the best
+prices it is the optimum of the LP. The policies met on the way are columns, whose best mixture
+proposes the next prices and in the end attains the bound.
+
+Prices start below ceilings, which rise while they bind. Approaching from below never meets the
+cost of a neglected source, which under a steep penalty would swamp all other digits.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from aoilp._runtime import watch
+from aoilp._runtime.arrays import Flags, Floats, Ints
+from aoilp.chains import Occupation, occupation_on
+from aoilp.errors import SolverFailed
+from aoilp.fleets._fleet import LIMIT_ROUNDING, Fleet
+from aoilp.fleets._master import Mixture, best_mixture
+from aoilp.solvers import PolicyIteration
+
+# The default tolerance of `solve`.
+TOLERANCE = 1e-8
+# Going well beyond the tolerance takes few rounds, and makes the prices exact.
+_PRICING_TOLERANCE = TOLERANCE / 100
+# A bound counts as met on average within this share of its scale.
+RATE_SLACK = 1e-10
+_MOST_ROUNDS = 1_000
+_FIRST_RISE, _GREATEST_RISE = 8.0, 1e3
+_RISES_BEFORE_DOUBT = 3
+_EPSILON = float(np.finfo(float).eps)
+
+
+class Unattainable(Exception):
+    """Not even the relaxed LP is feasible; ``prices`` are positive for the bounds that prove it."""
+
+    def __init__(self, prices: Floats) -> None:
+        self.prices = prices
+
+
+@dataclass(eq=False)
+class Column:
+    """A deterministic policy of one kind, and the range of prices at which it was optimal."""
+
+    kind: int
+    pairs: Ints
+    occupation: Occupation
+    cost: float
+    paid: float  # the rate of the cost's magnitude
+    uses: Floats
+    lowest: Floats
+    highest: Floats
+
+
+@dataclass(frozen=True)
+class Relaxation:
+    """The optimum as rates, of which ``lower`` is proven and ``upper`` is the mixture's.
+
+    Attributes:
+        size: What the mixture pays, with no cancelling of gains and losses.
+        mixtures: For each kind, its columns with their weights.
+        solvers: For each kind, a solver that stands at the optimum for the prices.
+    """
+
+    lower: float
+    upper: float
+    size: float
+    prices: Floats
+    mixtures: list[list[tuple[float, Column]]]
+    solvers: list[PolicyIteration]
+
+    @property
+    def gap(self) -> float:
+        return max(self.upper - self.lower, 0.0) / (self.size or 1.0)
+
+
+def relax(fleet: Fleet) -> Relaxation:
+    return _Decomposition(fleet, with_cost=True).run()
+
+
+class _Decomposition:
+    def __init__(self, fleet: Fleet, with_cost: bool) -> None:
+        """Without the cost, the least excess over the bounds is sought."""
+        self._fleet, self._with_cost = fleet, with_cost
+        self._solvers = [PolicyIteration(kind.mdp, kind.discount) for kind in fleet.kinds]
+        self._columns: dict[tuple[int, bytes], Column] = {}
+        self._solved_at = np.full((len(fleet.kinds), len(fleet.bounds)), np.nan)
+
+    def run(self) -> Relaxation:
+        fleet = self._fleet
+        self._solve(np.zeros(len(fleet.bounds)), np.ones(len(fleet.kinds), dtype=bool), 1)
+        size = float(fleet.counts @ [column.paid for column in self._columns.values()])
+        ceilings, rises = (size or self._typical_cost()) / fleet.scales, 0
+        for round_number in range(2, _MOST_ROUNDS):
+            columns = list(self._columns.values())
+            mixture = self._master(columns, ceilings, size)
+            size = float(mixture.weights @ [fleet.counts[c.kind] * c.paid for c in columns])
+            exceeded = mixture.excess > RATE_SLACK * fleet.scales
+            penalty = float(ceilings[exceeded] @ mixture.excess[exceeded])
+            # A rough optimum is enough to see that a ceiling binds.
+            enough = penalty / 2 if self._with_cost else 0.0
+            enough = max(enough, _PRICING_TOLERANCE * (size + penalty))
+            if self._improve(columns, mixture.prices, enough, not penalty, round_number):
+                continue
+            if not penalty:
+                return self._result(columns, mixture, size)
+            if not self._with_cost:
+                if self._improve(columns, mixture.prices, enough, True, round_number):
+                    continue
+                result = self._result(columns, mixture, size)
+                if result.lower > 0:
+                    raise Unattainable(mixture.prices)
+                return result
+            rises += 1
+            if rises == _RISES_BEFORE_DOUBT:
+                _Decomposition(fleet, with_cost=False).run()
+            rise = _FIRST_RISE ** max(rises - _RISES_BEFORE_DOUBT, 1)
+            ceilings = np.where(exceeded, min(rise, _GREATEST_RISE) * ceilings, ceilings)
+            if not ceilings @ fleet.scales < np.finfo(float).max / _GREATEST_RISE**2:
+                break
+        raise SolverFailed(
+            "the prices of the limits and budgets did not settle; relax them a little"
+        )
+
+    def _typical_cost(self) -> float:
+        costs = np.abs(np.concatenate([kind.cost for kind in self._fleet.kinds]))
+        return float(costs[costs > 0].min()) if self._with_cost and costs.any() else 1.0
+
+    def _master(self, columns: list[Column], ceilings: Floats, size: float) -> Mixture:
+        fleet = self._fleet
+        if not fleet.bounds:
+            return Mixture(np.ones(len(columns)), np.empty(0), np.empty(0))
+        kinds = np.array([column.kind for column in columns])
+        costs = fleet.counts[kinds] * [column.cost for column in columns]
+        uses = fleet.counts[kinds, None] * [column.uses for column in columns]
+        size = size or float(ceilings @ fleet.scales)
+        return best_mixture(kinds, costs, uses, fleet.levels, fleet.scales, ceilings, size)
+
+    def _improve(
+        self, columns: list[Column], prices: Floats, enough: float, surely: bool, round_number: int
+    ) -> bool:
+        """Say whether new columns save more than ``enough`` at these prices.
+
+        A policy that is optimal at two prices is so between them. Kinds that have one are left
+        out, unless the others save too little and the answer is wanted ``surely``.
+        """
+        before = self._least_priced(prices)
+        lowest, highest = (np.array([c.lowest for c in columns]), [c.highest for c in columns])
+        covers = np.all((lowest <= prices) & (prices <= highest), axis=1)
+        in_doubt = np.ones(len(before), dtype=bool)
+        in_doubt[
+            [column.kind for column, covered in zip(columns, covers, strict=True) if covered]
+        ] = False
+        for chosen in (in_doubt, ~in_doubt)[: 1 + surely]:
+            self._solve(prices, chosen, round_number)
+            if self._fleet.counts @ (before - self._least_priced(prices)) > enough:
+                return True
+        return False
+
+    def _least_priced(self, prices: Floats) -> Floats:
+        columns = self._columns.values()
+        priced = np.array([c.uses for c in columns]) @ prices + [c.cost for c in columns]
+        least = np.full(len(self._solvers), np.inf)
+        np.minimum.at(least, [column.kind for column in columns], priced)
+        return least
+
+    def _solve(self, prices: Floats, chosen: Flags, round_number: int) -> None:
+        is_new = (self._solved_at != prices).any(axis=1) | (not self._columns)
+        kinds = np.flatnonzero(chosen & is_new).tolist()
+        for done, kind in enumerate(kinds):
+            text = f"Pricing, round {round_number}: {done:,} of {len(kinds):,} kinds of source"
+            with watch.stage(text.__str__):
+                watch.checkpoint(text)
+                self._solve_kind(kind, prices)
+            self._solved_at[kind] = prices
+
+    def _solve_kind(self, kind: int, prices: Floats) -> None:
+        problem, solver = self._fleet.kinds[kind], self._solvers[kind]
+        solver.minimize(problem.priced(prices, self._with_cost), _PRICING_TOLERANCE)
+        chain = solver.reached()
+        key = kind, np.sort(chain.pairs).tobytes()
+        if known := self._columns.get(key):
+            known.lowest = np.minimum(known.lowest, prices)
+            known.highest = np.maximum(known.highest, prices)
+            return
+        occupation = occupation_on(chain, problem.discount)
+        costs = problem.cost[occupation.pairs] * occupation.weights * self._with_cost
+        uses = np.array(
+            [b.sign * occupation.rate(problem.mdp.metrics[b.metric]) for b in problem.bounds]
+        )
+        self._columns[key] = Column(
+            kind,
+            chain.pairs.copy(),
+            occupation,
+            costs.sum(),
+            abs(costs).sum(),
+            uses,
+            prices,
+            prices,
+        )
+
+    def _result(self, columns: list[Column], mixture: Mixture, size: float) -> Relaxation:
+        fleet = self._fleet
+        mixtures: list[list[tuple[float, Column]]] = [[] for _ in fleet.kinds]
+        for weight, column in zip(mixture.weights.tolist(), columns, strict=True):
+            if weight > 0:
+                mixtures[column.kind].append((weight, column))
+        upper = float(mixture.weights @ [fleet.counts[c.kind] * c.cost for c in columns])
+        lower = self._proven_rate(mixture.prices)
+        return Relaxation(lower, upper, size, mixture.prices, mixtures, self._solvers)
+
+    def _proven_rate(self, prices: Floats) -> float:
+        """Return the bound at these prices, less all that rounding may have added to it."""
+        fleet = self._fleet
+        terms = (-prices * fleet.levels).tolist()
+        terms += (-prices * LIMIT_ROUNDING * fleet.scales)[: len(fleet.limits)].tolist()
+        for kind, (problem, solver) in enumerate(zip(fleet.kinds, self._solvers, strict=True)):
+            watch.checkpoint()
+            charges = np.abs(fleet.uses(kind)) @ prices
+            magnitudes = charges + np.abs(problem.cost) * (self._with_cost & (charges > 0))
+            priced = problem.priced(prices, self._with_cost)
+            below = priced - (len(prices) + 2) * _EPSILON * magnitudes
+            terms.append(fleet.counts[kind] * solver.lower_bound(below))
+        return math.fsum(terms) - 4 * _EPSILON * math.fsum(map(abs, terms))

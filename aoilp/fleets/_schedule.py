@@ -1,0 +1,197 @@
+"""`schedule`: a bound from the relaxed LP, a schedule from its prices, and the baselines."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+
+import numpy as np
+
+from aoilp._runtime import checks, watch
+from aoilp._runtime.arrays import frozen
+from aoilp._runtime.text import counted
+from aoilp.chains import horizon
+from aoilp.fleets._fleet import Fleet, pose_fleet
+from aoilp.fleets._outcomes import Outcome, by_own_policies, missed_budgets, under_limits
+from aoilp.fleets._plan import Plan
+from aoilp.fleets._priorities import Lottery, Rules
+from aoilp.fleets._relaxation import TOLERANCE, Relaxation, Unattainable, relax
+from aoilp.fleets._reserves import reserves_for
+from aoilp.fleets._stack import Stack
+from aoilp.fleets._trials import FEWEST_SLOTS, Simulator, Trial
+from aoilp.fleets._unattainable import explain
+from aoilp.mdp import MDP, origin_of
+from aoilp.simulation import Estimate
+
+# Each use of chance has a stream of its own.
+_CHOOSING, _JUDGING, _DECIDING = range(3)
+
+
+def schedule(
+    mdps: Iterable[MDP],
+    discount: float | None = None,
+    *,
+    average: bool = False,
+    minimize: str | None = None,
+    maximize: str | None = None,
+    limits: Mapping[str, float] | None = None,
+    budgets: Mapping[str, float] | None = None,
+    floors: Mapping[str, float] | None = None,
+    seed: int = 0,
+    slots: int | None = None,
+    time_limit: float | None = None,
+) -> Plan:
+    """Schedule sources that move independently, and bound what the schedule loses.
+
+    Args:
+        mdps: An MDP for each source. Equal sources are solved once.
+        limits: For each metric, the most that the sources may use together in any one slot.
+        budgets: Upper bounds on the rates of metrics, summed over the sources.
+        floors: Lower bounds on such rates.
+        seed: Fixes the simulation, and the lots that the plan draws.
+        slots: About how many slots to simulate for each rule; by default, enough to settle.
+
+    The other arguments are those of `solve`. The objective is the sum over the sources.
+
+    Raises:
+        Infeasible: If the limits, budgets and floors are proven out of reach.
+        SolverFailed: If sources can be forced to use a limited metric, and neither a schedule
+            that keeps the limit nor a proof that there is none was found.
+    """
+    seed = checks.whole("seed", seed, least=0)
+    slots = None if slots is None else checks.whole("slots", slots, least=FEWEST_SLOTS)
+    with watch.limited(time_limit):
+        asked = pose_fleet(
+            mdps,
+            limits,
+            **{"discount": discount, "average": average, "minimize": minimize},
+            **{"maximize": maximize, "budgets": budgets, "floors": floors},
+        )
+        fleet = asked.without_idle_bounds()
+        stack = Stack(fleet)
+        reserves = reserves_for(fleet, stack)
+        try:
+            relaxed = relax(fleet)
+        except Unattainable as proof:
+            raise explain(fleet, proof.prices) from None
+
+        rules = Rules(fleet, stack, reserves, relaxed.prices)
+        values = np.concatenate([solver.values.relative for solver in relaxed.solvers])
+        simulator, seeds = (
+            Simulator(fleet, stack, values, slots),
+            ((seed, _CHOOSING), (seed, _JUDGING)),
+        )
+        if fleet.limits:
+            outcome = under_limits(fleet, relaxed, rules, simulator, seeds)
+        else:
+            outcome = by_own_policies(fleet, relaxed)
+
+        baselines = {}
+        for name, ranking in rules.baselines().items():
+            tables = rules.tables([ranking], saves_up=True, takes_turns=name == "round_robin")
+            with watch.stage(f"Simulating the baseline {name}".__str__):
+                baselines[name] = simulator.trial(Lottery(tables, np.ones(1)), seeds[1])
+    notes = (*_notes(fleet, relaxed, outcome), *_baseline_notes(fleet, baselines))
+    return _plan(asked, fleet, relaxed, outcome, baselines, notes, seed)
+
+
+def _plan(
+    asked: Fleet,
+    fleet: Fleet,
+    relaxed: Relaxation,
+    outcome: Outcome,
+    baselines: Mapping[str, Trial | None],
+    notes: tuple[str, ...],
+    seed: int,
+) -> Plan:
+    problem, result = fleet.kinds[0], outcome.result
+    factor = problem.sign * horizon(fleet.discount)
+
+    def objective(cost: Estimate) -> Estimate:
+        low, high = sorted((factor * cost.low + 0.0, factor * cost.high + 0.0))
+        return Estimate(factor * cost.mean + 0.0, low, high)
+
+    # The horizon and the product with it are each rounded.
+    lower = relaxed.lower - 4 * math.ulp(relaxed.lower) if relaxed.lower else 0.0
+    loss = max(result.cost.mean - lower, 0.0)
+    if loss <= TOLERANCE * relaxed.size or result.cost.mean <= relaxed.upper:
+        gap = min(loss / (relaxed.size or math.inf), TOLERANCE)
+    else:
+        gap = loss / abs(lower) if lower else math.inf
+    prices = dict.fromkeys((bound.metric for bound in asked.bounds), 0.0)
+    for bound, price in zip(fleet.bounds, relaxed.prices.tolist(), strict=True):
+        prices[bound.metric] += abs(factor) * price
+    return Plan(
+        bound=factor * lower + 0.0,
+        estimate=objective(result.cost),
+        gap=gap,
+        baselines={name: objective(trial.cost) for name, trial in baselines.items() if trial},
+        prices=prices,
+        rates=result.rates,
+        source_rates={n: frozen(result.source_rates[:, k]) for k, n in enumerate(fleet.metrics)},
+        starved=_starved(fleet, result),
+        missed=tuple(bound.metric for bound in missed_budgets(fleet, result)),
+        rule=outcome.rule,
+        slots=result.slots,
+        notes=notes,
+        mdps=fleet.sources,
+        metric=problem.metric,
+        maximized=problem.sign < 0,
+        discount=fleet.discount if fleet.discount < 1 else None,
+        limits={bound.metric: bound.limit for bound in asked.limits},
+        budgets={bound.metric: bound.limit for bound in asked.budgets if bound.sign > 0},
+        floors={bound.metric: bound.limit for bound in asked.budgets if bound.sign < 0},
+        _decider=outcome.decider,
+        _random=np.random.default_rng([seed, _DECIDING]),
+    )
+
+
+def _starved(fleet: Fleet, trial: Trial) -> tuple[int, ...]:
+    """Return the sources that could use what is rationed, and never do."""
+    rationed = [bound.metric for bound in fleet.limits or fleet.budgets if bound.sign > 0]
+    could = np.array([any(k.mdp.metrics[n].any() for n in rationed) for k in fleet.kinds])
+    used = trial.source_rates[:, [fleet.metrics.index(name) for name in rationed]].any(axis=1)
+    return tuple(np.flatnonzero(could[fleet.kind_of] & ~used).tolist())
+
+
+def _notes(fleet: Fleet, relaxed: Relaxation, outcome: Outcome) -> Iterator[str]:
+    result = outcome.result
+    for bound in missed_budgets(fleet, result):
+        yield (
+            f"The schedule misses {bound}: its rate is {result.rates[bound.metric].mean:.6g}. No "
+            "rule was found that keeps this as well as the limits, so the gap means little."
+        )
+    if not outcome.is_certain:
+        yield (
+            "Sources can be forced to use what is limited. The limits held in every simulated "
+            "slot, but that they always do is not proven."
+        )
+    if outcome.optimum is not None:
+        optimum = fleet.kinds[0].sign * horizon(fleet.discount) * outcome.optimum
+        yield (
+            f"This fleet is small enough to solve exactly: its optimum is {optimum:.6g}. "
+            "Up to there, the gap is the bound's and not the schedule's."
+        )
+    if not result.has_settled:
+        yield "The runs were still drifting, so the estimate may be biased; simulate more slots."
+    if starved := len(_starved(fleet, result)):
+        yield (
+            f"{counted(starved, 'source is', 'sources are')} never served. Where ages are capped, "
+            "giving up on a source can be optimal; raise the cap to see whether that is why."
+        )
+    if relaxed.gap > TOLERANCE and relaxed.size:
+        yield f"The bound holds, but may be {relaxed.gap:.0e} short of the relaxed LP's optimum."
+    for restriction in {origin_of(kind.mdp).restriction for kind in fleet.kinds} - {None}:
+        yield f"The bound holds under {restriction}; the full model may do better."
+
+
+def _baseline_notes(fleet: Fleet, baselines: Mapping[str, Trial | None]) -> Iterator[str]:
+    tried = {name: trial for name, trial in baselines.items() if trial}
+    faults = {
+        "Left out for passing a limit": [name for name in baselines if name not in tried],
+        "Baselines that miss a budget or floor": [
+            n for n, t in tried.items() if missed_budgets(fleet, t)
+        ],
+        "Baselines whose runs were still drifting": [
+            n for n, t in tried.items() if not t.has_settled
+        ],
+    }
+    yield from (f"{fault}: {', '.join(names)}." for fault, names in faults.items() if names)

@@ -1,0 +1,160 @@
+"""Estimating a rule's rates from independent runs of the whole fleet.
+
+Slot t of a run weighs (1 - discount) discount^t. The weight that lies beyond the run's end is
+spread over its last three quarters; under the average criterion that is all the weight, and the
+first quarter is a warm-up. Runs differ a little in length, so that a periodic fleet is caught in
+all its phases, and they are made longer while their second quarter differs from their second half.
+
+The objective is not estimated from the cost c, but from  c + discount P h - h + (1 - discount) h0,
+where h is the relaxed LP's relative value and h0 that of the start. The added terms cancel in
+expectation under every schedule, and they take away most of the noise and of the start's bias.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from aoilp._runtime import watch
+from aoilp._runtime.arrays import Floats, csr_parts
+from aoilp.fleets._dispatch import run_slots, workspace
+from aoilp.fleets._fleet import Fleet
+from aoilp.fleets._priorities import Lottery
+from aoilp.fleets._stack import Stack
+from aoilp.simulation import Estimate, batch_means
+
+Seed: TypeAlias = tuple[int, int]
+
+CONFIDENCE = 0.95
+_FEWEST_RUNS, _MOST_RUNS = 8, 32
+# Work is counted in slots of single sources.
+_USUAL_WORK, _MOST_WORK, _WORK_PER_STEP = 3e6, 1.5e8, 1 << 18
+# A run lasts at least so many slots, and so many times as long as serving every source once.
+_LEAST_SLOTS, _LEAST_ROUNDS = 800, 30
+FEWEST_SLOTS = 16 * _FEWEST_RUNS
+# A discounted run ends when no more than this weight is left.
+_LEAST_WEIGHT = 1e-6
+# A drift counts if it is this many standard errors, and this share of the objective.
+_DRIFT_ERRORS, _DRIFT_SHARE = 5.0, 1e-4
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What a rule achieved, as rates.
+
+    Attributes:
+        cost: The objective, as a cost.
+        rates: The sum over the sources of each metric.
+        source_rates: A row for each source and a column for each metric.
+        has_settled: False if the runs were still drifting when they ended.
+    """
+
+    cost: Estimate
+    rates: dict[str, Estimate]
+    source_rates: Floats
+    slots: int
+    has_settled: bool
+
+
+class Simulator:
+    def __init__(self, fleet: Fleet, stack: Stack, values: Floats, slots: int | None) -> None:
+        """``values`` are relative values for the stack's states; ``slots`` is the user's choice."""
+        self._fleet, self._may_grow = fleet, slots is None
+        discount, kinds = fleet.discount, fleet.kinds
+        at_start = np.repeat(stack.starts @ values, np.diff(stack.state_offsets))
+        steady = stack.cost + discount * (stack.transitions @ values)
+        steady -= (values - (1 - discount) * at_start)[stack.owners]
+        metrics = [stack.of_pairs(k.mdp.metrics[name] for k in kinds) for name in fleet.metrics]
+        self._observed = np.column_stack([steady, *metrics])
+        begins = stack.first[stack.state_offsets[:-1]]
+        self._ranges = [
+            tuple(
+                float(fleet.counts @ end.reduceat(amounts, begins))
+                for end in (np.minimum, np.maximum)
+            )
+            for amounts in (stack.cost, *metrics)
+        ]
+        self._rows = csr_parts(sparse.vstack([stack.transitions, stack.starts], format="csr"))
+        self._entries = len(steady) + fleet.kind_of
+
+        count = len(fleet.limits)
+        rounds = (fleet.most / fleet.scales)[:count][fleet.levels[:count] > 0].max(initial=1.0)
+        self._least_length = max(_LEAST_SLOTS, _LEAST_ROUNDS * rounds)
+        self._horizon = math.inf
+        if discount < 1:
+            self._horizon = 1 + math.log(_LEAST_WEIGHT) / math.log(max(discount, _LEAST_WEIGHT))
+        needed = _FEWEST_RUNS * min(self._least_length, self._horizon)
+        size = len(fleet.sources)
+        usual = max(_USUAL_WORK / max(size, 3), min(needed, _MOST_WORK / size), FEWEST_SLOTS)
+        self._slots = slots or usual
+
+    def trial(self, rule: Lottery, seed: Seed, share: float = 1.0) -> Trial | None:
+        """Return None if the rule passed a limit. A ``share`` below 1 gives a rougher look."""
+        slots = self._slots
+        while True:
+            runs = int(np.clip(slots // self._least_length, _FEWEST_RUNS, _MOST_RUNS))
+            length = min(slots / runs, self._horizon)
+            repeats = max(int(slots / runs / length), 1)
+            runs = max(int(share * runs), 2)
+            found = self._runs(rule, np.random.default_rng(seed), runs, repeats, int(length))
+            can_grow = self._may_grow and 4 * slots * len(self._entries) <= _MOST_WORK
+            if found is None or found.has_settled or share < 1 or not can_grow:
+                return found
+            slots *= 4
+
+    def _runs(
+        self, rule: Lottery, random: np.random.Generator, runs: int, repeats: int, length: int
+    ) -> Trial | None:
+        """A run is made of ``repeats`` short ones if the discount ends them early."""
+        fleet = self._fleet
+        sources = np.zeros((len(self._entries), self._observed.shape[1]))
+        totals, drifts, slots = np.empty((runs, sources.shape[1])), np.empty(runs), 0
+        for run, stream in enumerate(random.spawn(runs)):
+            watch.checkpoint(f"Simulating: {run} of {runs} runs")
+            own = length + int(stream.integers(length // 4 + 1))
+            weights = (1 - fleet.discount) * fleet.discount ** np.arange(own)
+            beyond = fleet.discount**own
+            weights[own // 4 :] += beyond / (own - own // 4)
+            sums, trace = np.zeros_like(sources), np.empty(repeats * own)
+            if not self._run(rule, stream, weights / repeats, trace, sums):
+                return None
+            sources, totals[run], slots = sources + sums, sums.sum(axis=0), slots + len(trace)
+            early, late = trace[own // 4 : max(own // 2, 1)], trace[own // 2 : own]
+            drifts[run] = beyond * (late.mean() - early.mean())
+
+        cost, *rates = (
+            batch_means(column, np.ones(runs), CONFIDENCE, within=(low, high))
+            for column, (low, high) in zip(totals.T, self._ranges, strict=True)
+        )
+        size = float(np.abs(sources[:, 0]).sum()) / runs
+        drift, spread = abs(float(drifts.mean())), float((drifts / (size or 1.0)).std(ddof=1))
+        has_settled = drift <= size * max(_DRIFT_ERRORS * spread / math.sqrt(runs), _DRIFT_SHARE)
+        named = dict(zip(fleet.metrics, rates, strict=True))
+        return Trial(cost, named, sources[:, 1:] / runs, slots, has_settled)
+
+    def _run(
+        self,
+        rule: Lottery,
+        random: np.random.Generator,
+        weights: Floats,
+        trace: Floats,
+        sums: Floats,
+    ) -> bool:
+        size, tables = len(self._entries), rule.tables
+        chosen, room = np.zeros(size, dtype=np.int64), np.zeros(len(tables.levels))
+        turn, work, step = 0, workspace(tables, size), max(_WORK_PER_STEP // size, 1)
+        # Lots have a stream of their own, so that all rules meet the same luck in the sources.
+        lots = random.spawn(1)[0]
+        for begin in range(0, len(trace), step):
+            watch.checkpoint()
+            slots = np.arange(begin, min(begin + step, len(trace))) % len(weights)
+            luck = random.random((len(slots), size)), rule.draw(lots, len(slots), size)
+            turn = run_slots(
+                *(tables, *self._rows, self._entries, self._observed, *luck),
+                *(slots == 0, weights[slots], chosen, room, turn, work, trace[begin:], sums),
+            )
+            if turn < 0:
+                return False
+        return True

@@ -71,8 +71,8 @@ def _values(family: Family, name: str, parts: list[Any]) -> list[Any]:
 def _read_all(read: Callable[[Any], Any], part: Collection[Any]) -> Iterable[Any]:
     """Finite numbers of one type all read as the first does, which spares a million readings."""
     kind = type(read(next(iter(part))))
-    items = part.numbers() if isinstance(part, values.Range) else part
-    items = items.tolist() if getattr(items, "ndim", None) == 1 else items  # type: ignore[attr-defined]
+    items: Any = part.numbers() if isinstance(part, values.Range) else part
+    items = items.tolist() if getattr(items, "ndim", None) == 1 else items
     kinds = set(map(type, items))
     if kind in (int, float) and kinds in ({kind}, {int}) and all(abs(n) < 1e300 for n in items):
         return map(kind, items)

@@ -45,7 +45,7 @@ def write_mps(program: LinearProgram, labels: Labels, file: TextIO) -> None:
     file.write("RHS\n")
     file.writelines(
         f" RHS {labels.rows[row]} {float(program.rhs[row])}\n"
-        for row in np.flatnonzero(program.rhs)
+        for row in map(int, np.flatnonzero(program.rhs))
     )
     if program.n_free:
         file.write("BOUNDS\n")

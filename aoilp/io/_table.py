@@ -4,8 +4,9 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from itertools import chain, islice
+from operator import itemgetter
 from typing import Any, TextIO
 
 from aoilp._runtime import checks, watch
@@ -92,8 +93,8 @@ class Block:
     """Some rows that are not empty, column by column. ``surplus`` is by place in the block."""
 
     numbers: Sequence[int]
-    columns: dict[str, Sequence[str]]
-    surplus: dict[int, list[str]] = field(default_factory=dict)
+    columns: dict[str, list[str]]
+    surplus: dict[int, list[str]]
 
     def row(self, place: int) -> Row:
         cells = {name: column[place] for name, column in self.columns.items()}
@@ -115,9 +116,10 @@ def read_blocks(path: PathLike, required: Sequence[str]) -> Iterator[Block]:
             rows = _rows(chain(head, chain.from_iterable(pieces)), delimiter)
             for _ in range(done):
                 next(rows)
-            while cells := list(islice(rows, _ROWS_IN_BLOCK)):
+            # The garbage collector soon ignores tuples of text; lists would double the time.
+            while cells := list(map(tuple, islice(rows, _ROWS_IN_BLOCK))):
                 watch.checkpoint(f"Reading: {done:,} rows")
-                if block := _block(cells, done + 1, names):
+                if (block := _block(cells, done + 1, names)).numbers:
                     yield block
                 done += len(cells)
     except csv.Error as error:
@@ -141,21 +143,17 @@ def _rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def _block(rows: list[list[str]], first: int, names: list[str]) -> Block | None:
+def _block(rows: list[tuple[str, ...]], first: int, names: list[str]) -> Block:
     numbers: Sequence[int] = range(first, first + len(rows))
     width, surplus = len(names), {}
-    if set(map(len, rows)) != {width} or not all(row[0].strip() for row in rows):
+    if set(map(len, rows)) != {width} or not all(map(str.strip, map(itemgetter(0), rows))):
         numbers = [number for number in numbers if "".join(rows[number - first]).strip()]
-        rows = [rows[number - first] for number in numbers]
+        rows = [rows[number - first] + ("",) * width for number in numbers]
         for place, row in enumerate(rows):
-            if beyond := [cell for cell in row[width:] if cell.strip()]:
-                surplus[place] = beyond
-            row[width:] = []
-            row += [""] * (width - len(row))
-    columns = zip(names, zip(*rows, strict=True), strict=False)
-    return (
-        Block(numbers, {name: cells for name, cells in columns if name}, surplus) if rows else None
-    )
+            if "".join(row[width:]).strip():
+                surplus[place] = [cell for cell in row[width:] if cell.strip()]
+    columns = {name: list(map(itemgetter(at), rows)) for at, name in enumerate(names) if name}
+    return Block(numbers, columns, surplus)
 
 
 def _header(

@@ -25,7 +25,7 @@ OWN_COLUMNS = (
     *("gap", "meets_bounds", "note", "sweep"),
 )
 _STATUS = {Infeasible: "infeasible", ModelTooLarge: "too_large", MemoryError: "too_large"}
-_VERDICTS = (*_STATUS, SolverFailed)
+_VERDICTS = (Infeasible, ModelTooLarge, MemoryError, SolverFailed)
 # For a model that offers no estimate of its size.
 _GUESSED_BYTES = 5e8
 _LP_BYTES_PER_MODEL_BYTE = 12

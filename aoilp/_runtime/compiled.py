@@ -17,7 +17,7 @@ from aoilp._runtime import watch
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
-_COMPILING = "Compiling routines that this machine has not run before."
+_COMPILING = "Compiling a routine for its first use on this machine"
 _NOT_KEPT = (
     "Compiling will be repeated, as its results cannot be stored; "
     "set NUMBA_CACHE_DIR to a folder that can be written."
@@ -70,7 +70,7 @@ class _Cache(caching.FunctionCache):
         # Two processes that compile at once can store their entries under each other's names.
         if found and tuple(found.signature.args) == tuple(getattr(signature, "args", signature)):
             return found
-        watch.notice(_COMPILING)
+        watch.progress(_COMPILING)
         return None
 
     def save_overload(self, signature: Any, result: Any) -> None:
@@ -82,5 +82,5 @@ class _Cache(caching.FunctionCache):
 
 class _NoCache(caching.NullCache):
     def load_overload(self, signature: Any, context: Any) -> None:
-        watch.notice(_COMPILING)
+        watch.progress(_COMPILING)
         watch.notice(_NOT_KEPT)

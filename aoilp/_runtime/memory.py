@@ -21,7 +21,7 @@ if sys.platform != "win32":
     import resource
 
 # What Python and the libraries hold once a solve has loaded them: resident, and as addresses.
-LIBRARIES, _LIBRARIES_ADDRESSES = 2e8, 7e8
+LIBRARIES, _LIBRARIES_ADDRESSES = 2e8, 6e8
 # Loading and compiling take up to this, which is not counted against the limit of a call.
 _LOADING = 4e8
 _UNITS = {"k": 1, "m": 2, "g": 3, "t": 4}
@@ -89,6 +89,8 @@ def obstacle(memory_limit: float | str | None = None) -> str:
     """Return the words for what bounds `room`, to follow "would need about 5 GB, but"."""
     size = min(_current.get().size, math.inf if memory_limit is None else limit(memory_limit))
     left = room(memory_limit)
+    if not left:
+        return "Python and its libraries alone fill the memory allowed, so raise that limit first"
     if size == math.inf or left < min(size, _left_by_limit()) * 0.99:
         return f"{describe(left)} is available"
     words = f"the limit is {describe(size)} (memory_limit)"

@@ -69,9 +69,7 @@ def unlimited() -> Iterator[None]:
 
 @contextmanager
 def reporting(
-    on_progress: Callable[[str], None],
-    on_compile: Callable[[], None] | None = None,
-    on_notice: Callable[[str], None] | None = None,
+    on_progress: Callable[[str], None], on_notice: Callable[[str], None]
 ) -> Iterator[None]:
     """Pass on each word of progress, and each distinct notice."""
     said: set[str] = set()
@@ -79,10 +77,7 @@ def reporting(
     def once(text: str) -> None:
         if text not in said:
             said.add(text)
-            if on_notice:
-                on_notice(text)
-            elif on_compile:
-                on_compile()
+            on_notice(text)
 
     with _using(replace(_current.get(), on_progress=on_progress, on_notice=once)):
         yield
@@ -109,14 +104,18 @@ def solver_seconds() -> int:
 
 def checkpoint(message: str = "") -> None:
     watch = _current.get()
-    if message and watch.on_progress:
-        watch.on_progress(message)
+    progress(message)
     if remaining() < 0:
         raise TimeLimitReached(
             f"stopped at the time limit of {watch.seconds:g} s; "
             "raise time_limit or make the model smaller"
         )
     memory.enforce()
+
+
+def progress(message: str) -> None:
+    if message and (report := _current.get().on_progress):
+        report(message)
 
 
 def notice(text: str) -> None:

@@ -4,6 +4,7 @@ A table can have millions of rows, so both directions work on blocks of them.
 """
 
 import math
+import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from itertools import chain
@@ -217,7 +218,7 @@ def _check_shape(row: Row, where: str) -> None:
 def _probability(cell: str) -> float:
     """Return NaN for what is no probability."""
     # No probability reaches a thousand, so a comma can only be a decimal comma.
-    text = as_text(cell).replace(",", ".")
+    text = unicodedata.normalize("NFKC", as_text(cell)).replace(",", ".")
     try:
         chance = float(text.removesuffix("%")) / (100 if text.endswith("%") else 1)
     except ValueError:

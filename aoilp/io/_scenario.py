@@ -58,7 +58,9 @@ class Scenario:
         if "backend" in other.solve:
             solve.pop("solver", None)
         solve.update(other.solve)
-        pinned = {*other.model, *other.solve, *["discount"] * other.solve.get("average", False)}
+        pinned = set(other.model)
+        if "discount" in other.solve or other.solve.get("average"):
+            pinned.add("discount")
         for kind in BOUNDS:
             newer = other.solve.get(kind, {})
             replaced = set(map(checks.loose, newer))

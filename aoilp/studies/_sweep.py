@@ -30,12 +30,14 @@ class Sweep:
         rows: A dict for each point and policy, with None where a cell is empty.
         objective_metric: The metric in the column ``objective``.
         resumed: The number of points that were taken from the file.
+        per: The metric to which the objectives and the rates are ratios, if any.
     """
 
     axes: Mapping[str, list[Any]]
     rows: list[dict[str, Any]]
     objective_metric: str
     resumed: int
+    per: str | None = None
 
     def __repr__(self) -> str:
         statuses = Counter(row["status"] for row in self.rows if row["policy"] == OPTIMAL)
@@ -55,6 +57,7 @@ class Sweep:
             for point in points.values()
         ]
         title = f"{self!r}. The objective is {self.objective_metric}"
+        title += f" per {self.per}" if self.per else ""
         if self.rows[-1]["point"] not in points:
             title += f"; these are the first {_POINTS_SHOWN} points"
         return html_table(title, lines, [*self.axes, *policies])
@@ -122,7 +125,8 @@ def sweep(
     rows = [row for number in sorted(done) for row in done[number]]
     columns = columns_of(grid[0].settings, rows)
     metric = options.get("minimize") or options.get("maximize") or "cost"
-    return Sweep(axes, [{name: row.get(name) for name in columns} for row in rows], metric, resumed)
+    rows = [{name: row.get(name) for name in columns} for row in rows]
+    return Sweep(axes, rows, metric, resumed, options.get("per"))
 
 
 def _run_locally(

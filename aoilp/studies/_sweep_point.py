@@ -104,7 +104,7 @@ class SweepPoint:
         result, taken = score(problem, policy), {*self.settings, *OWN_COLUMNS}
         row: Row = {"objective": result.objective}
         row |= {f"rate_{k}" if k in taken else k: rate for k, rate in result.rates.items()}
-        long_run = result.rates if problem.discount == 1 else long_run_rates(policy)
+        long_run = result.rates if problem.discount == 1 else long_run_rates(policy, problem.per)
         row |= {f"long_run_{metric}": rate for metric, rate in long_run.items()}
         return row | ({"meets_bounds": result.meets_bounds} if problem.bounds else {})
 

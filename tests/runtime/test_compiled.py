@@ -11,7 +11,7 @@ from aoilp._runtime.compiled import compiled
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
-    """Run a kernel as a new process would, with only the files to go by; return the notices."""
+    """Run a kernel as a new process would, with only the files to go by; return what it says."""
     monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
 
     def double(number):
@@ -19,7 +19,7 @@ def run(tmp_path, monkeypatch):
 
     def run(argument=21):
         notices = []
-        with watch.reporting(print, on_notice=notices.append):
+        with watch.reporting(notices.append, notices.append):
             assert compiled(double)(argument) == 2 * argument
         return notices
 

@@ -1,7 +1,9 @@
 from ._chain import Chain as Chain, chain_of as chain_of, chain_within as chain_within
-from ._elimination import SMALL as SMALL
+from ._cycles import Cycles as Cycles
+from ._linear import BRIEF_WORK as BRIEF_WORK, MOST_WORK as MOST_WORK
+from ._ordering import SWEEP_WORK as SWEEP_WORK, Plan as Plan, Planner as Planner
 from ._evaluate import Evaluation as Evaluation, evaluate as evaluate
-from ._krylov import System as System
+from ._krylov import correct_values as correct_values, residual_of as residual_of
 from ._long_run import LongRun as LongRun
 from ._occupation import (
     Occupation as Occupation,

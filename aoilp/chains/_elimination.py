@@ -3,145 +3,193 @@
 It factors I - Q, where row i of Q sums to 1 - leak[i]. Each pivot is taken as the leak plus the
 rest of its row, never as 1 - Q[i, i], so the factors are accurate in every entry however slowly
 the chain mixes. SciPy's LU subtracts, and loses as many digits as the weakest link has zeros.
+
+The method is multifrontal: states are eliminated within small dense fronts, and what remains of
+a front waits on a stack for its parent in the elimination tree.
 """
 
-import heapq
-
 import numpy as np
-from scipy import sparse
 
 from aoilp._runtime import watch
-from aoilp._runtime.arrays import Floats, Ints, Sparse, csr_parts
-from aoilp._runtime.compiled import compiled
+from aoilp._runtime.arrays import Floats, Ints, csr_parts
+from aoilp._runtime.compiled import compiled, inlined
+from aoilp._runtime.tolerances import TINY
+from aoilp.chains._ordering import Plan
 
-# Up to this many states, even a dense factor takes only milliseconds.
-SMALL = 300
-_WORK_PER_STEP = 100_000_000
-
-
-class TooMuchFill(Exception):
-    """The factors need more work than was allowed."""
+_WORK_PER_STEP = 500_000_000
+_U = np.uint64  # unsigned indices spare a test of the sign, which lets the loops be vectorised
 
 
 class Factors:
-    """The factors of I - Q, for ``matrix`` Q."""
+    """The factors of I - Q, where row i of Q is ``kept[i]`` times that of the plan's matrix.
 
-    def __init__(self, matrix: Sparse, leak: Floats, most_work: float) -> None:
-        size = len(leak)
-        self._order: Ints = np.arange(size)
-        if size > SMALL:
-            self._order = _sparing_order(matrix)
-            matrix = matrix[self._order][:, self._order]
-        leak = leak[self._order]
-        # Row i has its multipliers in [ends[2i], ends[2i+1]), then the rest up to ends[2i+2].
-        ends, pivots = np.zeros(2 * size + 1, dtype=np.int64), np.empty(size)
-        columns, values = np.empty(0, dtype=np.int32), np.empty(0)
-        row = work = 0
-        while row < size:
+    Attributes:
+        underflowed: Whether some state is left so rarely that a double cannot hold the chance.
+    """
+
+    def __init__(self, plan: Plan, kept: Floats, leak: Floats) -> None:
+        size, counts, heads = len(leak), plan.counts, plan.heads
+        starts, fronts = _offsets(counts), _offsets(counts[heads[:-1]] + 1)
+        members, links = np.empty(fronts[-1], dtype=np.uint32), np.empty(size, dtype=np.int64)
+        lower, upper, pivots = np.empty(starts[-1]), np.empty(starts[-1]), leak[plan.order]
+        area = int(counts.max() + 1) ** 2
+        front, stack = np.empty(area), np.empty(2 * area)
+        slots, pending, targets = np.zeros((3, size), dtype=np.int64)
+        matrices = (*csr_parts(plan.matrix), *csr_parts(plan.by_column), kept)
+        tree = (plan.order, plan.place, plan.parent, heads, starts, fronts)
+        done = depth = top = 0
+        while done < len(heads) - 1:
             watch.checkpoint()
-            if work > most_work or len(values) > most_work / 20:
-                raise TooMuchFill
-            if len(values) < ends[2 * row] + size:
-                room = 2 * len(values) + matrix.nnz + size
-                columns, values = np.resize(columns, room), np.resize(values, room)
-            row, spent = _eliminate(*csr_parts(matrix), leak, row, ends, columns, values, pivots)
-            work += spent
-        self._factors = (ends, columns, values, pivots)
+            if top + area > len(stack):
+                stack = np.resize(stack, 2 * len(stack))
+            scratch = (front, stack, slots, pending, targets)
+            out = (members, links, lower, upper, pivots)
+            done, depth, top = _factor(*matrices, *tree, *scratch, *out, done, depth, top, TINY)
+        self.underflowed = bool(pivots.min() <= TINY)
+        self._plan, self._structure = plan, (starts, links, members, pivots)
+        self._lower, self._upper = lower, upper
 
     def solve(self, rhs: Floats, transposed: bool = False) -> Floats:
-        permuted = rhs[self._order]
-        (_solve_transposed if transposed else _solve)(*self._factors, permuted)
-        solution = np.empty_like(permuted)
-        solution[self._order] = permuted
-        return solution
+        permuted = rhs[self._plan.order]
+        sides = (self._upper, self._lower) if transposed else (self._lower, self._upper)
+        _substitute(*self._structure, *sides, permuted)
+        return permuted[self._plan.place]
 
 
-def _sparing_order(matrix: Sparse) -> Ints:
-    """Return COLAMD's order, which SciPy gives only as a by-product of a factorisation."""
-    from scipy.sparse.linalg import spilu
+def _offsets(counts: Ints) -> Ints:
+    offsets = np.zeros(len(counts) + 1, dtype=np.int64)
+    np.cumsum(counts, out=offsets[1:])
+    return offsets
 
-    dominant = (matrix + 4 * sparse.eye_array(matrix.shape[0])).tocsc()
-    rough = watch.interruptibly(
-        lambda: spilu(dominant, drop_tol=1.0, fill_factor=1, diag_pivot_thresh=0.0)
-    )
-    return np.argsort(rough.perm_c)
+
+@inlined
+def _slot(members: Ints, slots: Ints, base: int, filled: int, place: int) -> tuple[int, int]:
+    """Return a state's row in the front, which it joins if need be, and the rows now filled."""
+    slot = slots[place]
+    if slot < filled and members[base + slot] == place:
+        return slot, filled
+    members[base + filled], slots[place] = place, filled
+    return filled, filled + 1
 
 
 @compiled
-def _eliminate(
-    indptr: Ints,
-    indices: Ints,
-    data: Floats,
-    leak: Floats,
-    row: int,
-    ends: Ints,
+def _factor(
+    row_starts: Ints,
     columns: Ints,
-    values: Floats,
+    by_row: Floats,
+    column_starts: Ints,
+    rows: Ints,
+    by_column: Floats,
+    kept: Floats,
+    order: Ints,
+    place: Ints,
+    parent: Ints,
+    heads: Ints,
+    starts: Ints,
+    fronts: Ints,
+    front: Floats,
+    stack: Floats,
+    slots: Ints,
+    pending: Ints,
+    targets: Ints,
+    members: Ints,
+    links: Ints,
+    lower: Floats,
+    upper: Floats,
     pivots: Floats,
-) -> tuple[int, int]:
-    """Factor rows from ``row`` on while room and time last; return the next row and the work."""
-    size = len(leak)
-    amounts, seen_in = np.zeros(size), np.full(size, -1)
-    later = np.empty(size, dtype=np.int64)
-    earlier = [np.int64(0)]
-    earlier.pop()
+    done: int,
+    depth: int,
+    top: int,
+    least_pivot: float,
+) -> tuple[int, int, int]:
+    """Factor fronts while room and time last. ``pivots`` holds a state's leak until its turn."""
     work = 0
-    while row < size and ends[2 * row] + size <= len(values) and work < _WORK_PER_STEP:
-        n_later, end = 0, ends[2 * row]
-        for entry in range(indptr[row], indptr[row + 1]):
-            column = np.int64(indices[entry])
-            amounts[column], seen_in[column] = data[entry], row
-            if column < row:
-                heapq.heappush(earlier, column)
-            elif column > row:
-                later[n_later] = column
-                n_later += 1
-        while earlier:
-            via = heapq.heappop(earlier)
-            share = amounts[via] / pivots[via]
-            columns[end], values[end] = via, share
-            end += 1
-            leak[row] += share * leak[via]
-            work += 10 + ends[2 * via + 2] - ends[2 * via + 1]
-            for entry in range(ends[2 * via + 1], ends[2 * via + 2]):
-                column = np.int64(columns[entry])
-                if seen_in[column] != row:
-                    amounts[column], seen_in[column] = 0.0, row
-                    if column < row:
-                        heapq.heappush(earlier, column)
-                    elif column > row:
-                        later[n_later] = column
-                        n_later += 1
-                amounts[column] += share * values[entry]
-        ends[2 * row + 1] = end
-        pivot = leak[row]
-        for at in range(n_later):
-            columns[end], values[end] = later[at], amounts[later[at]]
-            pivot += values[end]
-            end += 1
-        ends[2 * row + 2] = end
-        pivots[row] = max(pivot, 1e-280)  # a leak can underflow
-        row += 1
-    return row, work
+    while done < len(heads) - 1 and top + len(front) <= len(stack) and work < _WORK_PER_STEP:
+        first, base = heads[done], fronts[done]
+        own, size = heads[done + 1] - first, fronts[done + 1] - base
+        for step in range(_U(size * size)):
+            front[step] = 0.0
+        for at in range(own):
+            members[base + at], slots[first + at] = first + at, at
+        filled = own
+
+        while depth and parent[heads[pending[depth - 1] + 1] - 1] < first + own:
+            depth -= 1
+            last = heads[pending[depth] + 1] - 1
+            rest = starts[last + 1] - starts[last]
+            top -= rest * rest
+            for at in range(rest):
+                joining = np.int64(members[links[last] + at])
+                targets[at], filled = _slot(members, slots, base, filled, joining)
+            for row in range(rest):
+                source, target = _U(top + row * rest), _U(targets[row] * size)
+                for step in range(_U(rest)):
+                    front[target + _U(targets[step])] += stack[source + step]
+
+        for at in range(own):
+            state = order[first + at]
+            for entry in range(row_starts[state], row_starts[state + 1]):
+                other = np.int64(place[columns[entry]])
+                if other > first + at:
+                    slot, filled = _slot(members, slots, base, filled, other)
+                    front[at * size + slot] += kept[state] * by_row[entry]
+            for entry in range(column_starts[state], column_starts[state + 1]):
+                other = np.int64(place[rows[entry]])
+                if other > first + at:
+                    slot, filled = _slot(members, slots, base, filled, other)
+                    front[slot * size + at] += kept[rows[entry]] * by_column[entry]
+
+        for row in range(size):
+            leak = 0.0
+            for at in range(min(row, own)):
+                amount = front[_U(row * size + at)]
+                lower[_U(starts[first + at] + row - at - 1)] = amount
+                if amount != 0:
+                    share = amount / pivots[first + at]
+                    leak += share * stack[top + at]
+                    source, target = _U(starts[first + at]), _U(row * size + at + 1)
+                    for step in range(_U(size - at - 1)):
+                        front[target + step] += share * upper[source + step]
+            leak += pivots[members[base + row]]
+            if row < own:
+                stack[top + row] = leak  # a spare place until the front is done
+                source, target = _U(row * size + row + 1), _U(starts[first + row])
+                for step in range(_U(size - row - 1)):
+                    upper[target + step] = front[source + step]
+                    leak += front[source + step]
+                leak = leak if leak > least_pivot else least_pivot
+                links[first + row] = base + row + 1
+            pivots[members[base + row]] = leak
+
+        for row in range(own, size):
+            source = _U(row * size + own)
+            for step in range(_U(size - own)):
+                stack[_U(top) + step] = front[source + step]
+            top += size - own
+        pending[depth] = done
+        depth += int(size > own)
+        work += own * size * size
+        done += 1
+    return done, depth, top
 
 
 @compiled
-def _solve(ends: Ints, columns: Ints, values: Floats, pivots: Floats, x: Floats) -> None:
-    for row in range(len(x)):
-        for entry in range(ends[2 * row], ends[2 * row + 1]):
-            x[row] += values[entry] * x[columns[entry]]
-    for row in range(len(x) - 1, -1, -1):
-        for entry in range(ends[2 * row + 1], ends[2 * row + 2]):
-            x[row] += values[entry] * x[columns[entry]]
-        x[row] /= pivots[row]
-
-
-@compiled
-def _solve_transposed(ends: Ints, columns: Ints, values: Floats, pivots: Floats, x: Floats) -> None:
-    for row in range(len(x)):
-        x[row] /= pivots[row]
-        for entry in range(ends[2 * row + 1], ends[2 * row + 2]):
-            x[columns[entry]] += values[entry] * x[row]
-    for row in range(len(x) - 1, -1, -1):
-        for entry in range(ends[2 * row], ends[2 * row + 1]):
-            x[columns[entry]] += values[entry] * x[row]
+def _substitute(
+    starts: Ints,
+    links: Ints,
+    members: Ints,
+    pivots: Floats,
+    forward: Floats,
+    backward: Floats,
+    x: Floats,
+) -> None:
+    for at in range(len(x)):
+        if x[at] != 0:
+            begin, link, share = _U(starts[at]), _U(links[at]), x[at] / pivots[at]
+            for step in range(_U(starts[at + 1]) - begin):
+                x[members[link + step]] += forward[begin + step] * share
+    for at in range(len(x) - 1, -1, -1):
+        begin, link, total = _U(starts[at]), _U(links[at]), x[at]
+        for step in range(_U(starts[at + 1]) - begin):
+            total += backward[begin + step] * x[members[link + step]]
+        x[at] = total / pivots[at]

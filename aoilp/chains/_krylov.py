@@ -1,8 +1,9 @@
-"""BiCGSTAB, preconditioned by a Gauss-Seidel sweep, for  x - discount * B x + lift * sum(x) = b.
+"""BiCGSTAB, preconditioned by a Gauss-Seidel sweep, for  x - discount B x + u (v x) = b.
 
-With ``lift`` at 1/n the last term moves the eigenvalue 1 - discount of a chain away from zero,
-so that the work depends on how fast the chain mixes and not on the discount. The iteration is
-compiled whole because SciPy's spends more time between sweeps than in them.
+The last term moves the eigenvalue 1 - discount of a chain away from zero, so that the work depends
+on how fast the chain mixes and not on the discount. Norms weigh each state by the size of its own
+terms, so a probability of 1e-30, or a value beside others of 1e30, gets as many digits as any.
+The iteration is compiled whole because SciPy's spends more time between sweeps than in them.
 """
 
 from dataclasses import dataclass
@@ -10,72 +11,126 @@ from dataclasses import dataclass
 import numpy as np
 
 from aoilp._runtime import watch
-from aoilp._runtime.arrays import Floats, Ints, Sparse, csr_parts, largest
+from aoilp._runtime.arrays import Floats, Ints, Sparse, csr_parts
 from aoilp._runtime.compiled import compiled, inlined, vectorized
+from aoilp._runtime.tolerances import TINY
 
 _ENTRIES_PER_STEP = 30_000_000
-_STEPS_PER_RESTART = 60
+_ONE = np.uint64(1)
 
 
 @dataclass(frozen=True)
-class System:
-    """The left-hand side. ``backward`` sweeps from the last row, as a transposed chain wants."""
+class Correction:
+    """A step towards the solution, the share of the residual that it leaves, and its sweeps."""
 
-    matrix: Sparse
-    discount: float
-    lift: float
-    backward: bool
-
-    def residual(self, x: Floats, rhs: Floats) -> Floats:
-        return rhs - x + self.discount * (self.matrix @ x) - self.lift * x.sum()
-
-    def correction(self, residual: Floats, reduction: float, steps: int) -> Floats:
-        """Return a solution for ``residual`` that should leave the given share of it."""
-        system = (*csr_parts(self.matrix), self.discount, self.lift, self.backward)
-        x, work, scalars = np.zeros(len(residual)), np.empty((5, len(residual))), np.zeros(2)
-        _begin(*system, residual, work, scalars)
-        goal = scalars[1] * reduction**2
-        batch = max(1, _ENTRIES_PER_STEP // (self.matrix.nnz + len(x)))
-        while steps > 0 and scalars[1] > goal:
-            watch.checkpoint()
-            _iterate(*system, x, work, scalars, goal, min(batch, steps))
-            steps -= batch
-        return x if np.isfinite(x.sum()) else np.zeros(len(x))
-
-    def solve(self, rhs: Floats, x: Floats, tolerance: float, restarts: int) -> bool:
-        """Improve ``x`` until the residual is within ``tolerance``; say whether it got there.
-
-        The norm is the sum for a transposed system, and the maximum otherwise: these bound the
-        error of a distribution and of values.
-        """
-        for restart in range(restarts + 1):
-            residual = self.residual(x, rhs)
-            error = np.abs(residual).sum() if self.backward else largest(residual)
-            if error <= tolerance:
-                return True
-            if restart < restarts:
-                x += self.correction(residual, 0.3 * tolerance / error, _STEPS_PER_RESTART)
-        return False
+    step: Floats
+    gain: float
+    left: float
+    sweeps: int
 
 
-@vectorized
-def _dot(a: Floats, b: Floats) -> float:
-    total = 0.0
-    for at in range(len(a)):
-        total += a[at] * b[at]
-    return total
+def residual_of(
+    matrix: Sparse, discount: float, x: Floats, rhs: Floats, gain: float = 0.0
+) -> tuple[Floats, Floats]:
+    """Return  rhs - gain + discount B x - x,  and the sum of the sizes of its terms."""
+    residual, sizes = np.empty(len(x)), np.empty(len(x))
+    _residual(*csr_parts(matrix), discount, x, rhs, gain, residual, sizes)
+    return residual, sizes
 
 
-@vectorized
-def _copy_and_sum(source: Floats, target: Floats) -> float:
-    total = 0.0
-    for at in range(len(source)):
-        target[at] = source[at]
-        total += source[at]
-    return total
+def correct_values(
+    matrix: Sparse, discount: float, residual: Floats, sizes: Floats, reduction: float, steps: int
+) -> Correction:
+    """Solve  gain + step - discount P step = residual,  until ``reduction`` of it is left."""
+    weights = sizes.min() / sizes
+    gauge = weights * weights
+    gauge /= gauge.sum()
+    system = (*csr_parts(matrix), discount, False, np.ones(len(sizes)), gauge, weights)
+    step, left, sweeps = _solve(system, residual, reduction, steps)
+    mean = float((gauge * step).sum())
+    step -= mean
+    return Correction(step, (2 - discount) * mean, left, sweeps)
 
 
-@inlined
+def correct_distribution(
+    transposed: Sparse, discount: float, residual: Floats, sizes: Floats, reduction: float, steps: int
+) -> Correction:
+    """Solve  step - discount P' step = residual,  where both sum to 0."""
+    shares = sizes / sizes.sum()
+    system = (*csr_parts(transposed), discount, True, shares, np.ones(len(sizes)), 1 / sizes)
+    step, left, sweeps = _solve(system, residual, reduction, steps)
+    return Correction(step, 0.0, left, sweeps)
+
+
+def correct_leaky(
+    matrix: Sparse, backward: bool, residual: Floats, sizes: Floats, reduction: float, steps: int
+) -> Correction:
+    """Solve  step - Q step = residual,  where the chain of Q ends."""
+    none = np.zeros(len(sizes))
+    system = (*csr_parts(matrix), 1.0, backward, none, none, 1 / sizes)
+    step, left, sweeps = _solve(system, residual, reduction, steps)
+    return Correction(step, 0.0, left, sweeps)
+
+
+def sweep(matrix: Sparse, discount: float, backward: bool, x: Floats, rhs: Floats) -> None:
+    """Take a Gauss-Seidel sweep, which gives even the smallest entries their order of size.
+
+    ``backward`` sweeps from the last row, as a transposed chain wants.
+    """
+    _sweep(*csr_parts(matrix), discount, backward, x, rhs, 1.0)
+
+
+def _solve(system: tuple, rhs: Floats, reduction: float, steps: int) -> tuple[Floats, float, int]:
+    weights, size = system[-1], len(rhs)
+    x, r, p, v, t = np.zeros(size), np.zeros(size), *np.empty((3, size))
+    _sweep(*system[:5], r, rhs, 1.0)
+    unit = float(np.abs(r * weights).max())
+    if not 0 < unit < np.inf:
+        return x, float(unit != 0), 1
+    r /= unit
+    # A scrambled shadow vector keeps sparse right-hand sides from breaking the recurrence.
+    shadow = np.resize(_SCRAMBLED, size) / np.maximum(weights, TINY)
+    p[:] = v[:] = 0.0
+    scalars = np.array([1.0, 1.0, 1.0, first := float(np.square(r * weights).sum())])
+    goal, sweeps = first * reduction**2, 0
+    batch = max(1, _ENTRIES_PER_STEP // (len(system[1]) + size))
+    for done in range(0, steps, batch):
+        watch.checkpoint()
+        sweeps += _iterate(*system, shadow, x, r, p, v, t, scalars, goal, min(batch, steps - done))
+        if not (scalars[3] > goal and scalars[0]):
+            break
+    if not (scalars[3] < first and np.isfinite(x.sum())):
+        return np.zeros(size), 1.0, sweeps
+    x *= unit
+    return x, float(np.sqrt(scalars[3] / first)), sweeps
+
+
+_SCRAMBLED = (np.arange(1, 10_008) ** 2 * 2654435761 >> 11) % 1024 / 1024 - 0.4
+
+
+@compiled
+def _residual(
+    indptr: Ints,
+    indices: Ints,
+    data: Floats,
+    discount: float,
+    x: Floats,
+    rhs: Floats,
+    gain: float,
+    residual: Floats,
+    sizes: Floats,
+) -> None:
+    entry = np.uint64(0)
+    for row in range(np.uint64(len(x))):
+        total = size = 0.0
+        while entry < indptr[row + _ONE]:
+            term = data[entry] * x[indices[entry]]
+            total, size, entry = total + term, size + abs(term), entry + _ONE
+        residual[row] = rhs[row] - gain + discount * total - x[row]
+        sizes[row] = abs(rhs[row]) + abs(gain) + size + abs(x[row])
+
+
+@compiled
 def _sweep(
     indptr: Ints,
     indices: Ints,
@@ -84,70 +139,53 @@ def _sweep(
     backward: bool,
     x: Floats,
     b: Floats,
-    shift: float,
+    factor: float,
 ) -> None:
-    """One Gauss-Seidel sweep in place, for the right-hand side b, or ``shift`` if b is empty."""
-    size, one = np.uint64(len(x)), np.uint64(1)
+    """One Gauss-Seidel sweep in place, for the right-hand side ``factor`` times b."""
+    size = np.uint64(len(x))
     entry = np.uint64(indptr[size] if backward else 0)
     for step in range(size):
         total = 0.0
         if backward:  # within the row too, or the processor fetches the wrong way
-            row = size - one - step
+            row = size - _ONE - step
             while entry > indptr[row]:
-                entry -= one
+                entry -= _ONE
                 total += data[entry] * x[indices[entry]]
         else:
             row = np.uint64(step)
-            end = np.uint64(indptr[row + one])
-            while entry + one < end:
+            end = np.uint64(indptr[row + _ONE])
+            while entry + _ONE < end:
                 total += (
-                    data[entry] * x[indices[entry]] + data[entry + one] * x[indices[entry + one]]
+                    data[entry] * x[indices[entry]] + data[entry + _ONE] * x[indices[entry + _ONE]]
                 )
-                entry += one + one
+                entry += _ONE + _ONE
             if entry < end:
                 total += data[entry] * x[indices[entry]]
-                entry += one
-        x[row] = discount * total + (b[row] if len(b) else shift)
+                entry += _ONE
+        x[row] = discount * total + factor * b[row]
 
 
-@compiled
-def _apply(
-    indptr: Ints,
-    indices: Ints,
-    data: Floats,
-    discount: float,
-    lift: float,
-    backward: bool,
-    x: Floats,
-    out: Floats,
-) -> None:
-    """The preconditioned operator: x minus what a sweep makes of x."""
-    shift = -lift * _copy_and_sum(x, out)
-    _sweep(indptr, indices, data, discount, backward, out, out[:0], shift)
-    for at in range(len(x)):
-        out[at] = x[at] - out[at]
+@inlined
+def _product(a: float, b: float, weight: float) -> float:
+    """Apart from `_dot`, which may regroup its arithmetic: a squared weight can overflow."""
+    return (a * weight) * (b * weight)
 
 
-@compiled
-def _begin(
-    indptr: Ints,
-    indices: Ints,
-    data: Floats,
-    discount: float,
-    lift: float,
-    backward: bool,
-    rhs: Floats,
-    work: Floats,
-    scalars: Floats,
-) -> None:
-    r, shadow, p, size = work[0], work[1], work[2], len(rhs)
-    for at in range(size):
-        r[at] = 0.0
-        # A scrambled shadow vector keeps sparse right-hand sides from breaking the recurrence.
-        shadow[at] = (((at + 1) * 2654435761 >> 11) & 1023) / 1024 - 0.4
-    _sweep(indptr, indices, data, discount, backward, r, rhs, 0.0)
-    _copy_and_sum(r, p)
-    scalars[0], scalars[1] = _dot(shadow, r), _dot(r, r)
+@vectorized
+def _dot(a: Floats, b: Floats, weights: Floats) -> float:
+    total = 0.0
+    for at in range(len(a)):
+        total += _product(a[at], b[at], weights[at])
+    return total
+
+
+@vectorized
+def _copy_and_gauge(source: Floats, target: Floats, gauge: Floats) -> float:
+    total = 0.0
+    for at in range(len(source)):
+        target[at] = source[at]
+        total += source[at] * gauge[at]
+    return total
 
 
 @compiled
@@ -156,41 +194,46 @@ def _iterate(
     indices: Ints,
     data: Floats,
     discount: float,
-    lift: float,
     backward: bool,
+    lift: Floats,
+    gauge: Floats,
+    weights: Floats,
+    shadow: Floats,
     x: Floats,
-    work: Floats,
+    r: Floats,
+    p: Floats,
+    v: Floats,
+    t: Floats,
     scalars: Floats,
     goal: float,
     steps: int,
-) -> None:
-    r, shadow, p, v, t = work[0], work[1], work[2], work[3], work[4]
-    rho, norm = scalars[0], scalars[1]
-    for _ in range(steps):
-        _apply(indptr, indices, data, discount, lift, backward, p, v)
-        along = _dot(shadow, v)
-        if rho == 0 or not abs(along) > 0:
-            norm = 0.0  # a breakdown ends the run; the caller tests the true residual
-            break
-        alpha = rho / along
+) -> int:
+    """Take steps of two halves each, and return the sweeps. A breakdown sets rho to 0."""
+    rho, alpha, omega, norm = scalars[0], scalars[1], scalars[2], scalars[3]
+    half = 0
+    while half < 2 * steps and norm > goal and rho != 0:
+        is_first = half % 2 == 0
+        half += 1
+        if is_first:
+            previous, rho = rho, _dot(shadow, r, weights)
+            beta = rho / previous * alpha / omega
+            for at in range(len(x)):
+                p[at] = r[at] + beta * (p[at] - omega * v[at])
+        along, image = (p, v) if is_first else (r, t)
+        shift = -_copy_and_gauge(along, image, gauge)
+        _sweep(indptr, indices, data, discount, backward, image, lift, shift)
         for at in range(len(x)):
-            x[at] += alpha * p[at]
-            r[at] -= alpha * v[at]
-        norm = _dot(r, r)
-        if not norm > goal:
-            break
-        _apply(indptr, indices, data, discount, lift, backward, r, t)
-        omega = _dot(t, r) / _dot(t, t)
-        if not abs(omega) > 0:
-            norm = 0.0
+            image[at] = along[at] - image[at]
+        if is_first:
+            length = alpha = rho / _dot(shadow, v, weights)
+        else:
+            length = omega = _dot(t, r, weights) / _dot(t, t, weights)
+        if not 0 < abs(length) < np.inf:
+            rho = 0.0
             break
         for at in range(len(x)):
-            x[at] += omega * r[at]
-            r[at] -= omega * t[at]
-        previous, rho, norm = rho, _dot(shadow, r), _dot(r, r)
-        if not norm > goal:
-            break
-        beta = rho / previous * alpha / omega
-        for at in range(len(x)):
-            p[at] = r[at] + beta * (p[at] - omega * v[at])
-    scalars[0], scalars[1] = rho, norm
+            x[at] += length * along[at]
+            r[at] -= length * image[at]
+        norm = _dot(r, r, weights)
+    scalars[0], scalars[1], scalars[2], scalars[3] = rho, alpha, omega, norm
+    return half

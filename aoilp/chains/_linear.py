@@ -1,7 +1,8 @@
 """The linear systems of a Markov chain, each solved by whichever method can vouch for the result.
 
-Small systems are eliminated. Large ones are iterated, since elimination can fill in badly, and
-eliminated only if the iteration stalls. A discount of 1 stands for the long-run average.
+Elimination is exact in every entry but can fill in badly, and iteration stalls where the chain
+mixes slowly. So each gets a short try before either gets a long one. A discount of 1 stands for
+the long-run average.
 """
 
 from collections.abc import Callable
@@ -10,45 +11,79 @@ from typing import TypeVar
 import numpy as np
 
 from aoilp._runtime.arrays import Floats, Ints, Sparse, largest
-from aoilp.chains._elimination import SMALL, Factors, TooMuchFill
-from aoilp.chains._krylov import System
+from aoilp._runtime.tolerances import (
+    CHAIN_RESIDUAL,
+    LONG_HORIZON,
+    RARE_ANCHOR,
+    STARTS_AGREE,
+    TINY,
+)
+from aoilp.chains import _krylov as krylov
+from aoilp.chains._cycles import Cycles
+from aoilp.chains._elimination import Factors
+from aoilp.chains._ordering import SWEEP_WORK, Plan, Planner
 from aoilp.errors import SolverFailed
 
 Result = TypeVar("Result")
 
-_RESIDUAL = 1e-13
-# Restarts of the iteration, then work allowed to the elimination: a short try of each comes first.
-_EFFORTS = ((4, 2e9), (60, 4e9))
+# Work that takes about a millisecond, and about a minute.
+BRIEF_WORK, MOST_WORK = 3e6, 3e11
+_STEPS_PER_RESTART = 50
+_FIRST_SWEEPS = 3
+_MOST_ANCHORS = 20
 
 
 def _either(
-    size: int, iterate: Callable[[int], Result | None], eliminate: Callable[[float], Result]
+    matrix: Sparse, iterate: Callable[[int], Result | None], eliminate: Callable[[Plan], Result]
 ) -> Result:
-    for restarts, most_work in _EFFORTS:
-        if size > SMALL and (result := iterate(restarts)) is not None:
-            return result
-        try:
-            return eliminate(most_work)
-        except TooMuchFill:
-            continue
+    """``iterate`` takes the number of restarts that it may use."""
+    planner, sweep = Planner(), SWEEP_WORK * matrix.nnz
+    efforts = ((BRIEF_WORK + 10 * sweep, 4), (1e9 + 3_000 * sweep, 30), (MOST_WORK, 300))
+    with np.errstate(all="ignore"):
+        for most_work, restarts in efforts:
+            if plan := planner.plan(matrix, most_work):
+                return eliminate(plan)
+            if (result := iterate(restarts)) is not None:
+                return result
     raise SolverFailed(
-        f"a policy's chain on {size:,} states mixes too slowly for iteration and fills in too "
-        "much for elimination; lower the discount or make the model smaller"
+        f"a policy's chain on {matrix.shape[0]:,} states mixes too slowly for iteration and fills "
+        "in too much for elimination; lower the discount or make the model smaller"
+    )
+
+
+def _beyond_doubles() -> SolverFailed:
+    return SolverFailed(
+        "a policy's chain passes between some of its states so rarely that double precision "
+        "cannot hold the chance; use a discount, or make the model smaller"
     )
 
 
 def solve_leaky(matrix: Sparse, leak: Floats, rhs: Floats, transposed: bool = False) -> Floats:
     """Solve (I - Q) x = rhs, or its transpose, where row i of Q sums to 1 - leak[i]."""
 
-    def iterate(restarts: int) -> Floats | None:
-        system = System(matrix.T.tocsr() if transposed else matrix, 1.0, 0.0, transposed)
-        x = np.zeros(len(rhs))
-        scale = np.abs(rhs).sum() if transposed else largest(rhs)
-        return x if system.solve(rhs, x, 10 * _RESIDUAL * scale, restarts) else None
+    def eliminate(plan: Plan) -> Floats:
+        factors = Factors(plan, np.ones(len(rhs)), leak)
+        solution = factors.solve(rhs, transposed)
+        if factors.underflowed or not np.isfinite(solution).all():
+            raise _beyond_doubles()
+        return solution
 
-    return _either(
-        len(rhs), iterate, lambda work: Factors(matrix, leak, work).solve(rhs, transposed)
-    )
+    def iterate(restarts: int) -> Floats | None:
+        system, x = matrix.T.tocsr() if transposed else matrix, np.zeros(len(rhs))
+        for _ in range(restarts + 1):
+            for _ in range(_FIRST_SWEEPS):
+                krylov.sweep(system, 1.0, transposed, x, rhs)
+            residual, sizes = krylov.residual_of(system, 1.0, x, rhs)
+            sizes += TINY
+            if (error := largest(residual / sizes)) <= CHAIN_RESIDUAL:
+                # Where the chain lingers, a wrong solution leaves a small residual too.
+                lost = np.abs(residual).sum() if transposed else 0.0
+                return x if lost <= STARTS_AGREE * np.abs(rhs).sum() else None
+            arguments = (residual, sizes, _reduction(error), _STEPS_PER_RESTART)
+            x += krylov.correct_leaky(system, transposed, *arguments).step
+        return None
+
+    return _either(matrix, iterate, eliminate)
 
 
 def split(matrix: Sparse, inside: Ints) -> tuple[Sparse, Floats]:
@@ -61,13 +96,12 @@ def split(matrix: Sparse, inside: Ints) -> tuple[Sparse, Floats]:
 
 def discounted_distribution(matrix: Sparse, start: Floats, discount: float) -> Floats:
     """Solve x = (1 - discount) start + discount x P."""
-    rhs = (1 - discount) * start
 
-    def eliminate(work: float) -> Floats:
-        leak = np.full(len(rhs), 1 - discount)
-        return Factors(discount * matrix, leak, work).solve(rhs, transposed=True)
+    def eliminate(plan: Plan) -> Floats:
+        factors = Factors(plan, np.full(len(start), discount), np.full(len(start), 1 - discount))
+        return factors.solve((1 - discount) * start, transposed=True)
 
-    return _either(len(rhs), lambda n: _iterate_distribution(matrix, rhs, discount, n), eliminate)
+    return _either(matrix, lambda n: _iterate_distribution(matrix, start, discount, n), eliminate)
 
 
 def stationary(matrix: Sparse, classes: Ints) -> Floats:
@@ -75,92 +109,120 @@ def stationary(matrix: Sparse, classes: Ints) -> Floats:
 
     ``classes`` numbers each state's class from 0.
     """
-    size = len(classes)
+    inflows = np.bincount(matrix.indices, matrix.data, len(classes))
 
     def iterate(restarts: int) -> Floats | None:
-        return None if classes.any() else _iterate_distribution(matrix, np.zeros(size), 1, restarts)
+        start = np.zeros(len(classes))
+        start[inflows.argmax()] = 1.0
+        return None if classes.any() else _iterate_distribution(matrix, start, 1.0, restarts)
 
-    def eliminate(work: float) -> Floats:
-        weights = matrix.T @ np.ones(size)
-        for _ in range(100):
+    def eliminate(plan: Plan) -> Floats:
+        weights = inflows
+        for _ in range(_MOST_ANCHORS):
             # Count the visits between two to an anchor. They overflow if it is very rare.
-            anchors = heaviest(weights, classes)
-            others = np.setdiff1d(np.arange(size), anchors)
-            weights = np.ones(size)
-            if len(others):
-                inflow = matrix[anchors].sum(axis=0)[others]
-                visits = Factors(*split(matrix, others), work).solve(inflow, transposed=True)
-                weights[others] = np.nan_to_num(visits, nan=0.0, posinf=1e300)
-            if weights.max() < 1e100:
+            leak = np.zeros(len(classes))
+            leak[heaviest(weights, classes)] = 1.0
+            factors = Factors(plan, 1 - leak, leak)
+            after = np.bincount(matrix.indices, matrix.data * leak.repeat(np.diff(matrix.indptr)))
+            weights = factors.solve(np.pad(after, (0, len(leak) - len(after))), transposed=True)
+            weights = np.where(leak, 1.0, np.nan_to_num(weights, nan=0.0, posinf=1 / TINY))
+            if weights.max() < RARE_ANCHOR / TINY and not factors.underflowed:
                 return weights / np.bincount(classes, weights)[classes]
-        raise SolverFailed("the stationary probabilities span more than floating point can hold")
+        raise _beyond_doubles()
 
-    return _either(size, iterate, eliminate)
+    return _either(matrix, iterate, eliminate)
 
 
 def heaviest(weights: Floats, classes: Ints) -> Ints:
     """Return the state of greatest weight in each class."""
+    if not classes.any():
+        return weights.argmax(keepdims=True)
     ranked = np.lexsort((-weights, classes))
     return ranked[np.flatnonzero(np.diff(classes[ranked], prepend=-1))]
 
 
+def _reduction(error: float) -> float:
+    return max(0.1 * CHAIN_RESIDUAL / error, np.sqrt(CHAIN_RESIDUAL) / 100)
+
+
 def _iterate_distribution(
-    matrix: Sparse, rhs: Floats, discount: float, restarts: int
+    matrix: Sparse, start: Floats, discount: float, restarts: int
 ) -> Floats | None:
-    size = len(rhs)
-    system = System(matrix.T.tocsr(), discount, 1 / size, backward=True)
-    x = np.full(size, 1 / size)
-    if not system.solve(rhs + 1 / size, x, _RESIDUAL, restarts):
+    transposed, rhs = matrix.T.tocsr(), (1 - discount) * start
+
+    def settled(x: Floats) -> Floats | None:
+        for _ in range(restarts + 1):
+            for _ in range(_FIRST_SWEEPS):
+                krylov.sweep(transposed, discount, True, x, rhs)
+            x /= x.sum()
+            residual, sizes = krylov.residual_of(transposed, discount, x, rhs)
+            sizes += TINY
+            if (error := largest(residual / sizes)) <= CHAIN_RESIDUAL:
+                return x
+            arguments = (residual, sizes, _reduction(error), _STEPS_PER_RESTART)
+            x = np.abs(x + krylov.correct_distribution(transposed, discount, *arguments).step)
         return None
-    if discount > 0.999:
+
+    x = settled(np.full(len(start), 1 / len(start)))
+    if x is not None and discount > LONG_HORIZON:
         # A nearly decomposable chain leaves a tiny residual whatever the mass of its blocks.
-        # A second start, with all mass in one block, then ends somewhere else.
-        second = np.zeros(size)
-        second[x.argmax()] = 1.0
-        converged = system.solve(rhs + 1 / size, second, _RESIDUAL, restarts)
-        if not converged or np.abs(x - second).sum() > 100 * _RESIDUAL:
+        # A second start, with other masses, then ends somewhere else.
+        second = settled(x * np.linspace(0.5, 1.5, len(x)) + (np.arange(len(x)) == x.argmax()))
+        if second is None or np.abs(x - second).sum() > STARTS_AGREE:
             return None
-    np.maximum(x, 0.0, out=x)
-    return x / x.sum()
+    return x
 
 
-def iterate_values(
-    matrix: Sparse, cost: Floats, discount: float, guess: Floats, restarts: int
+def _iterate_values(
+    matrix: Sparse, cost: Floats, discount: float, anchor: int, guess: Floats, restarts: int
 ) -> tuple[float, Floats] | None:
-    """Solve  gain + h = cost + discount P h  by iteration; at discount 1, for one class only."""
-    system = System(matrix, discount, 1 / len(cost), backward=False)
-    x = guess - guess.mean()
-    x += (cost - x + discount * (matrix @ x)).mean() / (2 - discount)
-    for _ in range(restarts):
-        if system.solve(cost, x, _RESIDUAL / 10 * (largest(cost) + largest(x)), 1):
-            mean = float(x.mean())
-            return (2 - discount) * mean, x - mean
+    """Solve  gain + h = cost + discount P h,  with h[anchor] = 0; at discount 1, for one class."""
+    gain, h = 0.0, guess - guess[anchor]
+    for _ in range(restarts + 1):
+        krylov.sweep(matrix, discount, False, h, cost - gain)
+        gain += (1 - discount) * h[anchor]
+        h -= h[anchor]
+        residual, sizes = krylov.residual_of(matrix, discount, h, cost, gain)
+        sizes += TINY
+        if (error := largest(residual / sizes)) <= CHAIN_RESIDUAL:
+            return gain, h
+        arguments = (residual, sizes, _reduction(error), _STEPS_PER_RESTART)
+        correction = krylov.correct_values(matrix, discount, *arguments)
+        gain, h = gain + correction.gain, h + correction.step
     return None
 
 
 def discounted_values(
-    matrix: Sparse, cost: Floats, discount: float, guess: Floats
+    matrix: Sparse, cost: Floats, discount: float, start: Floats, guess: Floats
 ) -> tuple[float, Floats]:
     """Return a scalar gain and h such that the values are  h + gain / (1 - discount).
 
     The split keeps the digits that tell states apart when the discount is near 1.
     """
-
-    def eliminate(work: float) -> tuple[float, Floats]:
-        factors = Factors(discount * matrix, np.full(len(cost), 1 - discount), work)
-        gain = (1 - discount) * float(np.median(factors.solve(cost)))
-        return gain, factors.solve(cost - gain)
-
-    return _either(len(cost), lambda n: iterate_values(matrix, cost, discount, guess, n), eliminate)
+    anchor = int(start.argmax())
+    return _either(
+        matrix,
+        lambda restarts: _iterate_values(matrix, cost, discount, anchor, guess, restarts),
+        lambda plan: Cycles(plan, start, discount, 1 - discount, anchor).values(cost),
+    )
 
 
 def bias(matrix: Sparse, excess: Floats, anchors: Ints, guess: Floats) -> Floats:
     """Solve h = excess + P h, with h = 0 at one anchor in each recurrent class."""
-    can_iterate = len(anchors) == 1 and len(excess) > SMALL
-    if can_iterate and (solved := iterate_values(matrix, excess, 1.0, guess, _EFFORTS[0][0])):
-        return solved[1] - solved[1][anchors[0]]
-    h = np.zeros(len(excess))
-    others = np.setdiff1d(np.arange(len(h)), anchors)
-    if len(others):
-        h[others] = solve_leaky(*split(matrix, others), excess[others])
-    return h
+    leak = np.zeros(len(excess))
+    leak[anchors] = 1.0
+
+    def iterate(restarts: int) -> Floats | None:
+        if len(anchors) > 1:
+            return solve_leaky((matrix * (1 - leak)[:, None]).tocsr(), leak, excess * (1 - leak))
+        solved = _iterate_values(matrix, excess, 1.0, int(anchors[0]), guess, restarts)
+        return solved and solved[1]
+
+    def eliminate(plan: Plan) -> Floats:
+        factors = Factors(plan, 1 - leak, leak)
+        h = factors.solve(excess * (1 - leak))
+        if factors.underflowed or not np.isfinite(h).all():
+            raise _beyond_doubles()
+        return h
+
+    return _either(matrix, iterate, eliminate)

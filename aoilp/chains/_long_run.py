@@ -7,7 +7,9 @@ import numpy as np
 from aoilp._runtime.arrays import Floats, Ints, Sparse
 from aoilp.chains import _linear as linear
 from aoilp.chains._classes import TRANSIENT, classes_by_condensation
-from aoilp.chains._elimination import SMALL
+
+# Classes up to this size go through one elimination together; there may be very many.
+_SMALL = 300
 
 
 class LongRun:
@@ -24,12 +26,12 @@ class LongRun:
     def stationary(self) -> Floats:
         """Each state's long-run share of time, given that the chain ends in its class."""
         shares = np.zeros(len(self.classes))
-        # Small classes go through one elimination together; there may be very many.
-        groups = [self.recurrent[self.sizes[self.classes[self.recurrent]] <= SMALL]]
-        groups += [np.flatnonzero(self.classes == c) for c in np.flatnonzero(self.sizes > SMALL)]
+        groups = [self.recurrent[self.sizes[self.classes[self.recurrent]] <= _SMALL]]
+        groups += [np.flatnonzero(self.classes == c) for c in np.flatnonzero(self.sizes > _SMALL)]
         for group in filter(len, groups):
             numbers = np.unique(self.classes[group], return_inverse=True)[1]
-            shares[group] = linear.stationary(self.matrix[group][:, group], numbers)
+            within = self.matrix if len(group) == len(shares) else self.matrix[group][:, group]
+            shares[group] = linear.stationary(within, numbers)
         return shares
 
     @cached_property

@@ -10,6 +10,7 @@ import numpy as np
 from aoilp._runtime import checks, watch
 from aoilp._runtime.arrays import Floats, Ints, frozen
 from aoilp._runtime.text import counted, rates_text
+from aoilp._runtime.tolerances import PERCENTILE_MARGIN
 from aoilp.chains._chain import chain_of
 from aoilp.chains._classes import as_graph, classes_by_networkx, periods
 from aoilp.chains._long_run import LongRun
@@ -83,8 +84,7 @@ class SteadyState:
         """Return the least age that is not exceeded in ``percent`` of the slots."""
         share = checks.probability("percent / 100", checks.finite("percent", percent) / 100)
         ages, shares = zip(*self.age_distribution().items(), strict=True)
-        # The margin keeps a sum such as 5 x 0.1 from falling just short.
-        return ages[min(int(np.searchsorted(np.cumsum(shares), share - 1e-12)), len(ages) - 1)]
+        return ages[min(int(np.searchsorted(np.cumsum(shares), share - PERCENTILE_MARGIN)), len(ages) - 1)]
 
     def __repr__(self) -> str:
         return (

@@ -51,7 +51,7 @@ def values_of(
     local = np.zeros(mdp.n_states) if guess is None else guess[chain.states]
     if discount < 1:
         gain, relative = linear.discounted_values(
-            chain.matrix, chain.expected(cost), discount, local
+            chain.matrix, chain.expected(cost), discount, chain.start, local
         )
         return Values(gain, chain.spread(relative, mdp.n_states))
     gains, relative = LongRun(chain.matrix).values(chain.expected(cost), local)

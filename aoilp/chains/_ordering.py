@@ -1,0 +1,170 @@
+"""The order in which to eliminate a chain's states, and what that will cost.
+
+The pattern is made symmetric, so that one elimination tree describes both factors. The count of
+each column is known before any arithmetic, which lets a caller choose between elimination and
+iteration from the matrix alone. Liu, "The multifrontal method for sparse matrix solution" (1992),
+has the theory.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from aoilp._runtime import memory, watch
+from aoilp._runtime.arrays import Ints, Sparse, csr_parts, unsigned
+from aoilp._runtime.compiled import compiled
+
+# Work is counted in multiplications. A sweep spends about this many on an entry, as it waits for
+# memory, and the minimum degree ordering this many.
+SWEEP_WORK = 10
+_ORDERING_WORK = 3_000
+_BYTES_PER_FILL = 40
+_WIDEST_FRONT = 64
+# Minimum degree takes quadratic time on a large graph without small separators.
+_ALWAYS_ORDERED, _WIDEST_LEVEL = 20_000, 10_000
+_HUB_DEGREE = 10
+
+
+@dataclass(frozen=True)
+class Plan:
+    """An elimination before its arithmetic. But for ``place``, arrays go by place in ``order``.
+
+    Attributes:
+        by_column: The matrix again, in CSC form.
+        parent: The elimination tree, whose children come just before their parent.
+        counts: How many later states each one is linked to when its turn comes.
+        heads: Where each run of states that share a dense front begins, and the end.
+    """
+
+    matrix: Sparse
+    by_column: Sparse
+    order: Ints
+    place: Ints
+    parent: Ints
+    counts: Ints
+    heads: Ints
+    work: float
+
+
+class Planner:
+    """Plans for a series of similar matrices, which can mostly share one order."""
+
+    def __init__(self, natural: Ints | None = None) -> None:
+        """``natural`` is the order to try first, with most states after their successors."""
+        self._natural = natural
+        self._order: Ints | None = None
+        self._ordered_on: Sparse | None = None
+        self._work_then = 0.0
+        self._is_hopeless = False
+
+    def plan(self, matrix: Sparse, most_work: float) -> Plan | None:
+        """Return a plan, or None if none was found within ``most_work`` and the memory."""
+        by_column = matrix.tocsc()
+        if self._order is None:
+            natural = np.arange(matrix.shape[0]) if self._natural is None else self._natural
+            is_hub = _hubs(matrix, by_column)[natural]
+            self._order = np.concatenate([natural[~is_hub], natural[is_hub]])
+        ordering = _ORDERING_WORK * float(matrix.nnz)
+        good_enough = 2 * self._work_then + ordering
+        if self._is_hopeless or most_work <= good_enough:
+            return _analysed(matrix, by_column, self._order, most_work)
+        if plan := _analysed(matrix, by_column, self._order, good_enough):
+            return plan
+        # Earlier matrices show where later ones may have entries.
+        pattern = matrix if self._ordered_on is None else matrix + self._ordered_on
+        order = _minimum_degree(pattern)
+        self._is_hopeless = order is None
+        if order is not None:
+            self._order, self._ordered_on = order, matrix
+        plan = _analysed(matrix, by_column, self._order, most_work)
+        self._work_then = plan.work if plan else most_work
+        return plan
+
+
+def _hubs(matrix: Sparse, by_column: Sparse) -> Any:
+    """Mark the states linked to very many others, as those after a delivery are; they go last."""
+    degrees = np.diff(matrix.indptr) + np.diff(by_column.indptr)
+    return degrees > _HUB_DEGREE * 2 * matrix.nnz / len(degrees)
+
+
+def _minimum_degree(matrix: Sparse) -> Ints | None:
+    """Return SuperLU's order, which SciPy gives only as a by-product of a factorisation."""
+    from scipy.sparse.csgraph import dijkstra
+    from scipy.sparse.linalg import spilu
+
+    is_hub = _hubs(matrix, matrix.tocsc())
+    others = np.flatnonzero(~is_hub)
+    rest = matrix[others][:, others] if is_hub.any() else matrix
+    if len(others) > _ALWAYS_ORDERED:
+        depths = dijkstra(rest, directed=False, indices=len(others) // 2, unweighted=True)
+        if np.bincount(depths[np.isfinite(depths)].astype(int)).max() > _WIDEST_LEVEL:
+            return None
+    dominant = (rest + 8 * sparse.eye_array(len(others))).tocsc()
+    settings = {"diag_pivot_thresh": 0.0, "panel_size": 1, "relax": 1, "permc_spec": "MMD_AT_PLUS_A"}
+    rough = watch.interruptibly(lambda: spilu(dominant, drop_tol=1.0, fill_factor=1, **settings))
+    return np.concatenate([others[np.argsort(rough.perm_c)], np.flatnonzero(is_hub)])
+
+
+def _analysed(matrix: Sparse, by_column: Sparse, order: Ints, most_work: float) -> Plan | None:
+    size = len(order)
+    numbers = np.arange(size)
+    place, parent, counts, moved, spare = np.zeros((5, size + 1), dtype=np.int64)
+    place[order] = numbers
+    patterns = (*csr_parts(matrix)[:2], *csr_parts(by_column)[:2])
+    work = _count(*patterns, unsigned(order), place, parent, counts, moved, spare, 1.0 * most_work)
+    need = _BYTES_PER_FILL * float(counts.sum())
+    if work > most_work or (need > 1e8 and need > memory.available()):
+        return None
+    back = np.empty(size, dtype=np.int64)
+    back[moved[:size]] = numbers
+    parent, counts = moved[parent[back]], counts[back]
+    joins = (parent[:-1] == numbers[1:]) & (counts[:-1] == counts[1:] + 1)
+    joins[_WIDEST_FRONT - 1 :: _WIDEST_FRONT] = False
+    heads = np.flatnonzero(np.concatenate([[True], ~joins, [True]]))
+    place = unsigned(moved[place[:size]])
+    return Plan(matrix, by_column, unsigned(order[back]), place, parent, counts, heads, work)
+
+
+@compiled
+def _count(
+    row_starts: Ints,
+    columns: Ints,
+    column_starts: Ints,
+    rows: Ints,
+    order: Ints,
+    place: Ints,
+    parent: Ints,
+    counts: Ints,
+    moved: Ints,
+    spare: Ints,
+    most_work: float,
+) -> float:
+    """Find the tree, the counts, and in ``moved`` each place in a postorder; return the work."""
+    size, work = len(order), 0.0
+    for step in range(size):
+        state = order[step]
+        parent[step], spare[step] = size, step
+        for side in range(2):
+            starts, others = (row_starts, columns) if side else (column_starts, rows)
+            for entry in range(starts[state], starts[state + 1]):
+                node = place[others[entry]]
+                while node < step and spare[node] != step:
+                    spare[node] = step
+                    counts[node] += 1
+                    work += 2 * counts[node]
+                    if parent[node] == size:
+                        parent[node] = step
+                    node = parent[node]
+        if work > most_work:
+            return work
+    for node in range(size):  # the size of each subtree
+        moved[node] += 1
+        moved[parent[node]] += moved[node]
+    spare[size] = size - 1
+    for node in range(size - 1, -1, -1):
+        last = spare[parent[node]]
+        spare[parent[node]] = last - moved[node]
+        moved[node], spare[node] = last, last - 1
+    return work

@@ -41,6 +41,12 @@ STEP_LEAK = 1e-9
 REFINEMENT_ROOM = 1e-25
 # States whose gains differ by less than this form a plateau, on which the proof is constant.
 PLATEAU = 1e-13
+# The plateaus' proof stands unless it loses more than this; a finer one is then tried too.
+PLATEAU_LOSS = 1e-11
+# Absolute, in slots. A way to an end component need only be roughly the fastest.
+STEERING_ACCURACY = 0.1
+# Values this many times the largest cost are a difference of gains over VANISHING_LEAK.
+SPLIT_VALUES = 1e50
 
 # Certificates
 
@@ -81,5 +87,5 @@ LP_EASING = 1e-7
 LP_ERROR = 1e-4
 # Absolute. The integer program's feasibility, and the flows that count as its noise.
 MIP_FEASIBILITY, MIP_NOISE = 1e-10, 1e-11
-# Absolute. OPI stops when its values change by no more than their rounding.
+# OPI stops when each value changes by no more than its rounding.
 OPI_NOISE = 1e-15

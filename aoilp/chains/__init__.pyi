@@ -1,18 +1,35 @@
 from ._chain import Chain as Chain, chain_of as chain_of, chain_within as chain_within
 from ._cycles import Cycles as Cycles
-from ._linear import BRIEF_WORK as BRIEF_WORK, MOST_WORK as MOST_WORK
-from ._ordering import SWEEP_WORK as SWEEP_WORK, Plan as Plan, Planner as Planner
-from ._evaluate import Evaluation as Evaluation, evaluate as evaluate
+from ._end_components import (
+    EndComponents as EndComponents,
+    bare_mdp as bare_mdp,
+    collapsed as collapsed,
+    end_components as end_components,
+    leaving as leaving,
+)
+from ._evaluate import (
+    Evaluation as Evaluation,
+    evaluate as evaluate,
+    lazy_values as lazy_values,
+    too_large as too_large,
+)
 from ._krylov import correct_values as correct_values, residual_of as residual_of
+from ._linear import BRIEF_WORK as BRIEF_WORK, MOST_WORK as MOST_WORK
 from ._long_run import LongRun as LongRun
 from ._occupation import (
     Occupation as Occupation,
     occupation_of as occupation_of,
     occupation_on as occupation_on,
 )
+from ._ordering import SWEEP_WORK as SWEEP_WORK, Plan as Plan, Planner as Planner
 from ._steady_state import (
     RecurrentClass as RecurrentClass,
     SteadyState as SteadyState,
     steady_state as steady_state,
 )
-from ._values import Values as Values, horizon as horizon, values_of as values_of
+from ._values import (
+    Values as Values,
+    checked_per as checked_per,
+    horizon as horizon,
+    values_of as values_of,
+)

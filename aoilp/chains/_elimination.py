@@ -8,6 +8,8 @@ The method is multifrontal: states are eliminated within small dense fronts, and
 a front waits on a stack for its parent in the elimination tree.
 """
 
+from typing import Any
+
 import numpy as np
 
 from aoilp._runtime import watch
@@ -63,7 +65,7 @@ def _offsets(counts: Ints) -> Ints:
 
 
 @inlined
-def _slot(members: Ints, slots: Ints, base: int, filled: int, place: int) -> tuple[int, int]:
+def _slot(members: Ints, slots: Ints, base: int, filled: int, place: Any) -> tuple[int, int]:
     """Return a state's row in the front, which it joins if need be, and the rows now filled."""
     slot = slots[place]
     if slot < filled and members[base + slot] == place:

@@ -53,7 +53,12 @@ def correct_values(
 
 
 def correct_distribution(
-    transposed: Sparse, discount: float, residual: Floats, sizes: Floats, reduction: float, steps: int
+    transposed: Sparse,
+    discount: float,
+    residual: Floats,
+    sizes: Floats,
+    reduction: float,
+    steps: int,
 ) -> Correction:
     """Solve  step - discount P' step = residual,  where both sum to 0."""
     shares = sizes / sizes.sum()
@@ -166,17 +171,16 @@ def _sweep(
 
 
 @inlined
-def _product(a: float, b: float, weight: float) -> float:
-    """Apart from `_dot`, which may regroup its arithmetic: a squared weight can overflow."""
-    return (a * weight) * (b * weight)
-
-
-@vectorized
 def _dot(a: Floats, b: Floats, weights: Floats) -> float:
-    total = 0.0
-    for at in range(len(a)):
-        total += _product(a[at], b[at], weights[at])
-    return total
+    """Not left to the compiler to regroup, since a squared weight can overflow."""
+    size, at = np.uint64(len(a)), np.uint64(0)
+    even = odd = 0.0
+    while at + _ONE < size:
+        after = at + _ONE
+        even += (a[at] * weights[at]) * (b[at] * weights[at])
+        odd += (a[after] * weights[after]) * (b[after] * weights[after])
+        at = after + _ONE
+    return even + odd + ((a[at] * weights[at]) * (b[at] * weights[at]) if at < size else 0.0)
 
 
 @vectorized

@@ -109,7 +109,7 @@ def stationary(matrix: Sparse, classes: Ints) -> Floats:
 
     ``classes`` numbers each state's class from 0.
     """
-    inflows = np.bincount(matrix.indices, matrix.data, len(classes))
+    inflows: Floats = matrix.T @ np.ones(len(classes))
 
     def iterate(restarts: int) -> Floats | None:
         start = np.zeros(len(classes))
@@ -123,8 +123,7 @@ def stationary(matrix: Sparse, classes: Ints) -> Floats:
             leak = np.zeros(len(classes))
             leak[heaviest(weights, classes)] = 1.0
             factors = Factors(plan, 1 - leak, leak)
-            after = np.bincount(matrix.indices, matrix.data * leak.repeat(np.diff(matrix.indptr)))
-            weights = factors.solve(np.pad(after, (0, len(leak) - len(after))), transposed=True)
+            weights = factors.solve(matrix.T @ leak, transposed=True)
             weights = np.where(leak, 1.0, np.nan_to_num(weights, nan=0.0, posinf=1 / TINY))
             if weights.max() < RARE_ANCHOR / TINY and not factors.underflowed:
                 return weights / np.bincount(classes, weights)[classes]
@@ -136,7 +135,7 @@ def stationary(matrix: Sparse, classes: Ints) -> Floats:
 def heaviest(weights: Floats, classes: Ints) -> Ints:
     """Return the state of greatest weight in each class."""
     if not classes.any():
-        return weights.argmax(keepdims=True)
+        return np.array([weights.argmax()])
     ranked = np.lexsort((-weights, classes))
     return ranked[np.flatnonzero(np.diff(classes[ranked], prepend=-1))]
 

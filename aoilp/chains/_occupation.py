@@ -1,5 +1,6 @@
 """How often a policy uses each state-action pair, from the start."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,12 +37,16 @@ class Occupation:
     def only(self, kept: Flags) -> "Occupation":
         return Occupation(self.pairs[kept], self.weights[kept])
 
-    def rate(self, amounts: Floats) -> float:
+    def rate(self, amounts: Floats, in_size: bool = False) -> float:
         # Not a dot product, which would wake the threads of BLAS for a moment's work.
-        return float((self.weights * amounts[self.pairs]).sum())
+        terms = self.weights * amounts[self.pairs]
+        return float((np.abs(terms) if in_size else terms).sum())
 
-    def rates(self, mdp: MDP) -> dict[str, float]:
-        return {name: self.rate(amounts) for name, amounts in layout_of(mdp).metrics.items()}
+    def rates(self, mdp: MDP, per: str | None = None) -> dict[str, float]:
+        """Return each metric's rate, or its ratio to that of ``per``, infinite if that is 0."""
+        rates = {name: self.rate(amounts) for name, amounts in layout_of(mdp).metrics.items()}
+        time = rates[per] if per else 1.0
+        return {name: rate / time if time else math.inf for name, rate in rates.items()}
 
     def dense(self, n_pairs: int) -> Floats:
         full = np.zeros(n_pairs)

@@ -102,7 +102,12 @@ def _minimum_degree(matrix: Sparse) -> Ints | None:
         if np.bincount(depths[np.isfinite(depths)].astype(int)).max() > _WIDEST_LEVEL:
             return None
     dominant = (rest + 8 * sparse.eye_array(len(others))).tocsc()
-    settings = {"diag_pivot_thresh": 0.0, "panel_size": 1, "relax": 1, "permc_spec": "MMD_AT_PLUS_A"}
+    settings = {
+        "diag_pivot_thresh": 0.0,
+        "panel_size": 1,
+        "relax": 1,
+        "permc_spec": "MMD_AT_PLUS_A",
+    }
     rough = watch.interruptibly(lambda: spilu(dominant, drop_tol=1.0, fill_factor=1, **settings))
     return np.concatenate([others[np.argsort(rough.perm_c)], np.flatnonzero(is_hub)])
 
@@ -123,8 +128,8 @@ def _analysed(matrix: Sparse, by_column: Sparse, order: Ints, most_work: float) 
     joins = (parent[:-1] == numbers[1:]) & (counts[:-1] == counts[1:] + 1)
     joins[_WIDEST_FRONT - 1 :: _WIDEST_FRONT] = False
     heads = np.flatnonzero(np.concatenate([[True], ~joins, [True]]))
-    place = unsigned(moved[place[:size]])
-    return Plan(matrix, by_column, unsigned(order[back]), place, parent, counts, heads, work)
+    order, places = unsigned(order[back]), unsigned(moved[place[:size]])
+    return Plan(matrix, by_column, order, places, parent, counts, heads, work)
 
 
 @compiled

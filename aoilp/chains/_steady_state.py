@@ -9,6 +9,7 @@ import numpy as np
 
 from aoilp._runtime import checks, watch
 from aoilp._runtime.arrays import Floats, Ints, frozen
+from aoilp._runtime.display import html_table
 from aoilp._runtime.text import counted, rates_text
 from aoilp._runtime.tolerances import PERCENTILE_MARGIN
 from aoilp.chains._chain import chain_of
@@ -84,7 +85,9 @@ class SteadyState:
         """Return the least age that is not exceeded in ``percent`` of the slots."""
         share = checks.probability("percent / 100", checks.finite("percent", percent) / 100)
         ages, shares = zip(*self.age_distribution().items(), strict=True)
-        return ages[min(int(np.searchsorted(np.cumsum(shares), share - PERCENTILE_MARGIN)), len(ages) - 1)]
+        return ages[
+            min(int(np.searchsorted(np.cumsum(shares), share - PERCENTILE_MARGIN)), len(ages) - 1)
+        ]
 
     def __repr__(self) -> str:
         return (
@@ -92,6 +95,9 @@ class SteadyState:
             f"{counted(sum(len(c.states) for c in self.classes), 'state')}\n"
             f"  rates: {rates_text(self.rates)}"
         )
+
+    def _repr_html_(self) -> str:
+        return html_table(repr(self).partition("\n")[0], self.rates.items(), ("Metric", "Per slot"))
 
 
 def steady_state(mdp: MDP, policy: Policy, *, time_limit: float | None = None) -> SteadyState:

@@ -4,16 +4,36 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from aoilp._runtime import checks
 from aoilp._runtime.arrays import Floats, Ints
 from aoilp.chains import _linear as linear
 from aoilp.chains._chain import chain_of
 from aoilp.chains._long_run import LongRun
+from aoilp.errors import InvalidInput
 from aoilp.mdp import MDP, Policy, layout_of
 
 
 def horizon(discount: float) -> float:
     """Return the factor from a rate to an objective."""
     return 1 / (1 - discount) if discount < 1 else 1.0
+
+
+def checked_per(mdp: MDP, per: object, discount: float) -> str | None:
+    """Return the name of the metric that long-run rates are to be ratios to, or None."""
+    if per is None:
+        return None
+    name = checks.one_of("metric", per, mdp.metrics)
+    if discount < 1:
+        raise InvalidInput(
+            f"per={name!r} makes long-run ratios, which have no discount; set average instead"
+        )
+    amounts = layout_of(mdp).metrics[name]
+    if amounts[pair := int(amounts.argmin())] < 0:
+        raise InvalidInput(
+            f"{layout_of(mdp).describe(pair)}: {name} is {amounts[pair]:g}, but per needs a metric "
+            "that is never negative, such as the length of a step"
+        )
+    return name
 
 
 @dataclass(frozen=True)
@@ -41,6 +61,14 @@ class Values:
 
     def scaled(self, factor: float) -> "Values":
         return self if factor == 1 else Values(factor * self.gain, factor * self.relative)
+
+
+def ratio_values(mdp: MDP, policy: Policy, cost: Floats, time: Floats) -> Values:
+    """Return each state's long-run ratio, infinite where time stands still, and the bias at it."""
+    costs, times = (values_of(mdp, policy, amounts, 1.0).totals(1.0) for amounts in (cost, time))
+    ratios = np.divide(costs, times, out=np.full(len(costs), np.inf), where=times > 0)
+    earned = np.where(times > 0, ratios, 0.0)[mdp.pair_state] * time
+    return Values(ratios, values_of(mdp, policy, cost - earned, 1.0).relative)
 
 
 def values_of(

@@ -6,7 +6,7 @@ from ._formulation import (
     state_sums as state_sums,
 )
 from ._highs import solve_with_highs as solve_with_highs, translate as translate
-from ._problem import SLACK as SLACK, Bound as Bound, Problem as Problem, pose as pose
+from ._problem import Bound as Bound, Problem as Problem, pose as pose
 from ._program import (
     Basis as Basis,
     LinearProgram as LinearProgram,

@@ -11,6 +11,9 @@ With E the matrix that sums each state's pairs and a the start distribution, A x
 
 where y counts the visits to transient states (Kallenberg, Linear Programming and Finite
 Markovian Control Problems). So v holds the values; or the bias, then the gain or gains.
+
+For ratios to a metric t, sum(x) = 1 becomes t x = 1 (Charnes and Cooper). The multichain form gets
+that row too, and a last variable that multiplies a.
 """
 
 from dataclasses import dataclass
@@ -20,7 +23,7 @@ import numpy as np
 from scipy import sparse
 
 from aoilp._runtime.arrays import Flags, Floats, Ints, Sparse
-from aoilp.chains import Values, horizon
+from aoilp.chains import Values, end_components, horizon
 from aoilp.lp._problem import Problem
 from aoilp.lp._program import Basis, LinearProgram, Outcome
 from aoilp.mdp import MDP
@@ -65,10 +68,14 @@ class Formulation:
         self.problem, self._everywhere = problem, everywhere
         mdp = problem.mdp
         self.is_average = problem.discount == 1
-        self.is_multichain = self.is_average and (multichain or not _has_one_end_component(mdp))
+        self.is_multichain = self.is_average and (
+            multichain or len(end_components(mdp).numbers) > 1
+        )
         shrink = horizon(problem.discount) if unit_mass else 1.0
         self._weights = (np.ones(mdp.n_states) if everywhere else mdp.start) / shrink
         self._mass = float(self._weights.sum()) * horizon(problem.discount)
+        if problem.per:
+            self._mass = _typical(mdp.metrics[problem.per]) if rescale else 1.0
         self._cost_unit = _typical(problem.cost) if rescale else 1 / shrink
         self._bound_units = np.array(
             [_typical(mdp.metrics[b.metric]) if rescale else 1.0 for b in problem.bounds]
@@ -109,13 +116,15 @@ class Formulation:
             optimum = float(v @ supply - multipliers @ limits) * self._cost_unit
         h, gains = np.split(v * self._cost_unit, [n_states])
         if self.is_average:
-            values = Values(gains if self.is_multichain else float(gains[0]), h)
+            values = Values(gains[:n_states] if self.is_multichain else float(gains[0]), h)
         else:
             values = Values((1 - problem.discount) * float(h[0]), h - h[0])
         rate = optimum / self._mass
         if self._everywhere and (self.is_multichain or not self.is_average):
             rate = values.rate_from_start(problem.mdp, problem.discount)
-        occupation, visits = np.split(np.maximum(x, 0.0) / self._mass, [problem.mdp.n_pairs])
+        n_pairs, flows = problem.mdp.n_pairs, np.maximum(x, 0.0)
+        flows /= flows[:n_pairs].sum() or 1.0
+        occupation, visits = flows[:n_pairs], flows[n_pairs : 2 * n_pairs]
         multipliers = np.maximum(multipliers, 0.0) * self._cost_unit / self._bound_units
         return Point(occupation, visits, values, multipliers, rate)
 
@@ -136,9 +145,7 @@ class Formulation:
 
     def pad(self, per_pair: Floats) -> Floats:
         """Extend coefficients of x with zeros for y."""
-        return (
-            np.concatenate([per_pair, np.zeros(len(per_pair))]) if self.is_multichain else per_pair
-        )
+        return np.pad(per_pair, (0, self._balance[0].shape[1] - len(per_pair)))
 
     @cached_property
     def _balance(self) -> tuple[Sparse, Floats]:
@@ -147,13 +154,18 @@ class Formulation:
         net = owners - self.problem.discount * mdp.transitions.T
         if not self.is_average:
             return net, self._weights
-        if self.is_multichain:
+        per, zeros = self.problem.per, np.zeros(mdp.n_states)
+        time = mdp.metrics[per] / self._mass if per else np.ones(mdp.n_pairs)
+        total = sparse.csc_array(time[None])
+        if not self.is_multichain:
+            rhs = np.append(zeros, 1.0 if per else self._mass)
+            return sparse.vstack([net, total], format="csc"), rhs
+        if not per:
             both = sparse.block_array([[net, None], [owners, net]], format="csc")
-            return both, np.concatenate([np.zeros(mdp.n_states), self._weights])
-        total = sparse.csc_array(np.ones((1, mdp.n_pairs)))
-        return sparse.vstack([net, total], format="csc"), np.append(
-            np.zeros(mdp.n_states), self._mass
-        )
+            return both, np.concatenate([zeros, self._weights])
+        start = sparse.csc_array(-self._weights[:, None])
+        blocks = [[net, None, None], [owners, net, start], [total, None, None]]
+        return sparse.block_array(blocks, format="csc"), np.concatenate([zeros, zeros, [1.0]])
 
     @cached_property
     def _bounds(self) -> tuple[Sparse, Floats]:
@@ -174,26 +186,3 @@ def _typical(amounts: Floats) -> float:
     """Return the power of two nearest the median size, by which to divide without rounding."""
     sizes = np.abs(amounts[amounts != 0])
     return float(2.0 ** np.round(np.log2(np.median(sizes)))) if len(sizes) else 1.0
-
-
-def _has_one_end_component(mdp: MDP) -> bool:
-    """Say whether all policies end up among states that can all reach one another.
-
-    A false no costs only a larger LP, so the search is cut short.
-    """
-    from scipy.sparse.csgraph import connected_components
-
-    pairs = np.arange(mdp.n_pairs)
-    for _ in range(100):
-        rows, owners = mdp.transitions[pairs], mdp.pair_state[pairs]
-        entry_pairs = np.repeat(np.arange(len(pairs)), np.diff(rows.indptr))
-        sources = owners[entry_pairs]
-        graph = sparse.csr_array((rows.data, (sources, rows.indices)), shape=(mdp.n_states,) * 2)
-        components = connected_components(graph, connection="strong")[1]
-        leaving = entry_pairs[components[sources] != components[rows.indices]]
-        pairs = np.delete(pairs, leaving)
-        if np.ptp(components[mdp.pair_state[pairs]]) == 0 and not len(leaving):
-            return True
-        if not len(leaving):
-            break
-    return False

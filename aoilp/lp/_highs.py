@@ -7,6 +7,7 @@ import numpy as np
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Flags
+from aoilp._runtime.tolerances import LP_FEASIBILITY, LP_SMALLEST_ENTRY
 from aoilp.errors import InvalidInput, SolverFailed
 from aoilp.lp._program import Basis, LinearProgram, Outcome, Status
 
@@ -23,9 +24,9 @@ _STATUS = {
     _Model.kInterrupt: Status.STOPPED,
 }
 ACCURATE: dict[str, Any] = {
-    "primal_feasibility_tolerance": 1e-9,
-    "dual_feasibility_tolerance": 1e-9,
-    "small_matrix_value": 1e-12,
+    "primal_feasibility_tolerance": LP_FEASIBILITY,
+    "dual_feasibility_tolerance": LP_FEASIBILITY,
+    "small_matrix_value": LP_SMALLEST_ENTRY,
 }
 _FROM_BASIS = {
     # Exact steepest-edge weights would cost one solve for each row before the first pivot.

@@ -1,23 +1,23 @@
 """What to optimise: an MDP, a criterion, an objective and bounds on rates.
 
 Inside aoilp every problem is a minimisation under upper bounds, in rates per slot. Signs turn
-rewards and floors into that form, and a discount of 1 stands for the average criterion.
+rewards and floors into that form, and a discount of 1 stands for the average criterion. With
+``per``, a slot is a unit of that metric, here called time, and every rate is a ratio to its rate.
 """
 
-from collections.abc import Mapping
+import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from aoilp._runtime import checks
-from aoilp._runtime.arrays import Floats, largest
-from aoilp.chains import Occupation, horizon
+from aoilp._runtime.arrays import Floats
+from aoilp._runtime.tolerances import EPSILON, SLACK, TINY
+from aoilp.chains import Occupation, checked_per, horizon
 from aoilp.errors import InvalidInput
 from aoilp.mdp import MDP, layout_of
-
-# A bound counts as met within this share of its scale.
-SLACK = 1e-10
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,11 @@ class Problem:
     bounds: tuple[Bound, ...] = ()
     per: str | None = None
 
+    @property
+    def is_priced(self) -> bool:
+        """Whether solving it takes prices, for bounds or for time."""
+        return bool(self.bounds or self.per)
+
     @cached_property
     def cost(self) -> Floats:
         amounts = self.mdp.metrics[self.metric]
@@ -50,38 +55,89 @@ class Problem:
 
     @cached_property
     def scales(self) -> Floats:
-        """The size against which each bound's excess is measured."""
-        sizes = [
-            abs(b.limit) + 1e-3 * largest(layout_of(self.mdp).metrics[b.metric])
-            for b in self.bounds
-        ]
-        return np.array([size or 1.0 for size in sizes])
+        """A size for each bound that depends on no policy."""
+        return np.array(
+            [abs(bound.limit) or self.least_amount(bound.metric) for bound in self.bounds]
+        )
+
+    def least_amount(self, metric: str) -> float:
+        """Return a metric's smallest amount other than 0, the unit for a policy that has none."""
+        sizes = np.abs(self.mdp.metrics[metric])
+        return float(sizes[sizes > 0].min()) if sizes.any() else 1.0
 
     def rates(self, occupation: Occupation) -> dict[str, float]:
-        return occupation.rates(self.mdp)
+        return occupation.rates(self.mdp, self.per)
+
+    def time(self, occupation: Occupation) -> float:
+        return occupation.rate(layout_of(self.mdp).metrics[self.per]) if self.per else 1.0
+
+    def rate(self, occupation: Occupation, metric: str, in_size: bool = False) -> float:
+        """Return a metric's rate; ``in_size``, that of its amounts without their signs."""
+        amounts = layout_of(self.mdp).metrics[metric]
+        time = self.time(occupation)
+        return occupation.rate(amounts, in_size) / time if time else math.inf
 
     def objective(self, occupation: Occupation) -> float:
         """Return the objective as the user sees it: in its own sign, and over the horizon."""
-        return occupation.rate(self.mdp.metrics[self.metric]) * horizon(self.discount)
+        if not self.time(occupation):
+            return self.sign * math.inf
+        return self.rate(occupation, self.metric) * horizon(self.discount)
+
+    def scale(self, occupation: Occupation) -> float:
+        """Return what gaps are relative to: the rate of what the policy pays, whatever its sign."""
+        paid = self.rate(occupation, self.metric, in_size=True)
+        return paid if paid > TINY else self.least_amount(self.metric)
+
+    def sizes(self, occupation: Occupation) -> Floats:
+        """Return what each bound's excess is relative to: its limit, and what the policy uses."""
+        used = [self.rate(occupation, bound.metric, in_size=True) for bound in self.bounds]
+        return np.abs(self.limits) + used + TINY
+
+    def excess(self, occupation: Occupation) -> Floats:
+        """Return by how much each bound is exceeded, as a share of its size."""
+        if not self.time(occupation):
+            return np.ones(len(self.bounds))
+        rates = [bound.sign * self.rate(occupation, bound.metric) for bound in self.bounds]
+        return (np.array(rates) - self.limits) / self.sizes(occupation)
 
     def meets_bounds(self, occupation: Occupation) -> bool:
         return bool(np.all(self.excess(occupation) <= SLACK))
 
-    def excess(self, occupation: Occupation) -> Floats:
-        """Return by how much each bound is exceeded, as a share of its scale."""
-        rates = [
-            b.sign * occupation.rate(layout_of(self.mdp).metrics[b.metric]) for b in self.bounds
-        ]
-        return (np.array(rates) - self.limits) / self.scales
-
     def priced(self, multipliers: Floats, with_cost: bool = True, ratio: float = 0.0) -> Floats:
-        """Return each pair's cost plus its use of the bounded metrics at these prices."""
-        total = self.cost if with_cost else np.zeros(self.mdp.n_pairs)
-        for bound, multiplier in zip(self.bounds, multipliers, strict=True):
-            if multiplier:
-                charge = layout_of(self.mdp).metrics[bound.metric] * (bound.sign * multiplier)
-                total = np.add(charge, total, out=charge)
+        """Return each pair's cost plus its use of the bounded metrics at these prices.
+
+        With ``per``, each unit of time also earns ``ratio`` and the price of the limits.
+        """
+        terms = [(self.metric, float(self.sign))] if with_cost else []
+        terms += [(b.metric, b.sign * m) for b, m in zip(self.bounds, multipliers, strict=True)]
+        if self.per:
+            earned = multipliers * self.limits
+            rounding = EPSILON * np.abs(earned).sum()
+            terms += [(self.per, -amount) for amount in (ratio, *earned, rounding)]
+        return self.combined(terms)
+
+    def combined(self, terms: Iterable[tuple[str, float]]) -> Floats:
+        """Return a sum of metrics times factors, rounded down so that a bound on it holds."""
+        by_metric: dict[str, list[float]] = {}
+        for metric, factor in terms:
+            by_metric.setdefault(metric, []).append(factor)
+        factors = {name: f for name, parts in by_metric.items() if (f := math.fsum(parts))}
+        if factors == {self.metric: self.sign}:
+            return self.cost
+        rounding = (len(factors) + 2) * EPSILON
+        total = np.zeros(self.mdp.n_pairs)
+        for metric, factor in factors.items():
+            amounts = layout_of(self.mdp).metrics[metric]
+            if self._is_signed[metric]:
+                total += factor * amounts - rounding * np.abs(factor * amounts)
+            else:
+                total += (factor - rounding * abs(factor)) * amounts
         return total
+
+    @cached_property
+    def _is_signed(self) -> dict[str, bool]:
+        names = {self.metric, self.per or self.metric, *(bound.metric for bound in self.bounds)}
+        return {name: bool(layout_of(self.mdp).metrics[name].min() < 0) for name in names}
 
 
 def pose(
@@ -116,4 +172,5 @@ def pose(
         for name, limit in (limits or {}).items():
             checks.one_of("metric", name, mdp.metrics)
             bounds.append(Bound(name, sign, checks.finite(f"the {kind} on {name}", limit)))
+    per = checked_per(mdp, per, factor)
     return Problem(mdp, factor, metric, -1 if minimize is None else 1, tuple(bounds), per)

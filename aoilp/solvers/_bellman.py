@@ -1,98 +1,130 @@
-"""Compiled Bellman operators, on values in the form  gain + h = min(cost + discount P h).
+"""Compiled Bellman operators, on values in the form  gain + h = min(cost + discount P h)."""
 
-A later action displaces an earlier one only if it is better by more than ``tie``.
-"""
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
 from aoilp._runtime import threads, watch
-from aoilp._runtime.arrays import Floats, Ints, frozen, unsigned
+from aoilp._runtime.arrays import Floats, Ints, frozen
 from aoilp._runtime.compiled import compiled, inlined
+from aoilp._runtime.tolerances import SWEEP_NOISE, TIE
+from aoilp.chains import Values
 from aoilp.mdp import MDP, layout_of
 
+Result = TypeVar("Result")
+
 _STATES_PER_STEP = 1 << 22
-_ONE = np.uint64(1)
+_ENTRIES_PER_UNIT = 8
+_LONG_ROW = np.uint64(16)
+_ONE, _TWO, _THREE, _FOUR = map(np.uint64, (1, 2, 3, 4))
+
+
+@dataclass
+class Iterate:
+    """Where policy iteration stands: one gain, the relative values, and each state's pair."""
+
+    mdp: MDP
+    discount: float
+    gain: float
+    relative: Floats
+    choice: Ints
+
+    @classmethod
+    def blank(cls, mdp: MDP, discount: float) -> "Iterate":
+        layout = layout_of(mdp)
+        first_pairs = layout.pairs[layout.first[:-1]].view(np.int32)
+        return cls(mdp, discount, 0.0, np.zeros(mdp.n_states), first_pairs)
+
+    @property
+    def values(self) -> Values:
+        return Values(self.gain, self.relative)
+
+    @property
+    def rate(self) -> float:
+        return self.values.rate_from_start(self.mdp, self.discount)
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """Residuals are to be within ``tolerance`` of ``scale``, or if that is None, of the rate."""
+
+    tolerance: float
+    scale: float | None = None
+
+    def goal(self, rate: float) -> float:
+        return self.tolerance * abs(rate if self.scale is None else self.scale)
 
 
 def sweep(
-    mdp: MDP, cost: Floats, discount: float, gain: float, h: Floats, choice: Ints, tie: float
-) -> tuple[float, float]:
-    """Update ``h`` and ``choice`` in the manner of Gauss-Seidel; return the range of changes."""
-    ranges = []
-    for begin in range(0, mdp.n_states, _STATES_PER_STEP):
+    at: Iterate, cost: Floats, tie: float, order: Ints | None = None, keep: bool = False
+) -> tuple[float, int]:
+    """Update values and choices in the manner of Gauss-Seidel.
+
+    A later action displaces an earlier one only if it is better by more than ``tie``, and with
+    ``keep`` the present one goes before both. Return the greatest change of a value beyond its
+    own noise, and how many choices changed.
+    """
+    layout, parts = layout_of(at.mdp), []
+    order = layout.order if order is None else order
+    for begin in range(0, len(order), _STATES_PER_STEP):
         watch.checkpoint()
-        part = layout_of(mdp).order[begin : begin + _STATES_PER_STEP]
-        arguments = (
-            *layout_of(mdp).kernel_arrays,
-            part,
-            frozen(cost),
-            discount,
-            gain,
-            h,
-            choice,
-            tie,
+        parts.append(
+            _step(at, cost, order[begin : begin + _STATES_PER_STEP], at.relative, tie, keep)
         )
-        ranges.append(_backup(*arguments, update=True))
-    return _overall(ranges)
+    return _overall(parts)
 
 
-def greedy(
-    mdp: MDP, cost: Floats, discount: float, gain: float, h: Floats, choice: Ints, tie: float
-) -> tuple[float, float]:
-    """Update ``choice`` alone; return the range of  min(cost + discount P h) - gain - h."""
-    return _on_all_cores(mdp, layout_of(mdp).kernel_arrays, cost, discount, gain, h, choice, tie)
+def lookahead(at: Iterate, cost: Floats, tie: float) -> tuple[float, int]:
+    """Do the same in the manner of Jacobi, which can use all cores."""
+    numbers, updated = layout_of(at.mdp).numbers, np.empty(at.mdp.n_states)
+    parts = on_all_cores(at.mdp, lambda a, b: _step(at, cost, numbers[a:b], updated, tie, False))
+    at.relative = updated
+    return _overall(parts)
 
 
-def policy_residuals(
-    mdp: MDP, cost: Floats, discount: float, gain: float, h: Floats, choice: Ints
-) -> tuple[float, float]:
-    """Return the same range for the pairs in ``choice``."""
-    arrays = (layout_of(mdp).one_each, unsigned(choice), *layout_of(mdp).kernel_arrays[2:])
-    return _on_all_cores(mdp, arrays, cost, discount, gain, h, np.empty_like(choice), 0.0)
+def on_all_cores(mdp: MDP, work: Callable[[int, int], Result]) -> list[Result]:
+    """Return ``work(begin, end)`` for ranges of states, in as many parts as the entries merit."""
+    units = max(mdp.transitions.nnz // _ENTRIES_PER_UNIT, 1)
+
+    def part(begin: int, end: int) -> Result:
+        return work(begin * mdp.n_states // units, end * mdp.n_states // units)
+
+    work(0, 0)  # compiles in this thread
+    return threads.over_parts(part, units)
 
 
-def _on_all_cores(
-    mdp: MDP,
-    arrays: tuple[Ints, Ints, Ints, Ints, Floats],
-    cost: Floats,
-    discount: float,
-    gain: float,
-    h: Floats,
-    choice: Ints,
-    tie: float,
-) -> tuple[float, float]:
-
-    def backup(begin: int, end: int) -> tuple[float, float]:
-        arguments = (
-            *arrays,
-            layout_of(mdp).numbers[begin:end],
-            frozen(cost),
-            discount,
-            gain,
-            h,
-            choice,
-            tie,
-        )
-        return _backup(*arguments, update=False)
-
-    backup(0, 0)  # compiles in this thread
-    return _overall(threads.over_parts(backup, mdp.n_states))
+def _step(
+    at: Iterate, cost: Floats, states: Ints, out: Floats, tie: float, keep: bool
+) -> tuple[float, int]:
+    arrays = (*layout_of(at.mdp).kernel_arrays, states, frozen(cost), at.relative, out, at.choice)
+    return _backup(*arrays, at.discount, at.gain, tie, TIE, SWEEP_NOISE, keep)
 
 
-def _overall(ranges: list[tuple[float, float]]) -> tuple[float, float]:
-    return min(low for low, _ in ranges), max(high for _, high in ranges)
+def _overall(parts: list[tuple[float, int]]) -> tuple[float, int]:
+    return max(change for change, _ in parts), sum(switches for _, switches in parts)
 
 
 @inlined
 def _expected(indptr: Ints, indices: Ints, data: Floats, pair: int, h: Floats) -> float:
-    """Rows are short and never empty, and the loop that LLVM would make is tuned for long ones."""
+    """Most rows are short and none is empty; the loop that LLVM would make is for neither."""
     entry, end, total = np.uint64(indptr[pair]), np.uint64(indptr[pair + _ONE]), 0.0
+    if end - entry > _LONG_ROW:
+        second = third = fourth = 0.0
+        while entry + _FOUR < end:
+            total += data[entry] * h[indices[entry]]
+            second += data[entry + _ONE] * h[indices[entry + _ONE]]
+            third += data[entry + _TWO] * h[indices[entry + _TWO]]
+            fourth += data[entry + _THREE] * h[indices[entry + _THREE]]
+            entry += _FOUR
+        total += second + third + fourth
     while True:
         total += data[entry] * h[indices[entry]]
         if entry + _ONE >= end:
             return total
         total += data[entry + _ONE] * h[indices[entry + _ONE]]
-        entry += _ONE + _ONE
+        entry += _TWO
         if entry >= end:
             return total
 
@@ -106,29 +138,33 @@ def _backup(
     data: Floats,
     states: Ints,
     cost: Floats,
+    h: Floats,
+    out: Floats,
+    choice: Ints,
     discount: float,
     gain: float,
-    h: Floats,
-    choice: Ints,
     tie: float,
-    update: bool,
-) -> tuple[float, float]:
-    low, high, total = np.inf, -np.inf, 0.0
+    relative_tie: float,
+    noise: float,
+    keep: bool,
+) -> tuple[float, int]:
+    worst, total, switches = 0.0, 0.0, 0
     for state in states:
         at, end = np.uint64(first[state]), np.uint64(first[state + _ONE])
-        chosen = pairs[at]
-        best = cost[chosen] + discount * _expected(indptr, indices, data, chosen, h)
-        at += _ONE
+        before, present = h[state], np.uint32(choice[state])
+        size = abs(before) + abs(gain)
+        margin, best, kept, chosen = tie + relative_tie * size, np.inf, np.inf, present
         while at < end:
             pair = pairs[at]
             value = cost[pair] + discount * _expected(indptr, indices, data, pair, h)
-            chosen = pair if value < best - tie else chosen
+            chosen = pair if value < best - margin else chosen
             best = value if value < best else best
+            kept = value if pair == present else kept
             at += _ONE
-        choice[state] = chosen
-        change = best - gain - h[state]
-        if update:
-            h[state] = best - gain
-        low, high = change if change < low else low, change if change > high else high
+        chosen = present if keep and kept <= best + margin else chosen
+        choice[state], out[state] = chosen, best - gain
+        switches += chosen != present
+        change = abs(best - gain - before) - noise * size
+        worst = change if change > worst else worst
         total += change  # comparisons would pass over a NaN
-    return (low, high) if abs(total) < np.inf else (-np.inf, np.inf)
+    return (worst if abs(total) < np.inf else np.inf), switches

@@ -1,37 +1,34 @@
 """The proof of optimality, computed from the MDP's own data.
 
-Take any values (gain, h) and any multipliers m >= 0, and let r be the least residual
-
-    cost + m D + discount P h - h - gain
-
-over all pairs. Adding r to the gain makes a feasible point of the primal LP, whose objective
-bounds that of every policy that meets the bounds. The other bound is the returned policy's own.
+One bound is a feasible point of the primal LP, which no policy within the bounds can beat. The
+other is what the returned policy achieves. That is proven in the same way: its chain is an MDP with
+one action in each state, and a lower bound on the negated cost is an upper bound on the cost.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from aoilp._runtime.arrays import Floats, Ints, largest
-from aoilp.chains import Occupation, Values, horizon
-from aoilp.lp import SLACK, Problem
-from aoilp.mdp import MDP
-from aoilp.solvers import _bellman as bellman
-from aoilp.solvers._howard import advantages, gain_changes
+from aoilp._runtime.arrays import Floats
+from aoilp._runtime.tolerances import DATA_ROUNDING, EPSILON, MARGIN, SLACK
+from aoilp.chains import Chain, Occupation, bare_mdp, horizon
+from aoilp.lp import Problem
+from aoilp.solvers._policy_iteration import PolicyIteration
 
-# An objective near zero has no digits of its own, so gaps are relative to at least this share
-# of the largest costs and values.
-_SMALLEST_SCALE, _GREATEST_REACH = 1e-6, 1e3
+# Roundings in a state's mean over its actions, and in a stored row's sum and the discount.
+_ROUNDINGS = 8
 
 
 @dataclass(frozen=True)
 class Certificate:
-    """Bounds on the optimum.
+    """Bounds that enclose the optimum, the rounding of the arithmetic included.
 
     Attributes:
-        lower: No policy does better, or when maximising, what the returned policy achieves.
-        upper: What the returned policy achieves, or when maximising, what none exceeds.
-        gap: Their relative distance.
+        lower: No policy does better, or when maximising, the returned policy does no worse.
+        upper: The returned policy does no worse, or when maximising, none does better.
+        gap: Their distance, relative to the objective, or where amounts of both signs cancel, to
+            the sum of their sizes under the returned policy.
         solver_objective: What the method itself returned, before any clean-up.
     """
 
@@ -41,66 +38,92 @@ class Certificate:
     solver_objective: float
 
 
-def least_rate(mdp: MDP, cost: Floats, discount: float, values: Values) -> float:
-    """Return a rate of ``cost`` that no policy goes below."""
-    if isinstance(values.gain, np.ndarray):
-        changes, noise = gain_changes(mdp, cost, values.gain)
-        if changes.min() < -noise:
-            return -np.inf
-        residual = float(advantages(mdp, cost, discount, values).min())
-    else:
-        unused = np.empty(mdp.n_states, dtype=np.int32)
-        arguments = (mdp, cost, discount, values.gain, values.relative, unused)
-        residual = bellman.greedy(*arguments, tie=0.0)[0]
-    return values.rate_from_start(mdp, discount) + residual
-
-
+@dataclass(frozen=True)
 class Proof:
-    """A bound from the primal LP, against which policies are judged."""
+    """A bound on the cost's rate from the primal LP, against which policies are judged.
 
-    def __init__(self, problem: Problem, multipliers: Floats, values: Values) -> None:
-        self._problem, self._multipliers = problem, multipliers
-        priced = problem.priced(multipliers)
-        bound = least_rate(problem.mdp, priced, problem.discount, values)
-        self.bound = bound - float(multipliers @ problem.limits)
-        cost = largest(problem.cost)
-        reach = largest(values.relative) / (max(largest(priced), cost) or 1.0)
-        self._size = cost * min(1 + reach, _GREATEST_REACH)
+    Attributes:
+        multipliers: The prices at which ``lower`` was found.
+        solver_rate: What the method itself returned.
+    """
 
-    def scale(self, rate: float) -> float:
-        return max(abs(rate), _SMALLEST_SCALE * self._size) or 1.0
+    problem: Problem
+    tolerance: float
+    lower: float
+    multipliers: Floats
+    solver_rate: float
 
-    def certify(self, occupation: Occupation, solver_rate: float) -> Certificate:
-        """Return the certificate of a policy; the gap is infinite if it misses a bound."""
-        problem = self._problem
-        rate, excess = occupation.rate(problem.cost), problem.excess(occupation)
-        # Within its slack a policy may beat the bound, but by no more than the slack is worth.
-        windfall = float(self._multipliers @ (np.maximum(excess, 0.0) * problem.scales))
-        distance = max(rate - self.bound, self.bound - windfall - rate, 0.0)
-        return self._between(rate, distance, solver_rate, bool(np.all(excess <= SLACK)))
+    def certify(
+        self,
+        chain: Chain,
+        occupation: Occupation,
+        upper: float = math.inf,
+        slopes: Floats | None = None,
+    ) -> Certificate | None:
+        """Return the certificate of a policy, or None if it does not meet the bounds.
 
-    def certify_by_values(self, choice: Ints, values: Values) -> Certificate:
-        """Certify, without bounds, a policy that ``values`` evaluate to within their residuals."""
-        problem, rate = (
-            self._problem,
-            values.rate_from_start(self._problem.mdp, self._problem.discount),
-        )
-        arguments = (
-            problem.mdp,
-            problem.cost,
-            problem.discount,
-            float(values.gain),
-            values.relative,
-        )
-        at_most = rate + bellman.policy_residuals(*arguments, choice)[1]
-        return self._between(at_most, abs(at_most - self.bound), rate, meets_bounds=True)
+        ``upper`` may be known already. ``slopes`` are the prices of tightening the bounds.
+        """
+        problem = self.problem
+        excess = problem.excess(occupation)
+        if not problem.time(occupation) or np.any(excess > SLACK):
+            return None
+        policy = _PolicyBounds(problem, chain, occupation)
+        scale, sizes = problem.scale(occupation), problem.sizes(occupation)
+        paid = problem.rate(occupation, problem.metric, in_size=True)
+        if not upper - self.lower <= 0.75 * self.tolerance * paid:
+            upper = min(upper, policy.at_most(problem.metric, problem.sign, self.tolerance / 8))
+        accuracies = np.maximum(-excess, MARGIN) / 4
+        rates = [
+            policy.at_most(bound.metric, bound.sign, accuracy)
+            for bound, accuracy in zip(problem.bounds, accuracies, strict=True)
+        ]
+        over = np.maximum(rates - problem.limits, 0.0)
+        if np.any(over > SLACK * sizes):
+            return None
+        # A policy that needs its slack is optimal for bounds eased that far. The upper bound also
+        # covers the problem as posed, unless that would take more than the tolerance.
+        worth = float(np.maximum(self.multipliers, 0 if slopes is None else slopes) @ over)
+        upper += min(2 * worth, self.tolerance / 4 * scale)
+        return self.between(self.lower - float(self.multipliers @ over), upper, paid, scale)
 
-    def _between(
-        self, rate: float, distance: float, solver_rate: float, meets_bounds: bool
-    ) -> Certificate:
-        problem = self._problem
-        distance += np.finfo(float).eps * abs(rate)
-        gap = distance / self.scale(rate) if meets_bounds else np.inf
+    def between(self, lower: float, upper: float, paid: float, scale: float) -> Certificate:
+        """Return the certificate for these bounds on the cost's rate."""
+        problem = self.problem
+        data = DATA_ROUNDING + _ROUNDINGS * EPSILON * horizon(problem.discount)
+        spread = (min(data, self.tolerance / 16) + _ROUNDINGS * EPSILON) * paid
+        lower, upper = lower - spread, upper + spread
+        gap = (upper - lower) / scale if lower <= upper else math.inf
         factor = problem.sign * horizon(problem.discount)
-        lower, upper = sorted((factor * (rate - distance) + 0.0, factor * rate + 0.0))
-        return Certificate(float(lower), float(upper), float(gap), factor * solver_rate + 0.0)
+        ends = sorted((factor * float(lower) + 0.0, factor * float(upper) + 0.0))
+        return Certificate(ends[0], ends[1], float(gap), factor * float(self.solver_rate) + 0.0)
+
+
+class _PolicyBounds:
+    """Proven bounds on one policy's rates."""
+
+    def __init__(self, problem: Problem, chain: Chain, occupation: Occupation) -> None:
+        self._problem, self._chain, self._occupation = problem, chain, occupation
+        numbers = np.arange(len(chain.states), dtype=np.int32)
+        self._mdp = bare_mdp(numbers, chain.matrix, chain.start, numbers)
+        self._iteration = PolicyIteration(self._mdp, problem.discount)
+
+    def at_most(self, metric: str, sign: int, tolerance: float) -> float:
+        """Return what the rate of ``sign`` times a metric does not exceed."""
+        problem, occupation = self._problem, self._occupation
+        size = problem.rate(occupation, metric, in_size=True)
+        if not problem.per:
+            return -self._at_least(-sign * problem.mdp.metrics[metric], tolerance, size)
+        ratio, time = sign * problem.rate(occupation, metric), problem.time(occupation)
+        least_time = self._at_least(problem.mdp.metrics[problem.per], 0.1, time)
+        net = problem.combined([(metric, -sign), (problem.per, ratio)])
+        beyond = max(-self._at_least(net, tolerance, size * time), 0.0)
+        return ratio + beyond / least_time + EPSILON * size if least_time > 0 else math.inf
+
+    def _at_least(self, per_pair: Floats, tolerance: float, scale: float) -> float:
+        chain = self._chain
+        amounts = chain.expected(per_pair)
+        if len(chain.pairs) > len(chain.states):
+            amounts -= _ROUNDINGS * EPSILON * chain.expected(np.abs(per_pair))
+        self._iteration.minimize(amounts, tolerance / 2, scale)
+        return self._iteration.bounds.lower

@@ -1,24 +1,23 @@
-"""The exact trade-off between the objective and one metric's rate.
-
-The curve is convex and piecewise linear, and its corners are deterministic policies. Pricing the
-metric at the slope of the chord between two known corners finds the point farthest from that
-chord, or shows that the chord is part of the curve.
-"""
+"""The exact trade-off between the objective and one metric's rate."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from aoilp._runtime import checks, watch
-from aoilp._runtime.arrays import Floats, Ints, frozen, largest
+from aoilp._runtime.arrays import Floats, Ints, frozen
+from aoilp._runtime.display import html_table
 from aoilp._runtime.text import counted, criterion_text
-from aoilp.chains import horizon, occupation_on
-from aoilp.errors import InvalidInput
-from aoilp.lp import SLACK, Problem, pose
-from aoilp.mdp import MDP, Policy, deterministic_policy, metric_of
-from aoilp.solvers._policy_iteration import PolicyIteration
+from aoilp._runtime.tolerances import DEFAULT_FRONTIER_ERROR
+from aoilp.chains import horizon
+from aoilp.errors import InvalidInput, TimeLimitReached
+from aoilp.lp import Bound, pose
+from aoilp.mdp import MDP, Policy, deterministic_policy
+from aoilp.solvers._corners import CornerSearch
+
+_MOST_SHOWN = 12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +31,10 @@ class Frontier:
         rates: The rate at each corner.
         objectives: The best objective at that rate.
         policies: The deterministic policy of each corner.
+        error: A proven bound on how far the lines between the corners lie from the true curve,
+            relative to the objective.
+        complete: False if the time limit or Ctrl-C stopped the search before the tolerance.
+        per: The metric to which the rates and objectives are ratios, or None.
     """
 
     mdp: MDP
@@ -55,7 +58,12 @@ class Frontier:
             f"Frontier: {counted(len(self.rates), 'corner')}, {self.metric} {self.rates[0]:.6g} to "
             f"{self.rates[-1]:.6g}, {criterion_text(self.discount)} {self.objective_metric} "
             f"{self.objectives[0]:.9g} to {self.objectives[-1]:.9g}"
-        )
+        ) + ("" if self.complete else f"; cut short, with a relative error of {self.error:.1e}")
+
+    def _repr_html_(self) -> str:
+        shown = np.unique(np.linspace(0, len(self.rates) - 1, _MOST_SHOWN).round().astype(int))
+        rows = ((n + 1, float(self.rates[n]), float(self.objectives[n])) for n in shown.tolist())
+        return html_table(repr(self), rows, ("Corner", self.metric, self.objective_metric))
 
 
 def frontier(
@@ -66,24 +74,30 @@ def frontier(
     average: bool = False,
     minimize: str | None = None,
     maximize: str | None = None,
+    per: str | None = None,
     floor: bool = False,
-    tolerance: float = 1e-7,
+    tolerance: float = DEFAULT_FRONTIER_ERROR,
     time_limit: float | None = None,
 ) -> Frontier:
     """Return the optimum as a function of a budget on ``metric``, or with ``floor`` of a floor.
 
     It runs from the tightest bound that can be met to the unconstrained optimum. Straight lines
-    between the corners are within ``tolerance`` of it, relatively.
+    between the corners are within ``tolerance`` of it, relatively. Once both ends are known, the
+    time limit or Ctrl-C returns the curve so far, with ``complete`` False.
     """
-    problem = pose(mdp, discount, average, minimize, maximize)
-    if metric == problem.metric:
+    problem = pose(mdp, discount, average, minimize, maximize, per=per)
+    if checks.one_of("metric", metric, mdp.metrics) == problem.metric:
         raise InvalidInput(f"{metric} is the objective; name another metric to trade against it")
     sign = -1 if checks.switch("floor", floor) else 1
+    problem = replace(problem, bounds=(Bound(metric, sign, 0.0),))
     with watch.limited(time_limit):
-        search = _Search(
-            problem, sign * metric_of(mdp, metric), checks.fraction("tolerance", tolerance)
-        )
-        corners = search.corners()[::sign]
+        search = CornerSearch(problem, checks.fraction("tolerance", tolerance))
+        try:
+            search.refine()
+            complete = True
+        except (TimeLimitReached, KeyboardInterrupt):
+            complete = False
+    corners = search.corners()[::sign]
     factor = problem.sign * horizon(problem.discount)
     return Frontier(
         mdp=mdp,
@@ -93,81 +107,10 @@ def frontier(
         rates=frozen(np.array([sign * corner.use for corner in corners]) + 0.0),
         objectives=frozen(np.array([factor * corner.cost for corner in corners]) + 0.0),
         policies=_Policies(mdp, search.base, [corner.changes for corner in corners]),
+        error=search.error,
+        complete=complete,
+        per=problem.per,
     )
-
-
-@dataclass(frozen=True)
-class _Corner:
-    use: float
-    cost: float
-    changes: Ints  # the pairs chosen differently from the unconstrained optimum
-
-
-class _Search:
-    def __init__(self, problem: Problem, use: Floats, tolerance: float) -> None:
-        self._problem, self._use, self._tolerance = problem, use, tolerance
-        self._optimizer = PolicyIteration(problem.mdp, problem.discount)
-        self._optimizer.minimize(problem.cost, tolerance / 10)
-        self.base = self._optimizer.choice.copy()
-        self._least_cost_scale = 1e-6 * largest(problem.cost)
-        self._least_use_scale = 1e-3 * largest(use)
-
-    def corners(self) -> list[_Corner]:
-        pending = [self._current()]
-        self._optimizer.minimize(self._use, SLACK / 20)
-        found = [self._current()]
-        while pending:
-            watch.checkpoint(f"Tracing the frontier: {len(found) + len(pending)} corners")
-            left, right = found[-1], pending[-1]
-            if right.use - left.use <= self._use_noise(left):
-                found[-1] = min(left, pending.pop(), key=lambda corner: corner.cost)
-            elif between := self._below_chord(left, right):
-                pending.append(between)
-            else:
-                found.append(pending.pop())
-        return self._without_flats(found)
-
-    def _current(self) -> _Corner:
-        choice = self._optimizer.choice
-        occupation = occupation_on(self._optimizer.reached(), self._problem.discount)
-        cost = occupation.rate(self._problem.cost)
-        return _Corner(occupation.rate(self._use), cost, choice[choice != self.base])
-
-    def _use_noise(self, corner: _Corner) -> float:
-        return SLACK / 10 * (abs(corner.use) + self._least_use_scale)
-
-    def _cost_scale(self, corner: _Corner) -> float:
-        return max(abs(corner.cost), self._least_cost_scale)
-
-    def _below_chord(self, left: _Corner, right: _Corner) -> _Corner | None:
-        slope = max(_slope(left, right), 0.0)
-        scale = min(self._cost_scale(left), self._cost_scale(right))
-        self._optimizer.minimize(
-            self._problem.cost + slope * self._use, self._tolerance / 10, scale
-        )
-        corner = self._current()
-        depth = left.cost - corner.cost - slope * (corner.use - left.use)
-        margin = self._tolerance / 2 * scale + slope * self._use_noise(left) / 10
-        return corner if depth > margin and corner.use < right.use else None
-
-    def _without_flats(self, corners: list[_Corner]) -> list[_Corner]:
-        """Drop the points that ties put on a straight piece, or on a level end."""
-        kept = corners[:1]
-        for corner in corners[1:]:
-            noise = 1e-11 * self._cost_scale(corner)
-            if corner.cost >= kept[-1].cost - noise:
-                continue
-            while len(kept) > 1:
-                chord = kept[-2].cost - _slope(kept[-2], corner) * (kept[-1].use - kept[-2].use)
-                if kept[-1].cost < chord - noise:
-                    break
-                kept.pop()
-            kept.append(corner)
-        return kept
-
-
-def _slope(left: _Corner, right: _Corner) -> float:
-    return (left.cost - right.cost) / (right.use - left.use)
 
 
 class _Policies(Sequence[Policy]):

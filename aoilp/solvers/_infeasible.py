@@ -4,11 +4,11 @@ from dataclasses import replace
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 from aoilp._runtime.text import criterion_text
-from aoilp.chains import occupation_on
+from aoilp._runtime.tolerances import SLACK
 from aoilp.errors import Infeasible
-from aoilp.lp import SLACK, Bound, Problem
+from aoilp.lp import Bound, Problem
 from aoilp.mdp import origin_of
-from aoilp.solvers._columns import ColumnGeneration
+from aoilp.solvers._column_generation import EASING, ColumnGeneration
 from aoilp.solvers._policy_iteration import PolicyIteration
 
 
@@ -16,16 +16,18 @@ def explain(problem: Problem) -> Infeasible:
     best = {bound: best_rate(problem, bound) for bound in problem.bounds}
     unmet = [
         bound
-        for bound, scale in zip(problem.bounds, problem.scales, strict=True)
-        if bound.sign * (best[bound] - bound.limit) > SLACK / 2 * scale
+        for bound in problem.bounds
+        if bound.sign * (best[bound] - bound.limit) > EASING * (abs(bound.limit) + abs(best[bound]))
     ]
     # Of a budget and a floor on one metric, report the one that cannot be met.
     attainable = {bound.metric: best[bound] for bound in (*reversed(problem.bounds), *unmet)}
     attainable = {bound.metric: attainable[bound.metric] for bound in problem.bounds}
 
+    per = f" per {problem.per}" if problem.per else ""
+
     def extreme(bound: Bound) -> str:
         word = "least" if bound.sign > 0 else "greatest"
-        return f"the {word} attainable rate of {bound.metric} is {_usable(best[bound], bound.sign)}"
+        return f"the {word} attainable rate of {bound.metric}{per} is {_usable(best[bound], bound.sign)}"
 
     if unmet:
         conflict = unmet[:1]
@@ -43,10 +45,14 @@ def explain(problem: Problem) -> Infeasible:
 
 
 def best_rate(problem: Problem, bound: Bound) -> float:
-    amounts = problem.mdp.metrics[bound.metric]
-    optimizer = PolicyIteration(problem.mdp, problem.discount)
-    optimizer.minimize(bound.sign * amounts, SLACK / 20)
-    return occupation_on(optimizer.reached(), problem.discount).rate(amounts)
+    alone = replace(problem, metric=bound.metric, sign=bound.sign, bounds=())
+    generation = _generation(alone)
+    generation.find_feasible()
+    return bound.sign * generation.optimize(SLACK).value + 0.0
+
+
+def _generation(problem: Problem) -> ColumnGeneration:
+    return ColumnGeneration(problem, PolicyIteration(problem.mdp, problem.discount))
 
 
 def _smallest_conflict(problem: Problem) -> list[Bound]:
@@ -54,8 +60,7 @@ def _smallest_conflict(problem: Problem) -> list[Bound]:
     kept = list(problem.bounds)
     for bound in problem.bounds:
         rest = replace(problem, bounds=tuple(other for other in kept if other != bound))
-        optimizer = PolicyIteration(problem.mdp, problem.discount)
-        if len(kept) > 2 and not ColumnGeneration(rest, optimizer).find_feasible():
+        if len(kept) > 2 and not _generation(rest).find_feasible():
             kept.remove(bound)
     return kept
 

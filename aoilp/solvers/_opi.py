@@ -8,6 +8,7 @@ import numpy as np
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats, Ints, Sparse
+from aoilp._runtime.tolerances import OPI_NOISE
 from aoilp.errors import SolverFailed
 from aoilp.mdp import MDP, layout_of
 
@@ -51,17 +52,13 @@ class OptimisticPolicyIteration:
                 "" if self._iterations % 100 else f"OPI: iteration {self._iterations:,}"
             )
             updated = cost + self._discount * (transitions @ values)
-            change = np.abs(updated - values).max()
+            change = np.abs(updated - values)
             values = updated
-            if change <= self._epsilon(values):
+            if np.all(change <= self._epsilon(values)):
                 return values
 
-    def _epsilon(self, values: Floats) -> float:
+    def _epsilon(self, values: Floats) -> Floats:
         """A change this small leaves the values within a tenth of the tolerance."""
-        wanted = (
-            self._tolerance
-            / 10
-            * (1 - self._discount)
-            * abs(layout_of(self._mdp).from_start(values))
-        )
-        return max(wanted, 1e-15 * float(np.abs(values).max()))
+        start = abs(layout_of(self._mdp).from_start(values))
+        wanted = self._tolerance / 10 * (1 - self._discount) * start
+        return wanted + OPI_NOISE * np.abs(values)

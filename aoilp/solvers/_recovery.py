@@ -1,16 +1,17 @@
-"""From an occupation measure back to a stationary policy."""
+"""From an occupation measure, or a mixture of policies, back to one stationary policy."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from aoilp._runtime.arrays import Ints
+from aoilp._runtime.arrays import Flags, Floats, Ints
+from aoilp._runtime.tolerances import MARGIN, OCCUPATION_NOISE, SWEEP_NOISE
 from aoilp.chains import LongRun, Occupation, chain_of
+from aoilp.lp import Problem
 from aoilp.mdp import MDP, Policy, unchecked_policy
-from aoilp.solvers._columns import Mixture
-
-# Occupation below these may be a solver's noise. The cleanest policy that certifies is returned.
-_NOISE_LEVELS = (1e-9, 1e-12, 0.0)
+from aoilp.solvers._column_generation import EASING, Column, Columns, Mixture
+from aoilp.solvers._policy_iteration import PolicyIteration
 
 
 def policy_from(mdp: MDP, choice: Ints, *flows: Occupation) -> Policy:
@@ -27,23 +28,127 @@ def policy_from(mdp: MDP, choice: Ints, *flows: Occupation) -> Policy:
 
 
 def candidates(mdp: MDP, choice: Ints, flow: Occupation, *others: Occupation) -> Iterator[Policy]:
-    """Yield policies for ``flow`` in which rarely used pairs give way to the priced ``choice``."""
-    tried = -1
-    for noise in _NOISE_LEVELS:
-        kept = flow.weights > noise
-        if kept.sum() > tried:
-            tried = int(kept.sum())
-            yield policy_from(mdp, choice, flow.only(kept), *others)
+    """Yield policies for ``flow`` in which rarely used pairs give way to ``choice``."""
+    tried = None
+    for noise in OCCUPATION_NOISE:
+        policy = policy_from(mdp, choice, flow.only(flow.weights > noise), *others)
+        if tried is None or not np.array_equal(policy.probabilities, tried):
+            tried = policy.probabilities
+            yield policy
 
 
-def transient_visits(mdp: MDP, choice: Ints, mixture: Mixture) -> Occupation:
-    """Return how a mixture's policies pass through transient states."""
-    parts = []
-    for share, column in mixture.parts:
-        own = choice.copy()
-        own[mdp.pair_state[column.occupation.pairs]] = column.occupation.pairs
-        chain = chain_of(mdp, own)
-        parts.append(
-            (share, Occupation.on(chain, LongRun(chain.matrix).transient_visits(chain.start)))
+@dataclass(frozen=True)
+class _Deterministic:
+    choice: Ints
+    column: Column
+
+
+class Recovery:
+    """Policies for the optimal mixture. ``iteration`` stands at the optimum for its prices."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        iteration: PolicyIteration,
+        columns: Columns,
+        optimum: Mixture,
+        tolerance: float,
+    ) -> None:
+        self._problem, self._iteration, self._optimum = problem, iteration, optimum
+        self._known, self._goal = columns.known, tolerance / 8 * optimum.paid
+
+    def policies(self) -> Iterator[tuple[Policy, Floats]]:
+        """Yield ever more laborious attempts, each with the prices of tightening the bounds."""
+        mdp, choice = self._problem.mdp, self._iteration.choice
+        for easing in (-MARGIN, 0.0, EASING):
+            if not (mixture := self._mixed(self._known, easing)):
+                continue
+            for base, simpler in self._simpler(mixture, easing):
+                for policy in candidates(mdp, base, simpler.occupation):
+                    yield policy, mixture.multipliers
+            flows = [mixture.occupation]
+            yield from ((p, mixture.multipliers) for p in candidates(mdp, choice, *flows))
+            if self._problem.discount == 1 and easing == EASING:
+                exact = self._mixed(self._known, 0.0) or mixture
+                flows = [exact.occupation, self._transient_visits(exact)]
+                yield from ((p, mixture.multipliers) for p in candidates(mdp, choice, *flows))
+
+    def _mixed(self, columns: list[Column], easing: float) -> Mixture | None:
+        """Return the best mixture of some policies, if it is as good as the optimum."""
+        if not any(column.time for column in columns):
+            return None
+        mixture = Columns(self._problem, easing, columns).best()
+        optimum = self._optimum
+        eased = optimum.multipliers @ optimum.sizes * (EASING - max(easing, 0.0))
+        is_good = mixture.value <= optimum.value + eased + self._goal
+        return mixture if mixture.is_feasible and is_good else None
+
+    def _simpler(self, mixture: Mixture, easing: float) -> Iterator[tuple[Ints, Mixture]]:
+        """Yield mixtures of policies that are optimal in every state and differ in few."""
+        parts = [self._completed(column) for _, column in mixture.parts]
+        if len(parts) == 2 and mixture.parts[1][0] > OCCUPATION_NOISE[0]:
+            # The more frugal policy takes over from the first states on, as a threshold rises.
+            parts.sort(key=lambda part: -float(mixture.multipliers @ part.column.excess))
+            choices = [self._neighbours(a, b, easing) for a, b in (parts, parts[::-1])]
+        else:
+            choices = []
+        for kept in (*choices, iter([parts])):
+            for found in kept:
+                if mixed := self._mixed([part.column for part in found], easing):
+                    heaviest = mixed.parts[0][1]
+                    yield next(part.choice for part in found if part.column is heaviest), mixed
+
+    def _completed(self, column: Column) -> _Deterministic:
+        """Keep a policy's actions where they are optimal at the prices, and else take the best."""
+        mdp, choice = self._problem.mdp, self._iteration.choice.copy()
+        own = column.occupation.pairs
+        own = own[choice[mdp.pair_state[own]] != own]
+        is_optimal = self._ties(own, choice[mdp.pair_state[own]])
+        choice[mdp.pair_state[own[is_optimal]]] = own[is_optimal]
+        return _Deterministic(choice, column) if is_optimal.all() else self._evaluated(choice)
+
+    def _ties(self, pairs: Ints, rivals: Ints) -> Flags:
+        problem, optimum = self._problem, self._optimum
+        if not self._iteration.has_values:
+            return np.ones(len(pairs), dtype=bool)
+        values = self._iteration.values
+        cost = problem.priced(optimum.multipliers, ratio=optimum.value)
+        own, other = (
+            cost[which] + problem.discount * (problem.mdp.transitions[which] @ values.relative)
+            for which in (pairs, rivals)
         )
-    return Occupation.mixed(parts)
+        return own - other <= 100 * self._goal + SWEEP_NOISE * np.abs(other)
+
+    def _neighbours(
+        self, first: _Deterministic, last: _Deterministic, easing: float
+    ) -> Iterator[list[_Deterministic]]:
+        """Yield, if bisection finds them, two policies between these that differ in one state.
+
+        Where actions tie, the two may differ in many states, or share no state that they often
+        visit. Their mixture is then no policy that a person would want, or none at all.
+        """
+        while len(differing := np.flatnonzero(first.choice != last.choice)) > 1:
+            choice, earlier = first.choice.copy(), differing[: len(differing) // 2]
+            choice[earlier] = last.choice[earlier]
+            middle = self._evaluated(choice)
+            if self._mixed([first.column, middle.column], easing):
+                last = middle
+            elif self._mixed([middle.column, last.column], easing):
+                first = middle
+            else:
+                return
+        yield [first, last]
+
+    def _evaluated(self, choice: Ints) -> _Deterministic:
+        return _Deterministic(choice, Column.of(self._problem, chain_of(self._problem.mdp, choice)))
+
+    def _transient_visits(self, mixture: Mixture) -> Occupation:
+        """Return how a mixture's policies pass through transient states."""
+        mdp, parts = self._problem.mdp, []
+        for share, column in mixture.parts:
+            own = self._iteration.choice.copy()
+            own[mdp.pair_state[column.occupation.pairs]] = column.occupation.pairs
+            chain = chain_of(mdp, own)
+            visits = LongRun(chain.matrix).transient_visits(chain.start)
+            parts.append((share, Occupation.on(chain, visits)))
+        return Occupation.mixed(parts)

@@ -1,16 +1,17 @@
 """The result of a solve."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from aoilp._runtime.arrays import Floats, frozen
+from aoilp._runtime.display import html_table
 from aoilp._runtime.lazy import Lazy
-from aoilp._runtime.text import counted, criterion_text, rates_text
-from aoilp.chains import Evaluation, Occupation, Values
+from aoilp._runtime.text import counted, rates_text
+from aoilp.chains import Evaluation, Occupation, Values, horizon
 from aoilp.lp import Problem, pose
-from aoilp.mdp import MDP, origin_of
+from aoilp.mdp import MDP, cap_warning, origin_of
 from aoilp.solvers._certificate import Certificate
 
 
@@ -60,6 +61,7 @@ class Solution(Evaluation):
     pivots: int | None = None
     growth: Growth | None = None
     _occupation: Lazy[Occupation]
+    _is_certified: bool = True
 
     @property
     def mdp(self) -> MDP:
@@ -92,20 +94,43 @@ class Solution(Evaluation):
 
     def __repr__(self) -> str:
         lines = [
-            f"Solution: {'greatest' if self.maximized else 'least'} "
-            f"{criterion_text(self.discount)} {self.metric} {self.objective:.9g}",
+            f"Solution: {self._title()}",
             f"  {counted(self.mdp.n_states, 'state')}, method {self.method}, "
             f"relative gap {self.certificate.gap:.0e}",
             f"  rates: {rates_text(self.rates)}",
         ]
         if self.prices:
             lines.append(f"  prices: {rates_text(self.prices)}")
+        return "\n".join(lines + [f"  {remark}" for remark in self._remarks()])
+
+    def _repr_html_(self) -> str:
+        proof = self.certificate
+        facts: list[tuple[str, object]] = [
+            ("Proven between", f"{proof.lower:.12g} and {proof.upper:.12g}"),
+            ("Relative gap", f"{proof.gap:.0e}"),
+            ("States", f"{self.mdp.n_states:,}"),
+            *((f"{self._rate_title()}: {name}", rate) for name, rate in self.rates.items()),
+            *((f"Price of {name}", price) for name, price in self.prices.items()),
+            *(("Note", remark) for remark in self._remarks()),
+        ]
+        return html_table(f"The {self._title()}", facts)
+
+    def _title(self) -> str:
+        if not self._is_certified:
+            return f"best policy found, not proven optimal: {self._headline()}"
+        return f"{'greatest' if self.maximized else 'least'} {self._headline()}"
+
+    def _remarks(self) -> Iterator[str]:
         if self.restriction:
             side = "a lower" if self.maximized else "an upper"
-            lines.append(
-                f"  under {self.restriction}: only {side} bound on the full model's optimum"
+            yield f"under {self.restriction}: only {side} bound on the full model's optimum"
+        if growth := self.growth:
+            yield (
+                f"{growth.parameter} raised to {growth.value}, where the last step changed the "
+                f"result by {growth.change:.0e}: evidence that it is enough, not a proof"
             )
-        return "\n".join(lines)
+        elif warning := cap_warning(self.mdp, (used := self._occupation()).pairs, used.weights):
+            yield warning
 
 
 def assemble_solution(
@@ -124,6 +149,17 @@ def values_in(solution: Solution) -> Values:
 
 def occupation_in(solution: Solution) -> Occupation:
     return solution._occupation()
+
+
+def uncertified(solution: Solution) -> Solution:
+    """Mark a solution whose bounds are too far apart for it to be called optimal."""
+    return replace(solution, _is_certified=False)
+
+
+def scale_of(solution: Solution) -> float:
+    """Return what differences from the objective are relative to; see `Certificate`."""
+    problem = problem_of(solution)
+    return problem.scale(solution._occupation()) * horizon(problem.discount)
 
 
 def problem_of(solution: Solution) -> Problem:

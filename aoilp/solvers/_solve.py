@@ -1,25 +1,33 @@
 """`solve`: checking the request, and choosing how to meet it."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 from aoilp._runtime import checks, watch
+from aoilp._runtime.tolerances import DEFAULT_GAP, LEAST_GAP
 from aoilp.chains import Values
-from aoilp.errors import InvalidInput, SolverFailed, TimeLimitReached
+from aoilp.errors import (
+    InvalidInput,
+    ModelTooLarge,
+    NoStationaryPolicy,
+    SolverFailed,
+    TimeLimitReached,
+)
 from aoilp.lp import BACKENDS, Problem, load_backend, pose
-from aoilp.mdp import MDP, layout_of
-from aoilp.solvers._by_lp import LPSolver, require_memory
+from aoilp.mdp import MDP, layout_of, randomized_states
+from aoilp.solvers._certified_solver import CertifiedSolver
+from aoilp.solvers._lp_solver import LPSolver, require_memory
 from aoilp.solvers._opi import OptimisticPolicyIteration
-from aoilp.solvers._run import Run
-from aoilp.solvers._solution import Solution
+from aoilp.solvers._solution import Solution, occupation_in
 
 METHODS = ("auto", "dual", "primal", "opi", "accelerated")
 
 # HiGHS's time goes into factoring the basis, which fills in on the states that the policy reaches.
-_QUICK_STATES = 250_000
-_QUICK_REACHED = 2_000
-_QUICK_REACHED_IF_SPARSE = 10_000
-_QUICK_PIVOTS = 100
+_QUICK_ENTRIES, _QUICK_REACHED, _QUICK_PIVOTS = 1_000_000, 10_000, 100
+# A cold LP with more entries than this can take hours, so `auto` needs a time limit to try it.
+_COLD_ENTRIES = 500_000
 
 
 def solve(
@@ -31,11 +39,12 @@ def solve(
     maximize: str | None = None,
     budgets: Mapping[str, float] | None = None,
     floors: Mapping[str, float] | None = None,
+    per: str | None = None,
     method: str = "auto",
     backend: str = "highs",
     solver: str | None = None,
     warm_start: bool = True,
-    tolerance: float = 1e-8,
+    tolerance: float = DEFAULT_GAP,
     time_limit: float | None = None,
     max_iterations: int = 1_000_000,
 ) -> Solution:
@@ -48,6 +57,8 @@ def solve(
         maximize: A metric to maximise instead.
         budgets: Upper bounds on the rates of metrics.
         floors: Lower bounds on the rates of metrics.
+        per: With ``average``, a metric such as the length of a step. The objective, the bounds and
+            the rates are then ratios to it.
         method: ``auto``, ``dual``, ``primal``, ``opi`` or ``accelerated``.
         backend: For the LP methods: ``highs``, ``pulp`` or ``cvxpy``.
         solver: A solver within PuLP or CVXPY.
@@ -58,7 +69,7 @@ def solve(
 
     Raises:
         Infeasible: If no policy meets the bounds.
-        SolverFailed: If the tolerance is not reached.
+        SolverFailed: If the tolerance is not reached. Its ``best`` is the best policy found.
 
     >>> import aoilp
     >>> best = aoilp.solve(aoilp.SharedQueue().build(), budgets={"expensive": 0.004})
@@ -66,7 +77,7 @@ def solve(
     (442.9112, 28509)
     """
     return solve_problem(
-        pose(mdp, discount, average, minimize, maximize, budgets, floors),
+        pose(mdp, discount, average, minimize, maximize, budgets, floors, per),
         method=method,
         backend=backend,
         solver=solver,
@@ -84,7 +95,7 @@ def solve_problem(
     backend: str = "highs",
     solver: str | None = None,
     warm_start: bool = True,
-    tolerance: float = 1e-8,
+    tolerance: float = DEFAULT_GAP,
     time_limit: float | None = None,
     max_iterations: int = 1_000_000,
 ) -> Solution:
@@ -92,61 +103,84 @@ def solve_problem(
     checks.one_of("backend", backend, BACKENDS)
     is_warm = checks.switch("warm_start", warm_start) and backend == "highs"
     max_iterations = checks.whole("max_iterations", max_iterations)
-    run = Run(problem, checks.fraction("tolerance", tolerance))
+    attempt = CertifiedSolver(problem, checks.fraction("tolerance", tolerance))
 
-    with watch.limited(time_limit):
+    with watch.limited(time_limit), _keeping_best(attempt):
         if method in ("opi", "accelerated"):
             if backend != "highs" or solver is not None:
                 raise InvalidInput(
                     f"method {method!r} uses no backend or solver; choose method 'dual' or 'primal'"
                 )
-            return _by_opi(run, max_iterations) if method == "opi" else run.accelerated()
+            return _by_opi(attempt, max_iterations) if method == "opi" else attempt.accelerated()
+        if method == "auto" and is_warm and solver is None:
+            return _automatically(attempt)
         name = load_backend(backend).solver_name(solver)
         lp = LPSolver("dual" if method == "auto" else method, backend, name)
-        if method == "auto" and is_warm:
-            return _automatically(run, lp)
         require_memory(problem.mdp, backend)
-        if is_warm:
-            known = run.accelerated()
-            if solution := _if_warm_start_works(run, lp, known):
-                return solution
-        return lp.cold(run)
+        if is_warm and (
+            solution := _unless_it_fails(lambda: lp.warm(attempt, attempt.accelerated()))
+        ):
+            return solution
+        return lp.cold(attempt)
 
 
-def _automatically(run: Run, lp: LPSolver) -> Solution:
-    known, mdp = run.accelerated(), run.problem.mdp
-    is_sparse = mdp.transitions.nnz <= 4 * mdp.n_pairs
-    most_reached = _QUICK_REACHED_IF_SPARSE if is_sparse else _QUICK_REACHED
-    if (
-        mdp.n_states > _QUICK_STATES
-        or run.optimizer.is_wide
-        or len(known._occupation().pairs) > most_reached
-    ):
-        return known
-    solution = _if_warm_start_works(run, lp, known, most_pivots=_QUICK_PIVOTS)
-    return solution if solution and not run.has_refined else known
+@contextmanager
+def _keeping_best(attempt: CertifiedSolver) -> Iterator[None]:
+    try:
+        yield
+    except SolverFailed as error:
+        error.best = error.best or attempt.best
+        raise
 
 
-def _if_warm_start_works(run: Run, lp: LPSolver, known: Solution, **limits: int) -> Solution | None:
+def _automatically(attempt: CertifiedSolver) -> Solution:
+    """Policy iteration, and HiGHS only where that fails or leaves more randomising than needed."""
+    entries, lp = attempt.problem.mdp.transitions.nnz, LPSolver("dual", "highs", "HiGHS")
+    try:
+        known = attempt.accelerated()
+    except (TimeLimitReached, NoStationaryPolicy):
+        raise
+    except SolverFailed:
+        is_affordable = entries <= _COLD_ENTRIES or watch.remaining() < math.inf
+        if is_affordable and attempt.tolerance >= LEAST_GAP:
+            with suppress(ModelTooLarge):
+                require_memory(attempt.problem.mdp, "highs")
+                if solution := _unless_it_fails(lambda: lp.cold(attempt)):
+                    return solution
+        raise
+    randomized = len(randomized_states(known.policy)) if known.binding else 0
+    is_quick = (
+        entries <= _QUICK_ENTRIES
+        and randomized
+        and len(occupation_in(known).pairs) <= _QUICK_REACHED
+    )
+    if randomized > len(known.binding) and is_quick:
+        vertex = _unless_it_fails(lambda: lp.warm(attempt, known, _QUICK_PIVOTS))
+        if vertex and not attempt.has_refined:
+            return vertex
+    return known
+
+
+def _unless_it_fails(route: Callable[[], Solution]) -> Solution | None:
     """HiGHS can lose all accuracy in factoring a basis. The result then says what ran instead."""
     try:
-        return lp.warm(run, known, **limits)
-    except TimeLimitReached:
+        return route()
+    except (TimeLimitReached, NoStationaryPolicy):
         raise
     except SolverFailed:
         return None
 
 
-def _by_opi(run: Run, max_iterations: int) -> Solution:
-    problem, discount = run.problem, run.problem.discount
+def _by_opi(attempt: CertifiedSolver, max_iterations: int) -> Solution:
+    problem, discount = attempt.problem, attempt.problem.discount
     if problem.bounds or discount == 1:
         raise InvalidInput(
             "method 'opi' solves discounted problems without budgets or floors; use method 'auto'"
         )
     opi = OptimisticPolicyIteration(
-        problem.mdp, problem.cost, discount, run.tolerance, max_iterations
+        problem.mdp, problem.cost, discount, attempt.tolerance, max_iterations
     )
     totals = opi.run()[1]
     objective = layout_of(problem.mdp).from_start(totals)
     rate = (1 - discount) * objective
-    return replace(run.from_values(Values(rate, totals - objective), rate), method="opi")
+    return replace(attempt.from_values(Values(rate, totals - objective), rate), method="opi")

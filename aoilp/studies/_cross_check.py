@@ -10,7 +10,7 @@ import numpy as np
 from aoilp.errors import NoStationaryPolicy, SolverFailed, TimeLimitReached
 from aoilp.lp import BACKENDS, METHODS, load_backend
 from aoilp.mdp import MDP
-from aoilp.solvers import solve
+from aoilp.solvers import scale_of, solve
 from aoilp.studies._comparison import problem_from
 
 
@@ -29,11 +29,12 @@ class Check:
 
 def cross_check(mdp: MDP, options: Mapping[str, Any]) -> list[Check]:
     """Return each method's result, with its relative distance from the median of all."""
-    runs = []
+    runs, scale = [], 0.0
     for way in _ways(mdp, options):
         began, objective, failure = time.perf_counter(), None, None
         try:
-            objective = solve(mdp, **{**options, **way}).certificate.solver_objective
+            found = solve(mdp, **{**options, **way})
+            objective, scale = found.certificate.solver_objective, scale or scale_of(found)
         except (TimeLimitReached, NoStationaryPolicy):
             raise
         except SolverFailed as error:
@@ -41,8 +42,6 @@ def cross_check(mdp: MDP, options: Mapping[str, Any]) -> list[Check]:
         runs.append((way, time.perf_counter() - began, objective, failure))
 
     middle = float(np.median([run[2] for run in runs if run[2] is not None] or [0.0]))
-    # An objective of zero has no digits of its own to compare.
-    scale = max(abs(middle), 1e-3 * float(np.abs(problem_from(mdp, options).cost).mean())) or 1.0
     return [
         Check(
             method=way["method"],

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aoilp._runtime import memory, watch
+from aoilp._runtime.tolerances import LP_EASING
 from aoilp.chains import LongRun, chain_of
 from aoilp.errors import ModelTooLarge, SolverFailed
 from aoilp.lp import Basis, Formulation, Outcome, Problem, Status, load_backend
 from aoilp.mdp import MDP
-from aoilp.solvers._run import Run
-from aoilp.solvers._solution import Solution
+from aoilp.solvers._certified_solver import CertifiedSolver
+from aoilp.solvers._solution import Solution, occupation_in
 
 _BYTES_PER_ENTRY = {"highs": 300, "cvxpy": 600, "pulp": 1000}
 
@@ -30,57 +31,63 @@ class LPSolver:
     backend: str
     solver: str
 
-    def cold(self, run: Run) -> Solution:
-        formulation = _formulate(run.problem)
+    def cold(self, solve: CertifiedSolver) -> Solution:
+        formulation = _formulate(solve.problem)
         outcome = self._solve(formulation)
-        if outcome.status is not Status.OPTIMAL and run.problem.bounds:
-            run.accelerated()  # raises Infeasible, with its own proof, if that is the cause
-            formulation = _formulate(_widened(run.problem))
+        if outcome.status is not Status.OPTIMAL and solve.problem.is_priced:
+            solve.accelerated()  # names the cause if the problem has no optimum
+            formulation = _formulate(_widened(solve.problem))
             outcome = self._solve(formulation)
-        return self._finish(run, formulation, outcome)
+        return self._finish(solve, formulation, outcome)
 
-    def warm(self, run: Run, known: Solution, most_pivots: int = 2**31 - 1) -> Solution:
+    def warm(
+        self, solve: CertifiedSolver, known: Solution, most_pivots: int = 2**31 - 1
+    ) -> Solution:
         from aoilp.lp import solve_with_highs
 
         watch.checkpoint("Solving the LP from the basis of that policy")
-        for problem in (run.problem, _widened(run.problem)):
+        for problem in (solve.problem, _widened(solve.problem)):
             formulation = _formulate(problem)
             outcome = solve_with_highs(
                 formulation.program(self.method),
-                basis=self._basis(formulation, run, known),
+                basis=self._basis(formulation, solve, known),
                 options={"simplex_iteration_limit": most_pivots},
             )
             if outcome.status in (Status.OPTIMAL, Status.STOPPED) or not problem.bounds:
                 break
-        return replace(self._finish(run, formulation, outcome), warm_started=True)
+        return replace(self._finish(solve, formulation, outcome), warm_started=True)
 
     def _solve(self, formulation: Formulation) -> Outcome:
         watch.checkpoint(f"Solving the {self.method} LP with {self.solver}")
         return load_backend(self.backend).solve(formulation.program(self.method), self.solver)
 
-    def _basis(self, formulation: Formulation, run: Run, known: Solution) -> Basis:
-        mdp, choice = run.problem.mdp, run.optimizer.choice
+    def _basis(self, formulation: Formulation, solve: CertifiedSolver, known: Solution) -> Basis:
+        mdp, choice = solve.problem.mdp, solve.iteration.choice
         anchors = np.zeros(int(formulation.is_average), dtype=int)
         if formulation.is_multichain:
+            if solve.problem.per:
+                raise SolverFailed("no basis is known for the multichain LP of a ratio")
             chain = chain_of(mdp, choice, everywhere=True)
             anchors = chain.states[LongRun(chain.matrix).anchors]
         # Each priced bound brings one more pair into the basis: the most used of those not chosen.
-        flow = known._occupation()
+        flow = occupation_in(known)
         others = flow.only((choice[mdp.pair_state[flow.pairs]] != flow.pairs) & (flow.weights > 0))
-        priced = np.flatnonzero(run.multipliers)[: len(others.pairs)]
+        priced = np.flatnonzero(solve.multipliers)[: len(others.pairs)]
         extra = others.pairs[np.argsort(-others.weights)[: len(priced)]]
-        tight = np.isin(np.arange(len(run.multipliers)), priced)
+        tight = np.isin(np.arange(len(solve.multipliers)), priced)
         return formulation.basis(self.method, choice, anchors, extra, tight)
 
-    def _finish(self, run: Run, formulation: Formulation, outcome: Outcome) -> Solution:
+    def _finish(
+        self, solve: CertifiedSolver, formulation: Formulation, outcome: Outcome
+    ) -> Solution:
         if outcome.status is not Status.OPTIMAL:
             watch.checkpoint()
             raise SolverFailed(
                 f"{self.solver} found no optimum of the {self.method} LP (its verdict: "
-                f"{outcome.status.value}); use another solver, or method 'accelerated'"
+                f"{outcome.status.value}); use another solver, or method 'auto'"
             )
         return replace(
-            run.from_point(formulation.read(self.method, outcome)),
+            solve.from_point(formulation.read(self.method, outcome)),
             method=self.method,
             backend=self.backend,
             solver=self.solver,
@@ -89,7 +96,7 @@ class LPSolver:
 
 
 def _formulate(problem: Problem) -> Formulation:
-    return Formulation(problem, everywhere=not problem.bounds, rescale=True)
+    return Formulation(problem, everywhere=not problem.is_priced, rescale=True)
 
 
 def _widened(problem: Problem) -> Problem:
@@ -97,5 +104,5 @@ def _widened(problem: Problem) -> Problem:
     bounds = zip(problem.bounds, problem.scales, strict=True)
     return replace(
         problem,
-        bounds=tuple(replace(b, limit=b.limit + b.sign * 1e-7 * scale) for b, scale in bounds),
+        bounds=tuple(replace(b, limit=b.limit + b.sign * LP_EASING * scale) for b, scale in bounds),
     )

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from aoilp._runtime import checks
+from aoilp._runtime.tolerances import DEFAULT_GAP, OCCUPATION_NOISE
 from aoilp.chains import Occupation
 from aoilp.errors import InvalidInput
 from aoilp.lp import METHODS, Formulation, Problem, load_backend, pose
 from aoilp.mdp import MDP, Policy, metric_of
-from aoilp.solvers._by_lp import require_memory
+from aoilp.solvers._lp_solver import require_memory
 from aoilp.solvers._policy_iteration import PolicyIteration
 from aoilp.solvers._recovery import policy_from
 
@@ -22,7 +23,8 @@ class LiveLP:
 
     Attributes:
         problem: The ``cvxpy.Problem`` or ``pulp.LpProblem``, whose optimum is the objective.
-        occupation: In the dual LP, a variable for each pair. They sum to 1.
+        occupation: In the dual LP, a variable for each pair. They sum to 1, or with ``per``, that
+            metric's amounts weighted by them do.
         values: In the primal LP, a variable for each state: its value, or under the average
             criterion its bias. The objective weights the start alone, so a solver leaves them
             loose in the states that its policy never visits.
@@ -52,7 +54,7 @@ class LiveLP:
             raise InvalidInput("rates are expressions of the dual LP; formulate with method='dual'")
         return self._library.weighted_sum(self.occupation, metric_of(self._posed.mdp, metric))
 
-    def policy(self, noise: float = 1e-9) -> Policy:
+    def policy(self, noise: float = OCCUPATION_NOISE[0]) -> Policy:
         """Return the policy of the latest solution; in the primal LP, of its dual values.
 
         It has no certificate, since the problem may have changed; pass it to `evaluate`.
@@ -71,10 +73,10 @@ class LiveLP:
         problem, mdp = self._posed, self._posed.mdp
         point = point / point[: mdp.n_pairs].sum()
         point = np.where(point > checks.finite("noise", noise, least=0), point, 0.0)
-        flows = map(Occupation.of_dense, np.split(point, [mdp.n_pairs]))
-        optimizer = PolicyIteration(mdp, problem.discount)
-        optimizer.minimize(problem.cost, 1e-9)
-        return policy_from(mdp, optimizer.choice, *flows)
+        flows = map(Occupation.of_dense, np.split(point[: 2 * mdp.n_pairs], [mdp.n_pairs]))
+        iteration = PolicyIteration(mdp, problem.discount)
+        iteration.minimize(problem.cost, DEFAULT_GAP)
+        return policy_from(mdp, iteration.choice, *flows)
 
     def __repr__(self) -> str:
         method = "primal" if self.occupation is None else "dual"
@@ -90,11 +92,12 @@ def formulate(
     maximize: str | None = None,
     budgets: Mapping[str, float] | None = None,
     floors: Mapping[str, float] | None = None,
+    per: str | None = None,
     method: str = "dual",
     backend: str = "cvxpy",
 ) -> LiveLP:
     """Return the ``dual`` or ``primal`` LP of a problem, in ``cvxpy`` or ``pulp``."""
-    problem = pose(mdp, discount, average, minimize, maximize, budgets, floors)
+    problem = pose(mdp, discount, average, minimize, maximize, budgets, floors, per)
     checks.one_of("method", method, METHODS)
     require_memory(mdp, checks.one_of("backend", backend, ("cvxpy", "pulp")))
     return LiveLP(problem, method, backend)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from aoilp._runtime.arrays import Ints
+from aoilp._runtime.tolerances import MIP_FEASIBILITY, MIP_NOISE
 from aoilp.chains import Occupation
 from aoilp.errors import NoStationaryPolicy
 from aoilp.lp import Formulation, LinearProgram, Problem, Status, state_sums
@@ -34,17 +35,17 @@ class StationarySearch:
         from aoilp.lp import solve_with_highs
 
         mdp = self.problem.mdp
-        if mdp.n_pairs > _MOST_PAIRS_TO_SEARCH:
+        if mdp.n_pairs > _MOST_PAIRS_TO_SEARCH or self.problem.per:
             raise self.failure(proven=False)
         program = self._program()
         outcome = solve_with_highs(
             program,
             integer=np.arange(len(program.objective)) >= 2 * mdp.n_pairs,
-            options={"mip_feasibility_tolerance": 1e-10, "mip_max_nodes": 2_000},
+            options={"mip_feasibility_tolerance": MIP_FEASIBILITY, "mip_max_nodes": 2_000},
         )
         if outcome.status is not Status.OPTIMAL:
             raise self.failure(proven=outcome.status is Status.NO_OPTIMUM)
-        flows = np.where(outcome.variables > 1e-11, outcome.variables, 0.0)[: 2 * mdp.n_pairs]
+        flows = np.where(outcome.variables > MIP_NOISE, outcome.variables, 0.0)[: 2 * mdp.n_pairs]
         return policy_from(mdp, choice, *map(Occupation.of_dense, np.split(flows, 2)))
 
     def failure(self, proven: bool) -> NoStationaryPolicy:

@@ -1,0 +1,109 @@
+"""End components, and the smaller MDPs that are made from them.
+
+An end component is a set of states with some of their actions, within which a policy can stay for
+ever and visit every state. In the long run, every policy is inside one.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from aoilp._runtime import watch
+from aoilp._runtime.arrays import Flags, Floats, Ints, Sparse, csr_parts
+from aoilp._runtime.compiled import compiled
+from aoilp.mdp import MDP, Parts, States
+
+
+@dataclass(frozen=True)
+class EndComponents:
+    """The maximal end components.
+
+    Attributes:
+        groups: For each state, its component's number; any other state has a number to itself.
+        is_inside: For each pair, whether it belongs to its state's component.
+        numbers: The numbers of the groups that are components.
+    """
+
+    groups: Ints
+    is_inside: Flags
+    numbers: Ints
+
+
+def end_components(mdp: MDP, allowed: Flags | None = None) -> EndComponents:
+    """Return the components that the ``allowed`` pairs form."""
+    from scipy.sparse.csgraph import connected_components
+
+    matrix, owners = mdp.transitions, mdp.pair_state
+    is_inside = np.ones(mdp.n_pairs, dtype=bool) if allowed is None else allowed.copy()
+    lengths, by_column = np.diff(matrix.indptr), None
+    sources = np.repeat(owners, lengths)
+    while True:
+        watch.checkpoint()
+        kept = slice(None) if is_inside.all() else np.repeat(is_inside, lengths)
+        links = (matrix.data[kept], (sources[kept], matrix.indices[kept]))
+        graph = sparse.csr_array(links, shape=(mdp.n_states,) * 2)
+        count, groups = connected_components(graph, connection="strong")
+        if count == 1 or not (leaves := is_inside & leaving(mdp, groups)).any():
+            numbers = np.flatnonzero(np.bincount(groups[owners[is_inside]]))
+            return EndComponents(groups, is_inside, numbers)
+        is_inside &= ~leaves
+        by_column = matrix.tocsc() if by_column is None else by_column
+        moves = is_inside & leaving(mdp, np.arange(mdp.n_states))
+        left = np.bincount(owners[moves], minlength=mdp.n_states)
+        stuck = np.argsort(left > 0, kind="stable")
+        _peel(*csr_parts(by_column)[:2], owners.astype(np.int64), is_inside, left, stuck)
+
+
+def leaving(mdp: MDP, groups: Ints) -> Flags:
+    """Mark the pairs that may lead out of their state's group."""
+    matrix = mdp.transitions
+    is_out = groups[matrix.indices] != np.repeat(groups[mdp.pair_state], np.diff(matrix.indptr))
+    return np.logical_or.reduceat(is_out, matrix.indptr[:-1])
+
+
+@compiled
+def _peel(
+    starts: Ints, pairs: Ints, owners: Ints, is_inside: Flags, left: Ints, stuck: Ints
+) -> None:
+    """Drop the pairs that lead to a state with no way on, which may leave more such states."""
+    count = done = 0
+    while count < len(stuck) and left[stuck[count]] == 0:
+        count += 1
+    while done < count:
+        state = stuck[done]
+        done += 1
+        for entry in range(starts[state], starts[state + 1]):
+            pair = pairs[entry]
+            if is_inside[pair] and owners[pair] != state:
+                is_inside[pair] = False
+                left[owners[pair]] -= 1
+                if left[owners[pair]] == 0:
+                    stuck[count] = owners[pair]
+                    count += 1
+
+
+def bare_mdp(
+    pair_state: Ints, transitions: Sparse, start: Floats, order: Ints | None = None
+) -> MDP:
+    """Return an MDP without names or metrics, from arrays that are known to be right."""
+    states, actions = States(range(len(start))), np.zeros(len(pair_state), dtype=np.int8)
+    return MDP(Parts(states, (0,), pair_state, actions, transitions, {}, start, order))
+
+
+def collapsed(mdp: MDP, groups: Ints, pairs: Ints, stops: Ints) -> MDP:
+    """Return the MDP with a state for each group, and a last one that ends it.
+
+    Its pairs are ``pairs``, then one that leads to the end from each group in ``stops``, then the
+    end's own. Entries that now share a column stay apart, as adding them would round.
+    """
+    end, rows = int(groups.max()) + 1, mdp.transitions[pairs]
+    extra = len(stops) + 1
+    layout = (
+        np.append(rows.data, np.ones(extra)),
+        np.append(groups[rows.indices], np.full(extra, end)).astype(np.int32),
+        np.append(rows.indptr, rows.nnz + np.arange(1, extra + 1)).astype(np.int32),
+    )
+    owners = np.concatenate([groups[mdp.pair_state[pairs]], stops, [end]]).astype(np.int32)
+    transitions = sparse.csr_array(layout, shape=(len(owners), end + 1))
+    return bare_mdp(owners, transitions, np.bincount(groups, mdp.start, end + 1).astype(float))

@@ -1,0 +1,234 @@
+"""One solve: each method finds a draft, and every draft goes through the same certification."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from aoilp._runtime import watch
+from aoilp._runtime.arrays import Floats
+from aoilp._runtime.lazy import Lazy
+from aoilp._runtime.tolerances import BINDING, LP_EASING, LP_ERROR
+from aoilp.chains import (
+    Occupation,
+    Values,
+    chain_of,
+    horizon,
+    lazy_values,
+    occupation_of,
+    occupation_on,
+    too_large,
+)
+from aoilp.errors import NoStationaryPolicy, SolverFailed, TimeLimitReached
+from aoilp.lp import Point, Problem
+from aoilp.mdp import Policy, deterministic_policy
+from aoilp.solvers._certificate import Certificate, Proof
+from aoilp.solvers._column_generation import ColumnGeneration, proven_bound
+from aoilp.solvers._infeasible import explain
+from aoilp.solvers._policy_iteration import PolicyIteration
+from aoilp.solvers._recovery import Recovery, candidates
+from aoilp.solvers._solution import Solution, assemble_solution, scale_of, uncertified
+from aoilp.solvers._stationary_search import StationarySearch
+
+
+class CertifiedSolver:
+    """The state of one solve.
+
+    Attributes:
+        iteration: It ends at the optimum for the final ``multipliers``.
+        best: Of all solutions so far, the one with the least gap.
+        has_refined: Whether an LP solver's point was too rough, so that the policy is column
+            generation's.
+    """
+
+    def __init__(self, problem: Problem, tolerance: float) -> None:
+        self.problem, self.tolerance = problem, tolerance
+        self.iteration = PolicyIteration(problem.mdp, problem.discount)
+        self.multipliers = np.zeros(len(problem.bounds))
+        self.best: Solution | None = None
+        self.has_refined = False
+        self._by_mixture: Solution | None = None
+
+    def accelerated(self) -> Solution:
+        return self._by_columns() if self.problem.is_priced else self._unconstrained()
+
+    def from_values(self, values: Values, solver_rate: float) -> Solution:
+        """Certify another method's values of a problem without bounds."""
+        self.iteration = PolicyIteration(self.problem.mdp, self.problem.discount, values)
+        try:
+            found = self._unconstrained()
+        except TimeLimitReached:
+            raise
+        except SolverFailed:
+            # Under the average criterion an LP leaves the bias loose, and it can be a bad start.
+            self.iteration = PolicyIteration(self.problem.mdp, self.problem.discount)
+            found = self._unconstrained()
+        return self._checked(found, solver_rate)
+
+    def from_point(self, point: Point) -> Solution:
+        """Certify an LP solver's point, or refine it if it is not accurate enough."""
+        problem, tolerance = self.problem, self.tolerance
+        if not problem.is_priced:
+            return self.from_values(point.values, point.rate)
+        # The LP's own values are arbitrary in the states that its policy never visits.
+        priced = problem.priced(point.multipliers, ratio=point.rate + tolerance * abs(point.rate))
+        self.iteration.minimize(priced, tolerance / 8, point.rate)
+        goal = tolerance / 4 * abs(point.rate)
+        lower = proven_bound(problem, self.iteration, point.multipliers, point.rate, goal)
+        flows = map(Occupation.of_dense, (point.occupation, point.visits))
+        policies = candidates(problem.mdp, self.iteration.choice, *flows)
+        proof = Proof(problem, tolerance, lower, point.multipliers, point.rate)
+        found = self._first_certified(proof, ((p, point.multipliers) for p in policies))
+        self.has_refined = found is None
+        return self._checked(found or self._by_columns(), point.rate)
+
+    def failure(self) -> SolverFailed:
+        reached = (
+            f"the certificate reached a relative gap of {self.best.certificate.gap:.1e}"
+            if self.best
+            else "no policy was proven to meet the bounds, so there is no relative gap"
+        )
+        return SolverFailed(
+            f"{reached}, not the tolerance {self.tolerance:g}; double precision may be too short "
+            "for this model, so raise tolerance or use a discount further from 1",
+            self.best,
+        )
+
+    def _unconstrained(self) -> Solution:
+        problem, iteration, tolerance = self.problem, self.iteration, self.tolerance
+        iteration.minimize(problem.cost, 0.3 * tolerance)
+        watch.checkpoint("Certifying")
+        bounds, rate = iteration.bounds, iteration.rate
+        policy = deterministic_policy(problem.mdp, iteration.choice)
+        proof = Proof(problem, tolerance, bounds.lower, self.multipliers, rate)
+        if iteration.reaches_most and rate:
+            # The occupation would take as long as the solve, so it waits until someone asks.
+            certificate = proof.between(bounds.lower, bounds.upper, abs(rate), abs(rate))
+            if certificate.gap <= tolerance:
+                later = Lazy(occupation_of, problem.mdp, policy, problem.discount)
+                return self._solution(
+                    policy, later, certificate.solver_objective, certificate, proof
+                )
+        chain = iteration.reached()
+        occupation = occupation_on(chain, problem.discount)
+        if found := self._accepted(
+            policy, occupation, proof.certify(chain, occupation, bounds.upper), proof
+        ):
+            return found
+        raise self.failure()
+
+    def _by_columns(self) -> Solution:
+        problem, tolerance = self.problem, self.tolerance
+        if self._by_mixture:
+            return self._by_mixture
+        generation = ColumnGeneration(problem, self.iteration)
+        if not generation.find_feasible():
+            raise explain(problem)
+        mixture = generation.optimize(tolerance)
+        self.multipliers = mixture.multipliers
+        watch.checkpoint("Certifying")
+        lower = generation.lower_bound(mixture, tolerance / 4 * mixture.paid)
+        proof = Proof(problem, tolerance, lower, mixture.multipliers, mixture.value)
+        recovery = Recovery(problem, self.iteration, generation.columns, mixture, tolerance)
+        found = self._first_certified(proof, recovery.policies())
+        scale = problem.scale(mixture.occupation)
+        if not found and len(mixture.parts) > 1 and problem.discount == 1:
+            if mixture.value - lower > tolerance * scale:
+                raise self.failure()
+            search = StationarySearch(problem, mixture.value, scale, tolerance)
+            try:
+                policy = search.run(self.iteration.choice)
+                if not (found := self._first_certified(proof, [(policy, mixture.multipliers)])):
+                    raise search.failure(proven=False)
+            except NoStationaryPolicy as error:
+                error.best = self.best
+                raise
+        if not found:
+            raise self.failure()
+        self._by_mixture = found
+        return found
+
+    def _first_certified(
+        self, proof: Proof, attempts: Iterable[tuple[Policy, Floats]]
+    ) -> Solution | None:
+        for policy, slopes in attempts:
+            chain = chain_of(self.problem.mdp, policy)
+            try:
+                occupation = occupation_on(chain, self.problem.discount)
+            except TimeLimitReached:
+                raise
+            except SolverFailed:
+                continue
+            certificate = proof.certify(chain, occupation, slopes=slopes)
+            if found := self._accepted(policy, occupation, certificate, proof):
+                return found
+        return None
+
+    def _accepted(
+        self, policy: Policy, occupation: Occupation, certificate: Certificate | None, proof: Proof
+    ) -> Solution | None:
+        if not certificate:
+            return None
+        objective = self.problem.objective(occupation)
+        found = self._solution(policy, Lazy.of(occupation), objective, certificate, proof)
+        if not self.best or certificate.gap < self.best.certificate.gap:
+            self.best = found if certificate.gap <= self.tolerance else uncertified(found)
+        return found if certificate.gap <= self.tolerance else None
+
+    def _checked(self, found: Solution, solver_rate: float) -> Solution:
+        """Refuse to pass off as a solver's result one that only the clean-up made right."""
+        problem = self.problem
+        returned = problem.sign * horizon(problem.discount) * solver_rate + 0.0
+        worth = sum(abs(found.prices[b.metric] * b.limit) for b in problem.bounds)
+        # A solver's tolerances are absolute, so it cannot tell a tiny optimum from 0.
+        noise = LP_EASING * float(np.abs(problem.cost).mean()) * horizon(problem.discount)
+        if not abs(returned - found.objective) <= LP_ERROR * (scale_of(found) + worth) + noise:
+            raise SolverFailed(
+                f"the solver returned {returned:.9g}, but the optimum is {found.objective:.9g}; "
+                "use another solver, or method 'auto'"
+            )
+        return replace(found, certificate=replace(found.certificate, solver_objective=returned))
+
+    def _solution(
+        self,
+        policy: Policy,
+        occupation: Lazy[Occupation],
+        objective: float,
+        certificate: Certificate,
+        proof: Proof,
+    ) -> Solution:
+        problem = self.problem
+        if not math.isfinite(objective):
+            raise too_large(problem.metric)
+        prices = dict.fromkeys((bound.metric for bound in problem.bounds), 0.0)
+        binding: dict[str, None] = {}
+        excesses = problem.excess(occupation()) if problem.bounds else np.empty(0)
+        for bound, price, excess in zip(problem.bounds, proof.multipliers, excesses, strict=True):
+            if excess > -BINDING:
+                prices[bound.metric] += float(price) * horizon(problem.discount)
+                binding[bound.metric] = None
+        values = lazy_values(policy, problem.metric, problem.discount, problem.per)
+        if not problem.is_priced and self.iteration.has_values:
+            values = Lazy(self.iteration.values.scaled, problem.sign)
+        return assemble_solution(
+            policy=policy,
+            metric=problem.metric,
+            discount=problem.discount if problem.discount < 1 else None,
+            per=problem.per,
+            objective=min(max(objective, certificate.lower), certificate.upper),
+            maximized=problem.sign < 0,
+            budgets={bound.metric: bound.limit for bound in problem.bounds if bound.sign > 0},
+            floors={bound.metric: bound.limit for bound in problem.bounds if bound.sign < 0},
+            prices=prices,
+            binding=tuple(binding),
+            certificate=certificate,
+            method="accelerated",
+            values=values,
+            occupation=occupation,
+            rates=Lazy(_rates, occupation, problem),
+        )
+
+
+def _rates(occupation: Lazy[Occupation], problem: Problem) -> Mapping[str, float]:
+    return problem.rates(occupation())

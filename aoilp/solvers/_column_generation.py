@@ -1,0 +1,219 @@
+"""Column generation: bounds and ratios, by mixtures of deterministic policies.
+
+The occupation measures of all policies are the mixtures of the deterministic ones. A small
+master LP finds the best mixture of the policies known so far; its multipliers price the bounded
+metrics; and an unconstrained solve at those prices finds a better policy, or shows that there is
+none. A first phase does the same for the worst excess over a bound. For a ratio without bounds,
+this is Dinkelbach's method.
+"""
+
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from aoilp._runtime import watch
+from aoilp._runtime.arrays import Floats, largest
+from aoilp._runtime.tolerances import CHAIN_RESIDUAL, EPSILON, SLACK
+from aoilp.chains import Chain, Occupation, occupation_on
+from aoilp.errors import InvalidInput, SolverFailed
+from aoilp.lp import Problem
+from aoilp.mdp import layout_of
+from aoilp.solvers._master import Master
+from aoilp.solvers._policy_iteration import PolicyIteration
+from aoilp.solvers._ratios import least_ratio
+
+_MOST_ROUNDS = 2_000
+# Most rounds need only a better policy, not the best, and a few sweeps find one.
+_SWEEPS = 2
+# The master's bounds are eased a little. That tames the price of one at the limit of what is
+# attainable, and at a corner of the trade-off it gives the price of relaxing, not of tightening.
+EASING = SLACK / 2
+
+
+@dataclass(frozen=True)
+class Column:
+    """A policy's rates in a step. ``paid`` and ``sizes`` are without signs; see `Problem`."""
+
+    occupation: Occupation
+    time: float
+    cost: float
+    paid: float
+    excess: Floats
+    sizes: Floats
+
+    @classmethod
+    def of(cls, problem: Problem, chain: Chain) -> "Column":
+        occupation = occupation_on(chain, problem.discount)
+        time, metrics = problem.time(occupation), layout_of(problem.mdp).metrics
+        uses = [b.sign * occupation.rate(metrics[b.metric]) for b in problem.bounds]
+        used = [occupation.rate(metrics[b.metric], in_size=True) for b in problem.bounds]
+        cost, paid = occupation.rate(problem.cost), occupation.rate(problem.cost, in_size=True)
+        allowed = problem.limits * time
+        return cls(occupation, time, cost, paid, uses - allowed, used + np.abs(allowed))
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """The master's optimum: ``value`` is the cost, or unless it is feasible, the worst excess."""
+
+    is_feasible: bool
+    parts: list[tuple[float, Column]]
+    multipliers: Floats
+    value: float
+
+    @property
+    def paid(self) -> float:
+        return sum(share * column.paid for share, column in self.parts)
+
+    @property
+    def sizes(self) -> Floats:
+        return np.sum([share * column.sizes for share, column in self.parts], axis=0)
+
+    @property
+    def occupation(self) -> Occupation:
+        steps = sum(share for share, _ in self.parts)
+        return Occupation.mixed([(share / steps, c.occupation) for share, c in self.parts])
+
+
+class Columns:
+    """Policies, and their best mixture when each bound is eased by ``easing`` times its size."""
+
+    def __init__(self, problem: Problem, easing: float, columns: Sequence[Column] = ()) -> None:
+        self.known: list[Column] = []
+        self._easing, self._master = easing, Master(problem.scales)
+        for column in sorted(columns, key=lambda column: not column.time):
+            self.add(column)
+
+    def add(self, column: Column) -> None:
+        self.known.append(column)
+        self._master.add(column.cost, column.time, self.excess(column))
+
+    def excess(self, column: Column) -> Floats:
+        return column.excess - self._easing * column.sizes
+
+    def best(self) -> Mixture:
+        found = self._master.solve()
+        parts = [(share, self.known[number]) for number, share in found.weights.items()]
+        parts.sort(key=lambda part: -part[0])
+        return Mixture(found.is_feasible, parts, found.multipliers, found.value)
+
+
+class ColumnGeneration:
+    def __init__(self, problem: Problem, iteration: PolicyIteration) -> None:
+        self._problem, self._iteration = problem, iteration
+        self.columns = Columns(problem, EASING)
+        # Prices stay low enough for the priced costs to be finite.
+        amounts = [largest(layout_of(problem.mdp).metrics[b.metric]) for b in problem.bounds]
+        self._most_prices = sys.float_info.max / (4 * len(amounts) * np.maximum(amounts, 1.0))
+
+    def find_feasible(self) -> bool:
+        """Gather policies until some mixture meets the bounds; say whether one does."""
+        self.columns.add(self._first())
+        for _ in range(_MOST_ROUNDS):
+            if (mixture := self.columns.best()).is_feasible:
+                return True
+            watch.checkpoint(f"Seeking to meet the bounds: {len(self.columns.known)} policies")
+            scale = float(mixture.multipliers @ mixture.sizes)
+            if self._finds_better(mixture, SLACK / 20, scale, mixture.value / 10):
+                continue
+            if self.lower_bound(mixture, SLACK / 20 * scale) > 0:
+                return False
+            raise SolverFailed(
+                "the bounds could be neither met nor proved infeasible; relax them a little"
+            )
+        raise _no_end()
+
+    def optimize(self, tolerance: float) -> Mixture:
+        """Return the best mixture, and leave the iteration at the optimum for its prices."""
+        for _ in range(_MOST_ROUNDS):
+            mixture = self.columns.best()
+            if mixture.value == -np.inf:
+                raise InvalidInput(
+                    f"the ratio of {self._problem.metric} to {self._problem.per} is unbounded: a "
+                    f"policy can go on gaining in steps in which {self._problem.per} is 0"
+                )
+            watch.checkpoint(f"Pricing the bounds: {len(self.columns.known)} policies")
+            worthwhile = tolerance / 10 * mixture.paid
+            if not self._finds_better(mixture, tolerance / 8, mixture.paid, worthwhile):
+                return mixture
+        raise _no_end()
+
+    def lower_bound(self, mixture: Mixture, goal: float) -> float:
+        """Return what the last prices prove: a bound on the cost, or on the priced excess."""
+        prices = np.minimum(mixture.multipliers, self._most_prices)
+        return proven_bound(
+            self._problem, self._iteration, prices, mixture.value, goal, mixture.is_feasible
+        )
+
+    def _first(self) -> Column:
+        problem = self._problem
+        if problem.per:
+            self._iteration.minimize(-problem.mdp.metrics[problem.per], 0.1)
+        else:
+            self._iteration.improve(problem.cost, _SWEEPS + 1)
+        if not (column := Column.of(problem, self._iteration.reached())).time:
+            raise InvalidInput(
+                f"the long-run rate of {problem.per} is 0 under every policy, so there is no ratio "
+                "to it; name another metric as per"
+            )
+        return column
+
+    def _finds_better(
+        self, mixture: Mixture, tolerance: float, scale: float, worthwhile: float
+    ) -> bool:
+        """Seek a policy that improves the mixture, quickly at first."""
+        prices = np.minimum(mixture.multipliers, self._most_prices)
+        # Time earns a little more than it should, so that a policy that takes none loses ties.
+        ratio = mixture.value + tolerance * scale
+        priced = self._problem.priced(prices, mixture.is_feasible, ratio)
+        if self._iteration.has_cheap_steps:
+            self._iteration.improve(priced, _SWEEPS)
+            if self._adds(mixture, worthwhile):
+                return True
+        steps = sum(share for share, _ in mixture.parts)
+        self._iteration.minimize(priced, tolerance, scale / steps)
+        # Going well beyond the tolerance takes few rounds and makes the prices exact.
+        return self._adds(mixture, tolerance / 100 * scale / steps)
+
+    def _adds(self, mixture: Mixture, margin: float) -> bool:
+        """Keep the iteration's policy if, at these prices, it beats the mixture by ``margin``."""
+        column = Column.of(self._problem, self._iteration.reached())
+        with np.errstate(over="ignore", invalid="ignore"):
+            reduced = mixture.is_feasible * column.cost - mixture.value * column.time
+            reduced += float(mixture.multipliers @ self.columns.excess(column))
+            size = mixture.is_feasible * column.paid + mixture.multipliers @ column.sizes
+        if is_better := bool(reduced < -margin - CHAIN_RESIDUAL * size):
+            self.columns.add(column)
+        return is_better
+
+
+def proven_bound(
+    problem: Problem,
+    iteration: PolicyIteration,
+    prices: Floats,
+    estimate: float,
+    goal: float,
+    with_cost: bool = True,
+) -> float:
+    """Return the Lagrangian bound at ``prices``, for which ``iteration`` has just minimised."""
+    if not problem.per:
+        earned = prices * problem.limits
+        least = iteration.bounds.lower
+        rounding = (len(earned) + 2) * EPSILON * (abs(least) + np.abs(earned).sum())
+        bound = float(least - earned.sum() - rounding)
+        return max(bound, float(problem.cost.min())) if with_cost else bound
+    # At the very prices, a cycle that takes no time may cost exactly nothing.
+    shy = prices * (1 - SLACK) if with_cost else prices
+    return least_ratio(
+        problem.mdp,
+        lambda ratio: problem.priced(shy, with_cost, ratio),
+        estimate,
+        goal,
+        iteration.values if iteration.has_values else None,
+    )
+
+
+def _no_end() -> SolverFailed:
+    return SolverFailed(f"column generation did not settle in {_MOST_ROUNDS:,} rounds")

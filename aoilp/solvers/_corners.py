@@ -1,0 +1,150 @@
+"""The search for the corners of a frontier.
+
+The curve is convex and piecewise linear, and its corners are deterministic policies. Pricing the
+metric at the slope of the chord between two known corners finds the point farthest from that
+chord, or shows that the chord is part of the curve. Each such solve also proves a line that the
+curve stays above. The chord farthest from those lines is taken next, so the whole curve comes
+first, coarse, and its error is known at any time.
+"""
+
+import heapq
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from aoilp._runtime import watch
+from aoilp._runtime.arrays import Floats, Ints
+from aoilp._runtime.tolerances import CORNER_NOISE, SLACK, TINY
+from aoilp.chains import occupation_on
+from aoilp.lp import Problem
+from aoilp.mdp import amended
+from aoilp.solvers._column_generation import ColumnGeneration
+from aoilp.solvers._policy_iteration import PolicyIteration
+
+
+@dataclass(frozen=True)
+class Corner:
+    """A policy's rates. No policy has  cost + slope use  below ``least``."""
+
+    use: float
+    cost: float
+    use_noise: float
+    scale: float
+    changes: Ints  # the pairs chosen differently from the unconstrained optimum
+    slope: float
+    least: float
+
+
+@dataclass(frozen=True, order=True)
+class _Chord:
+    rank: float  # minus the error, as a heap gives its least first
+    left: Corner = field(compare=False)
+    right: Corner = field(compare=False)
+
+
+class CornerSearch:
+    """The trade-off between a problem's objective and the metric of its one bound."""
+
+    def __init__(self, problem: Problem, tolerance: float) -> None:
+        self._problem, self._tolerance = problem, tolerance
+        self._iteration = PolicyIteration(problem.mdp, problem.discount)
+        least = self._minimize(problem.cost, tolerance / 10, None)
+        self.base = self._iteration.choice.copy()
+        right = self._current(0.0, least)
+        self._minimize(problem.priced(np.ones(1), with_cost=False), SLACK / 20, None)
+        left = self._current(0.0, least)
+        self._found, self._settled = [left, right], 0.0
+        self._open_error = 0.0  # of the chord in hand, should the search stop there
+        self._chords: list[_Chord] = []
+        self._add_chord(left, right)
+
+    @property
+    def error(self) -> float:
+        return max([self._settled, self._open_error] + [-chord.rank for chord in self._chords[:1]])
+
+    def refine(self) -> None:
+        while self._chords:
+            watch.checkpoint(
+                f"Tracing the frontier: {len(self._found)} corners, within {self.error:.0e}"
+            )
+            self._open_error = -self._chords[0].rank
+            chord = heapq.heappop(self._chords)
+            left, right = chord.left, chord.right
+            slope, scale = _slope(left, right), min(left.scale, right.scale)
+            priced = self._problem.priced(np.array([slope]))
+            corner = self._current(slope, self._minimize(priced, self._tolerance / 10, scale))
+            level = right.cost + slope * right.use
+            margin = self._tolerance / 2 * scale + slope * left.use_noise / 10
+            if level - corner.cost - slope * corner.use > margin and corner.use < right.use:
+                self._found.append(corner)
+                self._add_chord(left, corner)
+                self._add_chord(corner, right)
+            else:
+                self._settled = max(self._settled, (level - corner.least) / scale)
+            self._open_error = 0.0
+
+    def corners(self) -> list[Corner]:
+        """Return them by rising use, without those that ties put on a straight or upright piece."""
+        kept: list[Corner] = []
+        for corner in sorted(self._found, key=lambda corner: (corner.use, corner.cost)):
+            noise = CORNER_NOISE * corner.scale
+            if kept and corner.cost >= kept[-1].cost - noise:
+                continue
+            while kept and corner.use - kept[-1].use <= kept[-1].use_noise:
+                kept.pop()
+            while len(kept) > 1:
+                chord = corner.cost + _slope(kept[-2], corner) * (corner.use - kept[-1].use)
+                if kept[-1].cost < chord - noise:
+                    break
+                kept.pop()
+            kept.append(corner)
+        return kept
+
+    def _add_chord(self, left: Corner, right: Corner) -> None:
+        if right.use - left.use <= left.use_noise or left.cost <= right.cost:
+            return
+        # The chord is farthest from the two lines at an end, or where they cross.
+        uses = [left.use, right.use]
+        if left.slope != right.slope:
+            crossing = (left.least - right.least) / (left.slope - right.slope)
+            uses.append(min(max(crossing, left.use), right.use))
+        distance = max(
+            right.cost
+            + _slope(left, right) * (right.use - use)
+            - max(end.least - end.slope * use for end in (left, right))
+            for use in uses
+        )
+        error = distance / min(left.scale, right.scale)
+        heapq.heappush(self._chords, _Chord(-error, left, right))
+
+    def _minimize(self, cost: Floats, tolerance: float, scale: float | None) -> float:
+        """Leave the iteration at the least rate or ratio of ``cost``, and return a bound on it."""
+        problem, iteration = self._problem, self._iteration
+        if not problem.per:
+            iteration.minimize(cost, tolerance, scale)
+            return iteration.bounds.lower
+        metrics = {"priced": cost, "time": problem.mdp.metrics[problem.per]}
+        ratio = Problem(amended(problem.mdp, metrics=metrics), 1.0, "priced", 1, per="time")
+        generation = ColumnGeneration(ratio, iteration)
+        generation.find_feasible()
+        mixture = generation.optimize(tolerance)
+        own = mixture.occupation.pairs
+        iteration.choice[problem.mdp.pair_state[own]] = own
+        return generation.lower_bound(mixture, tolerance * mixture.paid)
+
+    def _current(self, slope: float, least: float) -> Corner:
+        problem, choice, (bound,) = self._problem, self._iteration.choice, self._problem.bounds
+        occupation = occupation_on(self._iteration.reached(), problem.discount)
+        return Corner(
+            use=bound.sign * problem.rate(occupation, bound.metric),
+            cost=problem.sign * problem.rate(occupation, problem.metric),
+            use_noise=SLACK / 10 * float(problem.sizes(occupation)[0]),
+            scale=problem.scale(occupation),
+            changes=choice[choice != self.base],
+            slope=slope,
+            least=least,
+        )
+
+
+def _slope(left: Corner, right: Corner) -> float:
+    return min((left.cost - right.cost) / (right.use - left.use), 1 / TINY)

@@ -1,0 +1,103 @@
+"""The master LP of column generation, by the simplex method in exact arithmetic.
+
+    minimise  sum w cost   subject to   sum w time = 1,   sum w excess <= 0,   w >= 0
+
+It has a row for each bound and a column for each policy found, so it is tiny. But its costs can
+span hundreds of decades, and a bound can lie exactly at what is attainable, and an LP solver's
+tolerances survive neither. A first phase minimises the worst excess t, in units of ``scales``.
+"""
+
+import sys
+from dataclasses import dataclass
+from fractions import Fraction
+from operator import mul
+
+import numpy as np
+
+from aoilp._runtime.arrays import Floats
+from aoilp._runtime.tolerances import PRICING_NOISE
+
+_MOST_PIVOTS = 1_000
+_GREATEST = Fraction(sys.float_info.max)
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """``value`` is the least cost, -inf if there is none, or unless feasible the worst excess."""
+
+    is_feasible: bool
+    weights: dict[int, float]
+    multipliers: Floats
+    value: float
+
+
+class Master:
+    """Keeps its basis, which stays feasible as columns are added. The first has a time above 0."""
+
+    def __init__(self, scales: Floats) -> None:
+        rows = len(scales) + 1
+        # Variable 0 is t, the slacks follow, and then the policies.
+        self._columns = [np.append(0.0, -scales), *np.eye(rows)[1:]]
+        self._costs = [0.0] * rows
+        self._basis = list(range(rows))
+        self._inverse = [[Fraction(i == j) for j in range(rows)] for i in range(rows)]
+
+    def add(self, cost: float, time: float, excess: Floats) -> None:
+        self._columns.append(np.append(time, excess))
+        self._costs.append(cost)
+        if len(self._columns) == len(self._basis) + 1:
+            self._pivot(0, len(self._basis))
+            t = self._direction(0)
+            needs = [row[0] / t[at] if at else 0 for at, row in enumerate(self._inverse)]
+            if max(needs) > 0:
+                self._pivot(needs.index(max(needs)), 0)
+
+    def solve(self) -> Optimum:
+        if 0 in self._basis:
+            worst = self._optimize([1.0] + [0.0] * (len(self._costs) - 1))
+            if worst.value > 0:
+                return Optimum(False, worst.weights, worst.multipliers, worst.value)
+        if 0 in self._basis:  # at a level of 0, so a slack can take its place
+            row = self._basis.index(0)
+            self._pivot(row, next(s for s in range(1, len(self._basis)) if self._inverse[row][s]))
+        return self._optimize(self._costs)
+
+    def _optimize(self, costs: list[float]) -> Optimum:
+        matrix, rows = np.array(self._columns), range(len(self._basis))
+        for _ in range(_MOST_PIVOTS):
+            basic = [Fraction(costs[variable]) for variable in self._basis]
+            exact = (sum(basic[i] * self._inverse[i][j] for i in rows) for j in rows)
+            duals = np.array([_rounded(dual) for dual in exact])
+            with np.errstate(all="ignore"):
+                terms = np.column_stack([costs, -matrix * duals])
+                reduced = terms.sum(axis=1) + PRICING_NOISE * np.abs(terms).sum(axis=1)
+            reduced[[0, *self._basis]] = 0.0
+            entering = int(np.argmin(np.nan_to_num(reduced)))
+            if not reduced[entering] < 0:
+                break
+            direction = self._direction(entering)
+            limits = [(self._inverse[i][0] / direction[i], i) for i in rows if direction[i] > 0]
+            if not limits:
+                duals[0] = -np.inf
+                break
+            self._pivot(min(limits)[1], entering)
+        levels = {v - len(rows): row[0] for v, row in zip(self._basis, self._inverse, strict=True)}
+        weights = {number: _rounded(w) for number, w in levels.items() if number >= 0 and w > 0}
+        return Optimum(True, weights, np.maximum(-duals[1:], 0.0), float(duals[0]))
+
+    def _direction(self, variable: int) -> list[Fraction]:
+        column = list(map(Fraction, self._columns[variable].tolist()))
+        return [sum(map(mul, row, column), Fraction(0)) for row in self._inverse]
+
+    def _pivot(self, row: int, variable: int) -> None:
+        direction = self._direction(variable)
+        pivot = [entry / direction[row] for entry in self._inverse[row]]
+        self._inverse = [
+            pivot if at == row else [a - share * b for a, b in zip(old, pivot, strict=True)]
+            for at, (old, share) in enumerate(zip(self._inverse, direction, strict=True))
+        ]
+        self._basis[row] = variable
+
+
+def _rounded(number: Fraction | int) -> float:
+    return float(max(min(number, _GREATEST), -_GREATEST))

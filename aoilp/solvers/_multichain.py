@@ -1,0 +1,156 @@
+"""The average criterion where the gain differs between states, by decomposition.
+
+All states of an end component can earn the same gain, so each component is solved by itself. What
+remains is where to end up: a shortest-path problem, in which each component is one state that may
+stop and pay its gain (de Alfaro, "Formal verification of probabilistic systems", 1997). Near ties
+between gains, which mislead multichain policy iteration, then decide nothing but that choice.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from aoilp._runtime import watch
+from aoilp._runtime.arrays import Flags, Floats, Ints
+from aoilp._runtime.tolerances import PLATEAU, PLATEAU_LOSS, STEERING_ACCURACY
+from aoilp.chains import EndComponents, bare_mdp, collapsed, leaving
+from aoilp.mdp import MDP
+from aoilp.solvers._bellman import Accuracy
+from aoilp.solvers._residuals import best_pairs
+from aoilp.solvers._unichain import UnichainSolver
+
+_TO_ROUNDING = Accuracy(0.0, 0.0)
+
+
+@dataclass(frozen=True)
+class Decomposed:
+    """A proven bound, and the policy; None if one gain is the best from every state."""
+
+    lower: float
+    choice: Ints | None
+
+
+class MultichainSolver:
+    def __init__(self, mdp: MDP, components: EndComponents) -> None:
+        self._mdp, self._groups, self._is_inside = mdp, components.groups, components.is_inside
+        self._owners = self._groups[mdp.pair_state]
+        self._count = int(self._groups.max()) + 1
+        self._exits = np.flatnonzero(~self._is_inside)
+        inside = np.flatnonzero(self._is_inside)
+        self._inside = inside[np.argsort(self._owners[inside], kind="stable")]
+        self._starts = np.searchsorted(self._owners[self._inside], np.arange(self._count + 1))
+        self._numbers = components.numbers
+        self._is_final = np.bincount(self._owners[self._exits], minlength=self._count) == 0
+        self._is_single = np.bincount(self._groups) == 1
+        self._solvers: dict[int, UnichainSolver] = {}
+
+    def solve(self, cost: Floats, accuracy: Accuracy) -> Decomposed:
+        choice = best_pairs(self._mdp, np.where(self._is_inside, cost, np.inf))
+        gains = np.full(self._count, np.inf)
+        gains[self._numbers] = np.minimum.reduceat(cost[self._inside], self._starts[self._numbers])
+        lower = gains.copy()
+
+        def solve_each(wanted: Flags) -> None:
+            for number in np.flatnonzero(wanted & ~self._is_single).tolist():
+                gains[number], lower[number] = self._solve_inside(number, cost, accuracy, choice)
+
+        solve_each(self._is_final)
+        # Every policy can move on to a final component, so none need stay where it pays more.
+        may_stay = ~self._is_final & (lower < lower[self._is_final].max())
+        solve_each(may_stay)
+        stops = np.flatnonzero(self._is_final | may_stay)
+        if gains[self._is_final].max() <= gains[stops].min():
+            return Decomposed(float(lower[stops].min()), None)
+        solver = _stopping(self._mdp, self._groups, self._exits, stops, lower[stops])
+        self._follow(solver.at.choice[:-1], choice)
+        proven = _least_payment(solver, _payments(solver.at.mdp, lower[stops]))
+        return Decomposed(max(proven, float(lower[stops].min())), choice)
+
+    def _solve_inside(
+        self, number: int, cost: Floats, accuracy: Accuracy, choice: Ints
+    ) -> tuple[float, float]:
+        """Set the choices within one component; return its gain and a bound below that."""
+        watch.checkpoint("Solving each end component")
+        pairs = self._inside[self._starts[number] : self._starts[number + 1]]
+        states, owners = np.unique(self._mdp.pair_state[pairs], return_inverse=True)
+        if number not in self._solvers:
+            start = (np.arange(len(states)) == 0).astype(float)
+            part = bare_mdp(owners, _within(self._mdp, pairs, states), start)
+            self._solvers[number] = UnichainSolver(part, 1.0)
+        solver, own = self._solvers[number], cost[pairs]
+        solver.solve(own, accuracy)
+        lower = solver.bounds(own, accuracy.goal(solver.at.gain) / 2).lower
+        choice[states] = pairs[solver.at.choice]
+        return solver.at.gain, max(lower, float(own.min()))
+
+    def _follow(self, by_group: Ints, choice: Ints) -> None:
+        """Take each group's exit, and lead the group's other states there as fast as can be."""
+        mdp, leaves = self._mdp, by_group < len(self._exits)
+        exits = self._exits[by_group[leaves]]
+        choice[mdp.pair_state[exits]] = exits
+        is_steered = leaves[self._groups]
+        is_steered[mdp.pair_state[exits]] = False
+        if not is_steered.any():
+            return
+        pairs = np.flatnonzero(self._is_inside & is_steered[mdp.pair_state])
+        places = np.where(is_steered, is_steered.cumsum(), 0)
+        steering = UnichainSolver(collapsed(mdp, places, pairs, np.zeros(1, dtype=int)), 1.0)
+        steering.solve(_steps(steering.at.mdp), Accuracy(STEERING_ACCURACY, 1.0))
+        choice[is_steered] = pairs[steering.at.choice[1:-1]]
+
+
+def _within(mdp: MDP, pairs: Ints, states: Ints) -> sparse.csr_array:
+    rows = mdp.transitions[pairs]
+    columns = np.searchsorted(states, rows.indices).astype(np.int32)
+    return sparse.csr_array((rows.data, columns, rows.indptr), shape=(len(pairs), len(states)))
+
+
+def _steps(mdp: MDP) -> Floats:
+    return np.append(np.ones(mdp.n_pairs - 1), 0.0)
+
+
+def _payments(mdp: MDP, paid: Floats) -> Floats:
+    return np.concatenate([np.zeros(mdp.n_pairs - len(paid) - 1), paid, [0.0]])
+
+
+def _stopping(mdp: MDP, groups: Ints, exits: Ints, stops: Ints, paid: Floats) -> UnichainSolver:
+    """Solve for the least expected payment, where each group in ``stops`` may stop and pay."""
+    quotient = collapsed(mdp, groups, exits, stops)
+    # Time does not count, and a rare exit would hide behind the chance of staying.
+    matrix = quotient.transitions
+    lengths = np.diff(matrix.indptr)
+    matrix.data[:-1][(matrix.indices == np.repeat(quotient.pair_state, lengths))[:-1]] = 0.0
+    matrix.data /= np.repeat(np.add.reduceat(matrix.data, matrix.indptr[:-1]), lengths)
+    solver = UnichainSolver(quotient, 1.0)
+    # Ties go to the policy that one starts from, and a slow one is hard to evaluate.
+    solver.solve(_steps(quotient), Accuracy(STEERING_ACCURACY, 1.0))
+    solver.solve(_payments(quotient, paid), _TO_ROUNDING)
+    return solver
+
+
+def _least_payment(solver: UnichainSolver, payments: Floats) -> float:
+    """Prove a bound on the payment.
+
+    Where values are level, a policy may linger for ever so long and collect the room that the
+    proof leaves in each step. So such plateaus are collapsed too, which can only lower the optimum.
+    """
+    mdp, end = solver.at.mdp, solver.at.mdp.n_states - 1
+    values = solver.at.relative[:end] - solver.at.relative[end]
+    estimate = float((mdp.start[:end] * values).sum())
+    paid = float((mdp.start[:end] * np.abs(values)).sum())
+    ranks = np.argsort(values, kind="stable")
+    ranked = values[ranks]
+    levels = np.full(end + 1, -1)
+    levels[ranks] = np.append(0, np.diff(ranked) > PLATEAU * np.abs(ranked[1:])).cumsum()
+    proven = -np.inf
+    if levels.max() + 1 < end:
+        is_stop = mdp.transitions.indices[mdp.transitions.indptr[:-1]] == end
+        stops = np.flatnonzero(is_stop)[:-1]
+        exits = np.flatnonzero(leaving(mdp, levels) & ~is_stop)
+        groups = levels[mdp.pair_state[stops]]
+        coarse = _stopping(mdp, np.maximum(levels, 0), exits, groups, payments[stops])
+        proven = coarse.least_total(_payments(coarse.at.mdp, payments[stops]), levels.max() + 1)
+    if not proven >= estimate - PLATEAU_LOSS * paid:
+        proven = max(proven, solver.least_total(payments, end))
+    return proven

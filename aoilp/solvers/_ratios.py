@@ -1,0 +1,52 @@
+"""Proving a bound on the ratio of two long-run rates, cost over time.
+
+No policy's ratio is below r if no policy's rate of  cost - r time  is below 0. That must hold
+exactly, since a policy may spend as little time as it likes. Pairs that take neither cost nor time
+form cycles whose rate is exactly 0 and leave no room for rounding, so those are collapsed first.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from aoilp._runtime.arrays import Floats
+from aoilp._runtime.tolerances import TINY
+from aoilp.chains import Values, collapsed, end_components
+from aoilp.mdp import MDP
+from aoilp.solvers._policy_iteration import PolicyIteration
+
+_TRIES, _WIDENING = 4, 100
+
+
+def least_ratio(
+    mdp: MDP,
+    net_cost: Callable[[float], Floats],
+    estimate: float,
+    goal: float,
+    guess: Values | None,
+) -> float:
+    """Return a proven bound, ``goal`` below ``estimate`` if that is the optimum, or else -inf.
+
+    ``net_cost(r)`` is each pair's cost less r times its time.
+    """
+    iteration = PolicyIteration(mdp, 1.0, guess)
+    for attempt in range(_TRIES):
+        ratio = estimate - goal * _WIDENING**attempt
+        if _is_nonnegative(iteration, net_cost(ratio)):
+            return ratio
+    return -np.inf
+
+
+def _is_nonnegative(iteration: PolicyIteration, cost: Floats) -> bool:
+    iteration.minimize(cost, 0.1)
+    if iteration.bounds.lower >= -TINY:
+        return True
+    mdp = iteration.mdp
+    idle = end_components(mdp, cost == 0)
+    if not len(idle.numbers):
+        return False
+    pairs = np.flatnonzero(~idle.is_inside)
+    rest = PolicyIteration(collapsed(mdp, idle.groups, pairs, idle.numbers), 1.0)
+    remaining = np.pad(cost[pairs], (0, len(idle.numbers) + 1))
+    rest.minimize(remaining, 0.0, 0.0)
+    return rest.bounds.lower >= -TINY or rest.proves_nonnegative(remaining)

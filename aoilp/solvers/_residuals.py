@@ -1,0 +1,101 @@
+"""The slack of each pair's constraint in the primal LP, with the rounding of computing it.
+
+For values (gain, h), a pair of state s with cost c and n transitions has the residual
+
+    c - gain - (1 - discount) h[s] + discount sum_j p[j] (h[j] - h[s]).
+
+In this form a constant added to h costs no digits. Each term passes through at most n + 6
+roundings, and a row's probabilities are within n + 10 roundings of those that sum to exactly 1.
+So the computed residual is within (n + 8) EPSILON of the true one, against the terms' sizes.
+"""
+
+import numpy as np
+
+from aoilp._runtime.arrays import Floats, Ints, frozen
+from aoilp._runtime.compiled import compiled
+from aoilp._runtime.tolerances import EPSILON, PLATEAU
+from aoilp.chains import Values
+from aoilp.mdp import MDP, layout_of
+from aoilp.solvers._bellman import Iterate, on_all_cores
+
+_ONE = np.uint64(1)
+
+
+def residual_range(at: Iterate, cost: Floats) -> tuple[float, float]:
+    """Return what no pair's residual is below, and what no chosen pair's residual is above."""
+    return _scan(at, cost, np.empty(0), np.empty(0))
+
+
+def reduced_costs(at: Iterate, cost: Floats) -> tuple[Floats, Floats]:
+    """Return each pair's residual rounded down, and its allowance for rounding."""
+    reduced, allowances = np.empty(len(cost)), np.empty(len(cost))
+    _scan(at, cost, reduced, allowances)
+    return reduced, allowances
+
+
+def advantages(mdp: MDP, cost: Floats, discount: float, values: Values) -> Floats:
+    """Return how much each pair costs beyond its state's value; infinite if it raises the gain."""
+    excess = cost + discount * (mdp.transitions @ values.relative)
+    excess -= (values.relative + values.gain)[mdp.pair_state]
+    if isinstance(gain := values.gain, np.ndarray):
+        rise = mdp.transitions @ gain - gain[mdp.pair_state]
+        excess[rise > PLATEAU * (mdp.transitions @ np.abs(gain))] = np.inf
+    return excess
+
+
+def best_pairs(mdp: MDP, scores: Floats) -> Ints:
+    """Return the first pair of least score in each state."""
+    layout = layout_of(mdp)
+
+    def least(per_pair: Floats) -> Floats:
+        return np.minimum.reduceat(per_pair[layout.pairs], layout.first[:-1].astype(np.intp))
+
+    is_least = scores == least(scores)[mdp.pair_state]
+    return least(np.where(is_least, np.arange(mdp.n_pairs), np.inf)).astype(np.int32)
+
+
+def _scan(at: Iterate, cost: Floats, reduced: Floats, allowances: Floats) -> tuple[float, float]:
+    arrays = (*layout_of(at.mdp).kernel_arrays, frozen(cost), at.relative, at.choice)
+    arguments = (*arrays, reduced, allowances, at.discount, at.gain, EPSILON)
+    parts = on_all_cores(at.mdp, lambda begin, end: _residuals(*arguments, begin, end))
+    return min(least for least, _ in parts), max(most for _, most in parts)
+
+
+@compiled
+def _residuals(
+    first: Ints,
+    pairs: Ints,
+    indptr: Ints,
+    indices: Ints,
+    data: Floats,
+    cost: Floats,
+    h: Floats,
+    choice: Ints,
+    reduced: Floats,
+    allowances: Floats,
+    discount: float,
+    gain: float,
+    epsilon: float,
+    begin: int,
+    end: int,
+) -> tuple[float, float]:
+    least, most, everything = np.inf, -np.inf, 0.0
+    for state in range(np.uint64(begin), np.uint64(end)):
+        own, chosen = h[state], np.uint32(choice[state])
+        decay = (1 - discount) * own
+        for at in range(np.uint64(first[state]), np.uint64(first[state + _ONE])):
+            pair = pairs[at]
+            entry, stop = np.uint64(indptr[pair]), np.uint64(indptr[pair + _ONE])
+            roundings, total, size = stop - entry + 8.0, 0.0, 0.0
+            while entry < stop:
+                term = data[entry] * (h[indices[entry]] - own)
+                total, size, entry = total + term, size + abs(term), entry + _ONE
+            residual = cost[pair] - gain - decay + discount * total
+            allowance = roundings * epsilon * (abs(cost[pair]) + abs(gain) + abs(decay) + size)
+            low, high = residual - allowance, residual + allowance
+            if len(reduced):
+                reduced[pair], allowances[pair] = low, allowance
+            least = low if low < least else least
+            most = high if pair == chosen and high > most else most
+            everything += allowance  # comparisons would pass over a NaN
+    return (least, most) if everything < np.inf else (-np.inf, np.inf)

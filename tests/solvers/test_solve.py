@@ -9,17 +9,23 @@ from scipy import sparse
 import aoilp
 from aoilp import MDP
 from aoilp._runtime import watch
-from aoilp.chains._occupation import occupation_of
-from aoilp.chains._values import Values
-from aoilp.lp._problem import pose
+from aoilp.chains import chain_of, occupation_on
+from aoilp.lp import pose
+from aoilp.solvers._bellman import Iterate
 from aoilp.solvers._certificate import Proof
+from aoilp.solvers._certified_solver import CertifiedSolver
+from aoilp.solvers._residuals import residual_range
 
 every_method = pytest.mark.parametrize("method", ["auto", "dual", "primal", "opi", "accelerated"])
 
 
-def test_the_default_is_the_dual_lp_from_an_optimal_basis(paper):
-    best = aoilp.solve(paper)
-    assert (best.method, best.backend, best.warm_started, best.pivots) == ("dual", "highs", True, 0)
+@pytest.mark.parametrize(
+    ("method", "ran"),
+    [("auto", ("accelerated", None, False, None)), ("dual", ("dual", "highs", True, 0))],
+)
+def test_highs_confirms_the_optimal_basis_only_when_asked(paper, method, ran):
+    best = aoilp.solve(paper, method=method)
+    assert (best.method, best.backend, best.warm_started, best.pivots) == ran
     assert best.certificate.lower <= 433.9662805
     assert best.certificate.upper >= 433.9662795
     assert best.certificate.gap <= 1e-8
@@ -119,20 +125,42 @@ def test_a_long_cycle_on_which_sweeps_stall(discount):
     assert not best.policy.probabilities[1::2].any()
 
 
-def test_the_certificate_bounds_the_optimum_whatever_the_values(small):
-    problem, best = pose(small), aoilp.solve(small)
-    poor = occupation_of(small, small.baselines["zero_wait"], 0.99)
+def test_any_values_bound_the_optimum(small):
+    best, at = aoilp.solve(small), Iterate.blank(small, 0.99)
     noise = np.random.default_rng(0).normal(size=small.n_states)
-    for spread in (0, 1e-3, 10):
-        proof = Proof(problem, np.zeros(0), Values(0.0, best.values + spread * noise))
-        certificate = proof.certify(poor, 0.0)
-        assert certificate.lower <= best.objective * (1 + 1e-12) < certificate.upper
-        assert certificate.gap > 0.01
+    for spread in (1e-6, 1e-3, 10):
+        at.relative = best.values + spread * noise
+        bound = (at.rate + residual_range(at, small.metrics["cost"])[0]) / 0.01
+        assert best.objective - 1000 * spread < bound < best.objective
 
 
-def test_a_tolerance_out_of_reach_raises(small):
-    with pytest.raises(aoilp.SolverFailed, match="relative gap"):
-        aoilp.solve(small, tolerance=1e-20)
+def test_a_poor_policy_gets_no_certificate(small):
+    best, chain = aoilp.solve(small), chain_of(small, small.baselines["zero_wait"])
+    proof = Proof(pose(small), 1e-8, best.certificate.lower * 0.01, np.zeros(0), 0.0)
+    certificate = proof.certify(chain, occupation_on(chain, 0.99))
+    poor = oracles.rates(small, small.baselines["zero_wait"].probabilities, 0.99)["cost"] * 100
+    assert poor <= certificate.upper <= poor * (1 + 1e-8)
+    assert certificate.gap == pytest.approx(1 - best.objective / poor)
+
+
+@pytest.mark.parametrize("budgets", [{}, {"sampling": 0.15}])
+def test_a_tolerance_out_of_reach_raises_with_the_best_policy(small, budgets):
+    with pytest.raises(aoilp.SolverFailed, match="relative gap") as error:
+        aoilp.solve(small, budgets=budgets, tolerance=1e-20)
+    best, optimum = error.value.best, aoilp.solve(small, budgets=budgets).objective
+    assert best.objective == pytest.approx(optimum, rel=1e-9)
+    assert best.certificate.lower < best.certificate.upper
+    assert "not proven optimal" in repr(best)
+
+
+def test_auto_goes_on_to_the_lp_when_policy_iteration_fails(small, monkeypatch):
+    def fail(self):
+        raise aoilp.SolverFailed("no certificate")
+
+    expected = aoilp.solve(small).objective
+    monkeypatch.setattr(CertifiedSolver, "accelerated", fail)
+    best = aoilp.solve(small)
+    assert (best.method, best.objective) == ("dual", pytest.approx(expected, rel=1e-9))
 
 
 def test_opi_raises_at_its_iteration_limit(small):

@@ -37,6 +37,4 @@ class Harvester:
 
 
 if __name__ == "__main__":
-    sensor = Harvester()
-    mdp = aoilp.explore(sensor.start, sensor.actions, sensor.transitions)
-    print(aoilp.solve(mdp, average=True))
+    print(aoilp.solve(aoilp.build(Harvester()), average=True))

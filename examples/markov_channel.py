@@ -39,7 +39,7 @@ class MarkovChannel:
 
 if __name__ == "__main__":
     model = MarkovChannel()
-    best = aoilp.solve(aoilp.explore(model.start, model.actions, model.transitions), average=True)
+    best = aoilp.solve(aoilp.build(model), average=True)
     print(best)
     for channel in ("good", "bad"):
         ages = range(2, model.max_age)

@@ -30,8 +30,7 @@ class OneLink:
 
 
 if __name__ == "__main__":
-    link = OneLink()
-    mdp = aoilp.explore(link.start, link.actions, link.transitions)
+    mdp = aoilp.build(OneLink())
     best = aoilp.solve(mdp, average=True, budgets={"transmissions": 0.4})
     print(best)
     print(best.policy.randomized)

@@ -15,7 +15,7 @@ def with_quadratic_penalty(mdp, metric, weight):
 
 
 def best_deterministic(mdp, budgets):
-    """Return the best policy that meets the budgets without drawing lots."""
+    """Return the best policy that meets the budgets without randomising."""
     lp = aoilp.formulate(mdp, discount=0.99, budgets=budgets, backend="cvxpy")
     chosen = cp.Variable(mdp.n_pairs, boolean=True)
     by_state = mdp.pair_state == np.arange(mdp.n_states)[:, None]

@@ -32,7 +32,6 @@ def serve_oldest(ages):
 
 
 if __name__ == "__main__":
-    model = TwoSources()
-    mdp = aoilp.explore(model.start, model.actions, model.transitions)
+    mdp = aoilp.build(TwoSources())
     print(aoilp.solve(mdp, average=True))
-    print(aoilp.evaluate(mdp, aoilp.Policy.from_rule(mdp, serve_oldest), average=True))
+    print(aoilp.evaluate(mdp, mdp.baselines["serve_oldest"], average=True))

@@ -30,7 +30,7 @@ _BATCHES_PER_CHECKPOINT = 64
 # A search this deep or this large looks for a straight run of states.
 _DEEP, _LARGE = 1000, 1 << 20
 # A batch of fewer states costs more in calls than in arithmetic.
-_THIN = 64
+_THIN = 256
 # Without max_states, a thin chain that never ends would take many minutes to fill the memory.
 _MOST_THIN_BATCHES = 500_000
 
@@ -45,13 +45,14 @@ def search_in_batches(
     search = _Search(ArrayRules(state_type, actions, transitions), limit)
     search.table.add_all(first_rows)
     search.run()
+    states = search.states()
     writer = RowWriter(search.rules, search.table, search.pairs, search.transitions)
     for begin in range(0, search.table.count, search.batch_size):
         watch.checkpoint(f"Writing transitions: {begin:,} of {search.table.count:,} states")
         writer.write(begin, min(begin + search.batch_size, search.table.count))
     weights = np.zeros(search.table.count)
     weights[: len(start)] = list(start.values())
-    parts = writer.finish(search.states(), start_distribution(weights, len(weights)))
+    parts = writer.finish(states, start_distribution(weights, len(weights)))
     return replace(parts, order=_deepest_first(parts)) if search.has_jumped else parts
 
 

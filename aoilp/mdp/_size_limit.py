@@ -61,7 +61,7 @@ def advice(reached: dict[str, Any]) -> str:
     if not reached:
         return "Cap whatever grows without end"
     named = ", ".join(f"{name} (past {value:,})" for name, value in list(reached.items())[:4])
-    return f"Still growing: {named}. Cap {'it' if len(reached) == 1 else 'them'} lower"
+    return f"Still growing: {named}. Cap {'it' if len(reached) == 1 else 'them'}"
 
 
 def _sample(count: int) -> list[int]:

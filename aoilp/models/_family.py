@@ -41,7 +41,6 @@ class Family:
         self.factory: Callable[..., Any] = model
         self.name: str = getattr(model, "__name__", "model")
         self.is_built_in = str(getattr(model, "__module__", "")).startswith("aoilp.")
-        self.is_queue = self.is_built_in
 
     @cached_property
     def parameters(self) -> dict[str, Parameter]:

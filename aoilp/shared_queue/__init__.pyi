@@ -5,6 +5,5 @@ from ._parameters import (
     BASELINES as BASELINES,
     QueueState as QueueState,
 )
-from ._size import bytes_needed as bytes_needed
 from ._states import QueueStates as QueueStates
 from ._stored import restore_queue as restore_queue

@@ -11,6 +11,8 @@ from aoilp.shared_queue._parameters import QueueParameters
 BYTES_PER_STATE = 210
 # Up to 8 transitions a state must have 32-bit indices.
 _MOST_STATES = 2**28
+# With fewer bytes than this left, a smaller model is no mend.
+_NOTHING_LEFT = 50_000
 
 
 def bytes_needed(model: QueueParameters) -> float:
@@ -38,6 +40,11 @@ def numbering_within(model: QueueParameters, memory_limit: float | str | None) -
             f"the model has up to {_count(numbering.size)} states and would need about "
             f"{memory.describe(need)}, but {obstacle}"
         )
+        if room < _NOTHING_LEFT and need < memory.LIBRARIES:
+            raise ModelTooLarge(
+                f"{problem}. The model is small, so allow more memory; Python and its libraries "
+                f"alone take about {memory.describe(memory.LIBRARIES)}"
+            )
     raise ModelTooLarge(
         f"{problem}. Lower queue_size, max_age or max_attempts{_cap_advice(model, most_states)}. "
         "At any size, 'aoilp approximate' gives a near-optimal rule with a proven bound"

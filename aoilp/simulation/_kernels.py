@@ -1,69 +1,72 @@
-"""Compiled loops of the simulator. Each draw takes constant time, by Walker's alias method.
+"""Compiled loops of the simulator. A slot takes constant time, by Walker's alias method.
 
-A ``table`` is (first, keep, own, other). To draw from row r, pick one of its entries
-``first[r]:first[r + 1]`` uniformly, and give its ``own`` with chance ``keep``, else its ``other``.
+State s has the ``entries[first[s]:first[s + 1]]``, one for each pair and successor. Pick one
+uniformly, and take its own ``pair`` and ``successor`` with chance ``keep``, else its alias's. An
+entry is one record, because a large model's time goes into waiting for memory.
 """
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
 
 from aoilp._runtime.arrays import Flags, Floats, Ints
 from aoilp._runtime.compiled import compiled, inlined
 
-Table: TypeAlias = tuple[Ints, Floats, Ints, Ints]
+ENTRY = np.dtype(
+    [("keep", "f8"), *((name, "i4") for name in ("pair", "successor", "alias_pair", "alias"))]
+)
+Entries: TypeAlias = NDArray[Any]
 
 
 @compiled
-def fill_aliases(table: Table, stacks: Ints) -> None:
-    """Turn the probabilities in ``keep`` into a table, by Vose's pairing of small with large."""
-    first, keep, own, other = table
-    for row in range(len(first) - 1):
+def fill_aliases(first: Ints, entries: Entries, stacks: Ints) -> None:
+    """Turn the probabilities in ``keep`` into aliases, by Vose's pairing of small with large."""
+    for state in range(len(first) - 1):
         small, large = 0, len(stacks)  # the two stacks grow towards each other
-        for entry in range(first[row], first[row + 1]):
-            keep[entry] *= first[row + 1] - first[row]
-            if keep[entry] < 1:
-                stacks[small] = entry
+        for at in range(first[state], first[state + 1]):
+            entry = entries[at]
+            entry.keep *= first[state + 1] - first[state]
+            entry.alias_pair, entry.alias = entry.pair, entry.successor
+            if entry.keep < 1:
+                stacks[small] = at
                 small += 1
             else:
                 large -= 1
-                stacks[large] = entry
+                stacks[large] = at
         while small and large < len(stacks):
-            taker, giver = stacks[small - 1], stacks[large]
-            other[taker] = own[giver]
-            keep[giver] -= 1 - keep[taker]
-            if keep[giver] < 1:
-                stacks[small - 1] = giver
+            taker, giver = entries[stacks[small - 1]], entries[stacks[large]]
+            taker.alias_pair, taker.alias = giver.pair, giver.successor
+            giver.keep -= 1 - taker.keep
+            if giver.keep < 1:
+                stacks[small - 1] = stacks[large]
                 large += 1
             else:
                 small -= 1
 
 
 @inlined
-def _draw(table: Table, row: int, luck: float) -> int:
-    first, keep, own, other = table
-    scaled = luck * (first[row + 1] - first[row])
-    entry = first[row] + int(scaled)
-    return own[entry] if scaled - int(scaled) < keep[entry] else other[entry]
+def _step(first: Ints, entries: Entries, state: int, luck: float) -> tuple[int, int]:
+    scaled = luck * (first[state + 1] - first[state])
+    entry = entries[first[state] + int(scaled)]
+    if scaled - int(scaled) < entry.keep:
+        return entry.pair, entry.successor
+    return entry.alias_pair, entry.alias
 
 
 @compiled
 def walk(
-    choices: Table, moves: Table, positions: Ints, lanes: Ints, luck: Floats, pairs: Ints
+    first: Ints, entries: Entries, positions: Ints, lanes: Ints, luck: Floats, pairs: Ints
 ) -> None:
     """In each slot, move the walker ``positions[lanes[slot]]`` and note the pair that it took."""
     for slot in range(len(pairs)):
-        pair = _draw(choices, positions[lanes[slot]], luck[slot, 0])
-        positions[lanes[slot]] = _draw(moves, pair, luck[slot, 1])
-        pairs[slot] = pair
+        lane = lanes[slot]
+        pairs[slot], positions[lane] = _step(first, entries, positions[lane], luck[slot])
 
 
 @compiled
 def settle(
-    choices: Table,
-    moves: Table,
-    is_recurrent: Flags,
-    walkers: Ints,
-    done: int,
-    luck: Floats,
+    first: Ints, entries: Entries, is_recurrent: Flags, walkers: Ints, done: int, luck: Floats
 ) -> int:
     """Move ``walkers[done:]``, one after another, to recurrent states; return the count there."""
     for slot in range(len(luck)):
@@ -71,5 +74,5 @@ def settle(
             done += 1
         if done == len(walkers):
             break
-        walkers[done] = _draw(moves, _draw(choices, walkers[done], luck[slot, 0]), luck[slot, 1])
+        walkers[done] = _step(first, entries, walkers[done], luck[slot])[1]
     return done

@@ -12,12 +12,11 @@ from aoilp.errors import InvalidInput
 from aoilp.mdp import MDP, Policy, layout_of, metric_of, origin_of, policy_for
 from aoilp.models import Simulator
 from aoilp.simulation._intervals import BATCHES, Estimate, batch_means
+from aoilp.simulation._missed import MissedEvents
 from aoilp.simulation._result import Simulation
 from aoilp.simulation._walk import Walk
 
 _SLOTS_PER_STEP = 1 << 15
-# An amount this many times as far from the mean as any seen counts by how likely it is.
-_FAR = 2.0
 
 
 def simulate(
@@ -71,11 +70,11 @@ def simulate(
 
 
 class _Run:
-    """The totals of each batch, and the pairs taken."""
+    """The totals of each batch, and how often each pair was taken."""
 
     def __init__(self, mdp: MDP, simulator: Simulator, walk: Walk) -> None:
         self.simulator, self._walk, self._metrics = simulator, walk, layout_of(mdp).metrics
-        self._is_taken = np.zeros(mdp.n_pairs, dtype=bool)
+        self._visits = np.zeros(mdp.n_pairs, dtype=np.int64)
         self._sums: dict[str | None, Floats] = {}
 
     def step(self, slots: int) -> tuple[Mapping[str, Floats], Ints]:
@@ -93,7 +92,7 @@ class _Run:
             for done in range(ends[batch], ends[batch + 1], _SLOTS_PER_STEP):
                 watch.checkpoint(f"Simulating: {max(done, 0):,} of {slots:,} slots")
                 amounts, pairs = self.step(min(_SLOTS_PER_STEP, ends[batch + 1] - done))
-                self._is_taken[pairs] = True
+                np.add.at(self._visits, pairs, 1)
                 for name, column in amounts.items():
                     sums[name][batch] += column.sum()
         self._sums = {name: totals[1:] for name, totals in sums.items()}
@@ -120,24 +119,16 @@ class _Run:
 
     def _jumps(self, name: str, per: str | None, mean: float) -> tuple[float, float]:
         """Return how far below and above the mean an event that the run missed could lie."""
-        if name in self.simulator.ranges:
-            low, high = self._range(name)
-            expected = [mean] if per is None else [mean * end for end in self._range(per)]
-            return max(expected) - low, high - min(expected)
         pairs = self._walk.chain.pairs
         lengths = 1.0 if per is None else self._metrics[per][pairs]
         excess = self._metrics[name][pairs] - mean * lengths
-        seen = excess[self._is_taken[pairs]]
-        possible = excess * self._exposure
-        # The greatest amount may lie at a cap that no run would ever reach.
-        if np.ptp(seen) > 0 and abs(possible).max() > _FAR * abs(seen).max():
-            possible = excess * self._likely_exposure
-        return -float(possible.min()), float(possible.max())
+        below = above = None
+        if name in self.simulator.ranges:
+            low, high = self._range(name)
+            expected = [mean] if per is None else [mean * end for end in self._range(per)]
+            below, above = max(expected) - low, high - min(expected)
+        return self._missed.greatest(-excess, below), self._missed.greatest(excess, above)
 
     @cached_property
-    def _exposure(self) -> Floats:
-        return self._walk.exposure(self._is_taken, by_likelihood=False)
-
-    @cached_property
-    def _likely_exposure(self) -> Floats:
-        return self._walk.exposure(self._is_taken, by_likelihood=True)
+    def _missed(self) -> MissedEvents:
+        return MissedEvents(self._walk, self._visits[self._walk.chain.pairs])

@@ -11,18 +11,18 @@ from functools import cached_property
 import numpy as np
 
 from aoilp._runtime import watch
-from aoilp._runtime.arrays import Flags, Floats, Ints
+from aoilp._runtime.arrays import Floats, Ints
 from aoilp.chains import LongRun, chain_of
 from aoilp.mdp import Policy
 from aoilp.simulation import _kernels as kernels
 from aoilp.simulation._intervals import BATCHES
 
-_SLOTS_PER_STEP = 1 << 15
+_SLOTS_PER_STEP = 1 << 12
 _MOST_WALKERS = 1 << 20
 # Beyond the slots asked for, a walker may take this many to leave the transient states.
 _PATIENCE = 20_000_000
-# A state is out of reach of a run if the likeliest way there has a chance below exp(-60).
-_LONGEST_DETOUR = 60.0
+# More walkers start until they have taken as many slots as the run, or this many.
+_LEAST_EFFORT = 1 << 18
 
 
 class Walk:
@@ -51,9 +51,9 @@ class Walk:
         if len(self._lanes) > 1:
             turns = (self._clock + np.arange(slots)) * (len(self._lanes) / self._slots)
             lanes = self._lanes.take(turns.astype(np.intp), mode="wrap")
-        kernels.walk(*self._tables, self._positions, lanes, self._random.random((slots, 2)), pairs)
+        kernels.walk(*self._table, self._positions, lanes, self._random.random(slots), pairs)
         self._clock += slots
-        return {}, self.chain.pairs[pairs]
+        return {}, pairs
 
     def settle(self, slots: int) -> bool:
         """Prepare a run of ``slots`` within the recurrent classes; say whether any was reached."""
@@ -67,10 +67,10 @@ class Walk:
             if spent > slots + _PATIENCE:
                 return False
             watch.checkpoint("Simulating the transient states")
-            luck = self._random.random((_SLOTS_PER_STEP >> 3, 2))
-            done = kernels.settle(*self._tables, is_recurrent, walkers[:wanted], done, luck)
+            luck = self._random.random(_SLOTS_PER_STEP)
+            done = kernels.settle(*self._table, is_recurrent, walkers[:wanted], done, luck)
             spent += len(luck)
-            if done == wanted and spent < max(slots, _SLOTS_PER_STEP << 3):
+            if done == wanted and spent < max(slots, _LEAST_EFFORT):
                 wanted = min(2 * wanted, count)
         self._lanes = self.classes[walkers[:done]].astype(np.int32)
         self._positions = np.zeros(self.n_classes, dtype=np.int32)
@@ -78,28 +78,13 @@ class Walk:
         self._clock, self._slots = 0, slots
         return True
 
-    def exposure(self, is_taken: Flags, by_likelihood: bool) -> Floats:
-        """For each of the chain's pairs, return its slots if the run just missed an event there.
+    @property
+    def classes_reached(self) -> Ints:
+        return self._lanes
 
-        That is 0 in transient states, and a walker's share of the run in a class that none
-        reached. It is 1 elsewhere, or ``by_likelihood`` the chance of getting there.
-        """
-        slots = (self.classes >= 0).astype(float)
-        if by_likelihood:
-            slots *= self._likelihoods(self.chain.owners[is_taken[self.chain.pairs]])
-        is_missed = (self.classes >= 0) & ~np.isin(self.classes, self._lanes)
-        slots[is_missed] = self._slots / len(self._lanes)
-        return slots[self.chain.owners]
-
-    def _likelihoods(self, visited: Ints) -> Floats:
-        """The chance of the likeliest way to each state, from those next to the visited."""
-        from scipy.sparse.csgraph import dijkstra
-
-        graph = self.chain.matrix.copy()
-        sources = np.union1d(visited, graph[visited].indices)
-        with np.errstate(divide="ignore"):
-            graph.data = np.maximum(-np.log(graph.data), np.finfo(float).tiny)
-        return np.exp(-dijkstra(graph, indices=sources, min_only=True, limit=_LONGEST_DETOUR))
+    @property
+    def slots_of_a_walker(self) -> float:
+        return self._slots / len(self._lanes)
 
     def _starts(self, count: int) -> Ints:
         possible = np.flatnonzero(self.chain.start)
@@ -107,21 +92,17 @@ class Walk:
         return self._random.choice(possible, count, p=chances / chances.sum()).astype(np.int32)
 
     @cached_property
-    def _tables(self) -> tuple[kernels.Table, kernels.Table]:
+    def _table(self) -> tuple[Ints, kernels.Entries]:
         chain = self.chain
         by_state = np.argsort(chain.owners, kind="stable")
-        first = np.concatenate([[0], np.bincount(chain.owners).cumsum()])
+        moves = self._mdp.transitions[chain.pairs[by_state]]
+        counts = np.diff(moves.indptr)
         places = np.empty(self._mdp.n_states, dtype=np.int32)
         places[chain.states] = np.arange(len(chain.states))
-        moves = self._mdp.transitions[chain.pairs]
-        return (
-            _table(first, chain.chances[by_state], by_state),
-            _table(moves.indptr, moves.data, places[moves.indices]),
-        )
-
-
-def _table(first: Ints, chances: Floats, outcomes: Ints) -> kernels.Table:
-    own = outcomes.astype(np.int32)
-    table = (first.astype(np.int32), chances.astype(np.float64), own, own.copy())
-    kernels.fill_aliases(table, np.empty(np.diff(first).max(), dtype=np.int32))
-    return table
+        entries = np.empty(moves.nnz, dtype=kernels.ENTRY)
+        entries["keep"] = moves.data * np.repeat(chain.chances[by_state], counts)
+        entries["pair"] = np.repeat(chain.pairs[by_state], counts)
+        entries["successor"] = places[moves.indices]
+        first = moves.indptr[np.append(0, np.bincount(chain.owners).cumsum())].astype(np.int32)
+        kernels.fill_aliases(first, entries, np.empty(np.diff(first).max(), dtype=np.int32))
+        return first, entries

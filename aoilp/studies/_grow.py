@@ -98,7 +98,7 @@ def grow_family(
             except (ModelTooLarge, SolverFailed, InvalidInput, OverflowError) as error:
                 if not history.steps:
                     raise
-                if history.is_quiet and isinstance(error, ModelTooLarge):
+                if history.is_quiet:
                     return history.result()
                 raise SolverFailed(history.unsettled(f"at {value:,}, {error}")) from error
             history.add(value, mdp, outcome)

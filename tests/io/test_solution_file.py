@@ -1,4 +1,5 @@
 import enum
+import io
 import json
 import pickle
 import zipfile
@@ -8,9 +9,13 @@ from pathlib import Path
 import numpy as np
 import oracles
 import pytest
+from hybrid_arq import HybridARQ
 from markov_channel import MarkovChannel, State
+from update_or_wait import UpdateOrWait
 
 import aoilp
+from aoilp._runtime import watch
+from aoilp.mdp import ArrayStates, features_of, origin_of
 
 VERSION_1 = Path(__file__).parents[1] / "data" / "solution_v1.npz"
 
@@ -39,7 +44,10 @@ def channel():
 
 
 def rewritten(target, change):
-    with zipfile.ZipFile(VERSION_1) as source, zipfile.ZipFile(target, "w") as archive:
+    with (
+        zipfile.ZipFile(VERSION_1) as source,
+        zipfile.ZipFile(target, "w", zipfile.ZIP_DEFLATED) as archive,
+    ):
         for name in source.namelist():
             archive.writestr(name, change(name, source.read(name)))
     return target
@@ -50,6 +58,8 @@ def rewritten(target, change):
     [
         (aoilp.SharedQueue(max_updates=2, deadline=5).build, {"budgets": {"sampling": 0.2}}),
         (channel, {"average": True, "maximize": "age", "floors": {"transmissions": 0.3}}),
+        (lambda: aoilp.build(HybridARQ(max_age=12)), {"budgets": {"sent": 0.3}}),
+        (lambda: aoilp.build(UpdateOrWait(resolution=0.5)), {"average": True, "per": "time"}),
         (opaque, {"discount": 0.5}),
         (lambda: oracles.tiny_mdp(4), {"average": True}),
     ],
@@ -67,6 +77,7 @@ def test_the_whole_solution_comes_back(make, problem, tmp_path):
         "certificate",
         "scenario",
         "restriction",
+        "per",
     ):
         assert getattr(back, name) == getattr(best, name)
     for name in ("values", "relative_values", "occupation"):
@@ -134,3 +145,115 @@ def test_pickled_arrays_are_not_opened(tmp_path):
     path = rewritten(tmp_path / "s.npz", lambda name, own: objects if name == "gain.npy" else own)
     with pytest.raises(aoilp.InvalidInput, match="damaged"):
         aoilp.load(path)
+
+
+def version_of(path):
+    with zipfile.ZipFile(path) as archive:
+        return json.loads(archive.read("solution.json"))["version"]
+
+
+def test_released_files_of_other_models_open():
+    stored = aoilp.load(VERSION_1.with_name("solution_v1_channel.npz"))
+    mdp = aoilp.build(MarkovChannel(**stored.scenario["model"]))
+    assert (stored.budgets, stored.per, stored.growth) == ({"transmissions": 0.2}, None, None)
+    assert aoilp.solve(mdp, **stored.scenario["solve"]).objective == pytest.approx(5.344422)
+    assert aoilp.evaluate(mdp, stored.policy, average=True).rates == pytest.approx(stored.rates)
+    assert features_of(stored.mdp).names == ("age", "channel_is_bad", "channel_is_good")
+    stored = aoilp.load(VERSION_1.with_name("solution_v1_arrays.npz"))
+    assert stored.values == pytest.approx([-60 / 7, -20])
+    assert "head first" in origin_of(aoilp.load(VERSION_1).mdp).legend
+
+
+def test_a_file_of_version_2_opens():
+    stored = aoilp.load(VERSION_1.with_name("solution_v2.npz"))
+    assert (stored.per, stored.growth.parameter) == ("sent", "max_age")
+    assert stored.growth.value == stored.scenario["model"]["max_age"]
+    fresh = aoilp.build(HybridARQ(**stored.scenario["model"]))
+    assert list(stored.mdp.states) == list(fresh.states)
+    assert aoilp.solve(fresh, **stored.scenario["solve"]).objective == pytest.approx(
+        stored.objective
+    )
+
+
+def test_only_what_an_older_reader_would_get_wrong_is_of_version_2(small, tmp_path):
+    path, grown = tmp_path / "s.npz", aoilp.grow(MarkovChannel(max_age=20), "max_age", 0.5)
+    ratio = aoilp.solve(small, average=True, per="age")
+    for solution, version in ((aoilp.solve(small), 1), (ratio, 2), (grown, 2)):
+        aoilp.save(solution, path)
+        assert version_of(path) == version
+    assert aoilp.load(path).growth == grown.growth
+
+
+def test_states_in_arrays_stay_so(tmp_path):
+    best = aoilp.solve(aoilp.build(HybridARQ(max_age=500)))
+    aoilp.save(best, tmp_path / "s.npz")
+    states = aoilp.load(tmp_path / "s.npz").mdp.states
+    assert isinstance(states, ArrayStates)
+    assert list(states.all_labels()) == list(best.mdp.states.all_labels())
+    assert version_of(tmp_path / "s.npz") == 2
+
+
+@pytest.mark.parametrize(
+    ("member", "change"),
+    [
+        ("indices", lambda a: a + 1000),
+        ("indices", lambda a: a - 2),
+        ("indptr", lambda a: a[::-1]),
+        ("pair_action", lambda a: a - 1),
+        ("pair_state", lambda a: a + 0.5),
+        ("probabilities", lambda a: 2 * a),
+        ("probabilities", lambda a: a[1:]),
+        ("start", lambda a: 0 * a),
+        ("metric_0", lambda a: a * np.nan),
+        ("policy", lambda a: a / 2),
+        ("gain", lambda a: np.zeros(3)),
+        ("queue_states", lambda a: a + 50),
+        ("queue_states", lambda a: a[1:]),
+    ],
+)
+def test_arrays_that_make_no_solution(member, change, tmp_path):
+    def changed(name, content):
+        if name != f"{member}.npy":
+            return content
+        np.save(buffer := io.BytesIO(), change(np.load(io.BytesIO(content))))
+        return buffer.getvalue()
+
+    with pytest.raises(aoilp.InvalidInput, match="damaged"):
+        aoilp.load(rewritten(tmp_path / "s.npz", changed))
+
+
+@pytest.mark.parametrize(
+    "change", [{"objective": "x"}, {"metric": "x"}, {"discount": 7}, {"rates": []}, {"growth": 1}]
+)
+def test_results_that_are_none(change, tmp_path):
+    def changed(name, content):
+        if not name.endswith("json"):
+            return content
+        header = json.loads(content)
+        return json.dumps(header | {"solution": header["solution"] | change})
+
+    with pytest.raises(aoilp.InvalidInput, match="damaged"):
+        aoilp.load(rewritten(tmp_path / "s.npz", changed))
+
+
+def test_sizes_are_checked_before_anything_is_allocated(tmp_path):
+    header = {"descr": "<f8", "fortran_order": False, "shape": (10**13,)}
+    np.lib.format.write_array_header_1_0(boast := io.BytesIO(), header)
+
+    def with_start(content):
+        return rewritten(tmp_path / "s.npz", lambda name, own: content if "start" in name else own)
+
+    with pytest.raises(aoilp.InvalidInput, match="damaged"):
+        aoilp.load(with_start(boast.getvalue()))
+    path = with_start(bytes(400_000_000))
+    with (
+        watch.limited(None, "10MB"),
+        pytest.raises(aoilp.ModelTooLarge, match=r"loading .* 400 MB"),
+    ):
+        aoilp.load(path)
+
+
+def test_a_path_that_cannot_be_read(tmp_path):
+    for path in (tmp_path, tmp_path / "absent.npz"):
+        with pytest.raises(aoilp.InvalidInput, match="cannot read"):
+            aoilp.load(path)

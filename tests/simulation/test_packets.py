@@ -1,9 +1,8 @@
-import copy
-
 import numpy as np
 import pytest
 
 import aoilp
+from aoilp.mdp import amended
 
 
 @pytest.mark.parametrize(
@@ -37,13 +36,36 @@ def test_intervals_cover_about_as_often_as_they_claim(small):
     assert 145 < sum(r.estimates["age"].low <= exact <= r.estimates["age"].high for r in runs) < 175
 
 
-def test_a_seed_fixes_the_run_and_the_matrices_play_no_part(small):
-    hollow = copy.copy(small)
-    hollow.transitions, hollow._metrics = 0 * small.transitions, {}
+def test_a_seed_fixes_the_run_and_the_amounts_of_the_mdp_play_no_part(small):
+    hollow = amended(small, metrics={name: np.zeros(small.n_pairs) for name in small.metrics})
     policy = small.baselines["max_sampling"]
-    first = aoilp.simulate(small, policy, 5000, seed=3).estimates
-    assert aoilp.simulate(hollow, policy, 5000, seed=3).estimates == first
-    assert aoilp.simulate(small, policy, 5000, seed=4).estimates != first
+    first = aoilp.simulate(small, policy, 5000, seed=3)
+    assert first.independent
+    again = aoilp.simulate(hollow, policy, 5000, seed=3, trace_slots=900).estimates
+    assert [e.mean for e in again.values()] == [e.mean for e in first.estimates.values()]
+    assert aoilp.simulate(small, policy, 5000, seed=4).estimates != first.estimates
+
+
+def test_an_added_metric_is_read_where_the_packets_are(small):
+    mdp = small.with_metric("debt", lambda state, action: -len(state.queue) - (action == "sample"))
+    coin = aoilp.Policy(mdp, 1 / np.bincount(mdp.pair_state)[mdp.pair_state])
+    run = aoilp.simulate(mdp, coin, 200_000, confidence=0.999)
+    debt = run.estimates["debt"]
+    assert debt.low < aoilp.steady_state(mdp, coin).rates["debt"] < debt.high < debt.low + 0.05
+    assert np.array_equal(run.trace["debt"], -run.fields["packets"] - run.trace["sampling"])
+    assert [state.age for state in run.states[1:]] == run.trace["age"][:-1].tolist()
+
+
+def test_a_subclass_is_simulated_by_its_own_rules():
+    class Costly(aoilp.SharedQueue):
+        def transitions(self, state, action):
+            for chance, after, metrics in super().transitions(state, action):
+                yield chance, after, metrics | {"cost": -7}
+
+    mdp = Costly(queue_size=1, max_age=4).build()
+    run = aoilp.simulate(mdp, mdp.baselines["zero_wait"], 1000)
+    assert not run.independent
+    assert run.estimates["cost"].mean == pytest.approx(-7)
 
 
 def test_the_trace_of_never_sample(small):

@@ -1,5 +1,205 @@
 """The command that schedules many sources."""
 
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
+
 import click
 
-COMMANDS: tuple[click.Command, ...] = ()
+import aoilp
+from aoilp import fleets, io
+from aoilp._runtime import checks, memory, values, watch
+from aoilp._runtime.text import counted, criterion_text
+from aoilp.cli import _report as report
+from aoilp.cli._flags import PROBLEM, assignments, command, plot_flag
+from aoilp.cli._output import Output
+from aoilp.cli._request import LIMITS, Request
+from aoilp.errors import InvalidInput
+
+if TYPE_CHECKING:
+    from aoilp.io import Source
+
+_BYTES_PER_SOURCE = 500
+
+
+@command(*PROBLEM, *LIMITS)
+@click.option(
+    "--sources",
+    required=True,
+    metavar="FILE",
+    help="A CSV table with a row for each source and a column for each parameter that differs; "
+    "also name, count and weight, if you like.",
+)
+@click.option(
+    "--limit",
+    "limits",
+    multiple=True,
+    metavar="METRIC=AMOUNT",
+    help="Keep the sources' sum of a metric at or below this in every slot. Repeatable.",
+)
+@click.option("--slots", type=int, metavar="N", help="Simulate about so many slots for each rule.")
+@click.option("--seed", default=0, metavar="N", show_default=True, help="For the simulation.")
+@click.option("--out", metavar="FILE", help="Write each source's rates as .csv.")
+@plot_flag
+def schedule(
+    request: Request,
+    output: Output,
+    sources: str,
+    limits: tuple[str, ...],
+    slots: int | None,
+    seed: int,
+    out: str | None,
+    plot: str | None,
+) -> None:
+    """Schedule many sources, with a proven bound on what is lost.
+
+    The objective, the limits and the budgets are sums over the sources.
+    """
+    if out:
+        io.ending(out, [".csv"])
+    report.figure_path(plot)
+    amounts = {
+        name: values.read(f"the limit on {name}", text, "float")
+        for name, text in assignments("--limit", limits, "sent=1").items()
+    }
+    options = {key: value for key, value in request.given.items() if key not in LIMITS}
+    checks.criterion(options.get("discount"), options.get("average", False))
+    table = io.read_sources(sources, request.family)
+    for note in table.notes:
+        output.note(note)
+    total = sum(source.count for source in table.rows)
+    memory.require(_BYTES_PER_SOURCE * total, f"{total:,} sources", "lower the counts")
+
+    mdps = list(_built(request, sources, table.rows))
+    options = io.with_known_metrics(options, mdps[0])
+    known = {io.known_metric(name, mdps[0]): amount for name, amount in amounts.items()}
+    if len(known) < len(amounts):
+        raise InvalidInput("a metric has two limits; give it one")
+    if any(source.weight != 1 for source in table.rows):
+        mdps = _weighted(mdps, table.rows, options)
+    each = [mdp for mdp, source in zip(mdps, table.rows, strict=True) for _ in range(source.count)]
+    plan = aoilp.schedule(each, limits=known, seed=seed, slots=slots, **options)
+
+    rows = list(_source_data(plan, table.rows))
+    _introduce(output, request.family.name, plan)
+    _show_sources(output, plan, rows)
+    for note in plan.notes:
+        output.say()
+        output.say(note)
+    output.data |= _plan_data(plan) | {"model": request.family.name, "seed": seed, "sources": rows}
+    output.write(out, lambda path: io.write_table(path, list(map(_flat, rows))))
+    output.write(plot, lambda path: _draw(plan, path))
+
+
+def _built(request: Request, path: str, sources: Sequence[Source]) -> Iterator[aoilp.MDP]:
+    built: dict[str, aoilp.MDP] = {}
+    for done, source in enumerate(sources):
+        if (key := repr(source.parameters)) not in built:
+            progress = f"Building: {done:,} of {len(sources):,} sources"
+            try:
+                with watch.stage(progress.__str__), request.family.blamed():
+                    watch.checkpoint(progress)
+                    built[key] = request.family.build(request.scenario.model | source.parameters)
+            except InvalidInput as error:
+                cells = ", ".join(f"{name}={value}" for name, value in source.parameters.items())
+                where = f"{path}, row {source.row}{f' ({cells})' if cells else ''}"
+                raise InvalidInput(f"{where}: {error}") from None
+        yield built[key]
+
+
+def _weighted(
+    mdps: Sequence[aoilp.MDP], sources: Sequence[Source], options: dict[str, Any]
+) -> list[aoilp.MDP]:
+    """Give each source a weighted objective, and make that the goal in ``options``."""
+    from aoilp.lp import pose
+
+    goals = {goal: options.get(goal) for goal in ("minimize", "maximize")}
+    problems = [pose(mdp, minimize=goals["minimize"], maximize=goals["maximize"]) for mdp in mdps]
+    metric = problems[0].metric
+    options["minimize" if problems[0].sign > 0 else "maximize"] = name = f"weighted_{metric}"
+    return [
+        mdp.with_metric(name, source.weight * mdp.metrics[metric])
+        for mdp, source in zip(mdps, sources, strict=True)
+    ]
+
+
+def _introduce(output: Output, model: str, plan: aoilp.Plan) -> None:
+    bounds = [f"{name} <= {amount:.12g} in every slot" for name, amount in plan.limits.items()]
+    bounds += [f"{name} <= {rate:.12g} on average" for name, rate in plan.budgets.items()]
+    bounds += [f"{name} >= {rate:.12g} on average" for name, rate in plan.floors.items()]
+    goal = f"the {'greatest' if plan.maximized else 'least'} total {plan.metric}"
+    bound = (report.rounded_up if plan.maximized else report.rounded_down)(plan.bound)
+    how = f"simulated for {counted(plan.slots, 'slot')}" if plan.slots else "exact"
+    output.facts(
+        {
+            "Fleet": f"{counted(len(plan.mdps), 'source')} of the model {model}",
+            "Goal": ", ".join([goal, criterion_text(plan.discount), *bounds]),
+            "Bound": f"{bound} (proven: no schedule does better)",
+            "Schedule": f"{plan.estimate.mean:.6g} ({how})",
+            "Gap": f"{plan.gap:.2%}",
+            "Rule": fleets.RULES[plan.rule],
+        }
+    )
+    results = {"schedule": plan.estimate} if plan.slots else {}
+    results |= plan.baselines
+    if results:
+        output.table(
+            ["Simulated", "Objective", "95% from", "to"],
+            [[name, value.mean, value.low, value.high] for name, value in results.items()],
+        )
+
+
+def _show_sources(output: Output, plan: aoilp.Plan, rows: Sequence[dict[str, Any]]) -> None:
+    """On a long table, those that get least are shown, and some of the rest from first to last."""
+    rationed = next(iter([*plan.limits, *plan.budgets, plan.metric]))
+    least = min(range(len(rows)), key=lambda place: rows[place]["rates"][rationed])
+    places = sorted({least, *report.spread(range(len(rows)))})
+    lines = [
+        [row["name"] + " (starved)" * bool(row["starved"]), row["count"], *row["rates"].values()]
+        for row in map(rows.__getitem__, places)
+    ]
+    lines.append(["Sum of all", len(plan.mdps), *(rate.mean for rate in plan.rates.values())])
+    output.table(["Rates of each", "Count", *plan.rates], lines)
+    if len(places) < len(rows):
+        output.say(f"These are {len(places)} of {len(rows):,} rows; --out writes them all.")
+
+
+def _source_data(plan: aoilp.Plan, sources: Sequence[Source]) -> Iterator[dict[str, Any]]:
+    end, starved = 0, set(plan.starved)
+    for source in sources:
+        begin, end = end, end + source.count
+        yield {
+            "name": source.name,
+            "count": source.count,
+            "weight": source.weight,
+            "parameters": source.parameters,
+            "starved": len(starved.intersection(range(begin, end))),
+            "rates": {n: float(rates[begin:end].mean()) for n, rates in plan.source_rates.items()},
+        }
+
+
+def _flat(row: dict[str, Any]) -> dict[str, Any]:
+    own = {key: row[key] for key in ("name", "count", "weight")}
+    rates = {f"rate_{name}": rate for name, rate in row["rates"].items()}
+    return own | row["parameters"] | {"starved": row["starved"]} | rates
+
+
+def _plan_data(plan: aoilp.Plan) -> dict[str, Any]:
+    asked = ("metric", "maximized", "discount", "limits", "budgets", "floors")
+    found = ("bound", "gap", "prices", "rule", "slots", "missed", "notes")
+    return {name: getattr(plan, name) for name in asked + found} | {
+        "estimate": asdict(plan.estimate),
+        "baselines": {name: asdict(value) for name, value in plan.baselines.items()},
+        "rates": {name: asdict(value) for name, value in plan.rates.items()},
+    }
+
+
+def _draw(plan: aoilp.Plan, path: str) -> None:
+    from aoilp import plots
+
+    plots.save(plots.schedule(plan, plots.panels(1, size=(6, 3))[0]), path)
+
+
+COMMANDS = (schedule,)

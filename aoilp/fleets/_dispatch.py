@@ -61,7 +61,7 @@ def choose(
         for source in range(count):
             mixed = (mixed + np.uint64(states[source] + 1)) * np.uint64(0x9E3779B97F4A7C15)
             mixed ^= mixed >> np.uint64(29)
-        turn = np.int64((mixed >> np.uint64(32)) % np.uint64(count))
+        turn = int((mixed >> np.uint64(32)) % np.uint64(count))
     size = 0
     for step in range(turn, turn + count):
         source = step if step < count else step - count

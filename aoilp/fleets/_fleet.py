@@ -49,7 +49,9 @@ class Fleet:
 
     @cached_property
     def metrics(self) -> list[str]:
-        return shared_metrics([kind.mdp for kind in self.kinds])
+        """Those that all sources have, with the objective first."""
+        shared = shared_metrics([kind.mdp for kind in self.kinds])
+        return list(dict.fromkeys([self.kinds[0].metric, *shared]))
 
     @cached_property
     def levels(self) -> Floats:
@@ -95,7 +97,8 @@ def pose_fleet(mdps: Iterable[MDP], limits: Mapping[str, float] | None, **option
 
     kinds: dict[bytes, int] = {}
     kind_of: dict[int, int] = {}
-    problems, ages = [], []
+    problems: list[Problem] = []
+    ages = []
     for mdp in sources:
         if id(mdp) not in kind_of:
             watch.checkpoint()
@@ -184,5 +187,5 @@ def _fingerprint(mdp: MDP, ages: Floats | None) -> bytes:
         repr([list(metrics), [(a.dtype.char, a.size) for a in arrays]]).encode()
     )
     for array in arrays:
-        digest.update(np.ascontiguousarray(array))
+        digest.update(np.ascontiguousarray(array).data)
     return digest.digest()

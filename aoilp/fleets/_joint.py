@@ -114,7 +114,7 @@ class Product:
         self._require_room()
         members, owners = self._pairs()
         transitions = self._transitions(members)
-        start = reduce(np.kron, (mdp.start for mdp in sources))
+        start = reduce(lambda a, b: np.outer(a, b).ravel(), (mdp.start for mdp in sources))
         is_safe, is_alive = _safe_pairs(transitions, owners)
         if start[~is_alive].any():
             raise Infeasible(

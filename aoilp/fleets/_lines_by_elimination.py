@@ -79,12 +79,14 @@ class LinesByElimination:
             self._compare(term, -1.0)
 
     def _factor(self) -> None:
-        anchors = self._anchors
+        anchors, (indptr, indices, data) = self._anchors, self._rows
         for _ in range(len(anchors)):
-            factor(*self._rows, self.active, self._discount, *self._factors)
+            factor(indptr, indices, data, self.active, self._discount, *self._factors)
             if self._discount < 1:
                 return
-            heaviest = count_visits(*self._rows, self.active, *self._factors, self._visits)
+            heaviest = count_visits(
+                indptr, indices, data, self.active, *self._factors, self._visits
+            )
             if self._visits[heaviest] <= _HEAVIER:
                 return
             anchors[anchors == anchors[heaviest]] = heaviest
@@ -105,8 +107,8 @@ class LinesByElimination:
         _take_off(self._term, mean)
 
     def _compare(self, term: Floats, weight: float, with_amounts: bool = False) -> int:
-        arguments = (self._amounts, float(with_amounts), term, weight, self._has_choice)
-        return _compare(*self._rows, *arguments, self.lines)
+        amounts, share = self._amounts, float(with_amounts)
+        return _compare(*self._rows, amounts, share, term, weight, self._has_choice, self.lines)
 
 
 @compiled

@@ -151,9 +151,7 @@ class _Decomposition:
         lowest, highest = (np.array([c.lowest for c in columns]), [c.highest for c in columns])
         covers = np.all((lowest <= prices) & (prices <= highest), axis=1)
         in_doubt = np.ones(len(before), dtype=bool)
-        in_doubt[
-            [column.kind for column, covered in zip(columns, covers, strict=True) if covered]
-        ] = False
+        in_doubt[np.array([column.kind for column in columns])[covers]] = False
         for chosen in (in_doubt, ~in_doubt)[: 1 + surely]:
             self._solve(prices, chosen, round_number)
             if self._fleet.counts @ (before - self._least_priced(prices)) > enough:

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
+from itertools import islice
 
 import numpy as np
 
 from aoilp._runtime import checks, watch
 from aoilp._runtime.arrays import frozen
 from aoilp._runtime.text import counted
-from aoilp.chains import horizon
+from aoilp.chains import Occupation, horizon
 from aoilp.fleets._fleet import Fleet, pose_fleet
 from aoilp.fleets._outcomes import Outcome, by_own_policies, missed_budgets, under_limits
 from aoilp.fleets._plan import Plan
@@ -16,10 +17,9 @@ from aoilp.fleets._priorities import Lottery, Rules
 from aoilp.fleets._relaxation import TOLERANCE, Relaxation, Unattainable, relax
 from aoilp.fleets._reserves import reserves_for
 from aoilp.fleets._stack import Stack
-from aoilp.fleets._trials import FEWEST_SLOTS, Simulator, Trial
+from aoilp.fleets._trials import FEWEST_SLOTS, Simulator, Trial, scaled
 from aoilp.fleets._unattainable import explain
-from aoilp.mdp import MDP, origin_of
-from aoilp.simulation import Estimate
+from aoilp.mdp import MDP, cap_warning, origin_of
 
 # Each use of chance has a stream of its own.
 _CHOOSING, _JUDGING, _DECIDING = range(3)
@@ -105,15 +105,11 @@ def _plan(
     problem, result = fleet.kinds[0], outcome.result
     factor = problem.sign * horizon(fleet.discount)
 
-    def objective(cost: Estimate) -> Estimate:
-        low, high = sorted((factor * cost.low + 0.0, factor * cost.high + 0.0))
-        return Estimate(factor * cost.mean + 0.0, low, high)
-
     # The horizon and the product with it are each rounded.
     lower = relaxed.lower - 4 * math.ulp(relaxed.lower) if relaxed.lower else 0.0
     loss = max(result.cost.mean - lower, 0.0)
-    if loss <= TOLERANCE * relaxed.size or result.cost.mean <= relaxed.upper:
-        gap = min(loss / (relaxed.size or math.inf), TOLERANCE)
+    if loss <= TOLERANCE * relaxed.size or result.cost.mean == relaxed.size == 0:
+        gap = loss / (relaxed.size or math.inf)  # an optimum of 0 has no digits of its own
     else:
         gap = loss / abs(lower) if lower else math.inf
     prices = dict.fromkeys((bound.metric for bound in asked.bounds), 0.0)
@@ -121,9 +117,9 @@ def _plan(
         prices[bound.metric] += abs(factor) * price
     return Plan(
         bound=factor * lower + 0.0,
-        estimate=objective(result.cost),
+        estimate=scaled(result.cost, factor),
         gap=gap,
-        baselines={name: objective(trial.cost) for name, trial in baselines.items() if trial},
+        baselines={name: scaled(trial.cost, factor) for name, trial in baselines.items() if trial},
         prices=prices,
         rates=result.rates,
         source_rates={n: frozen(result.source_rates[:, k]) for k, n in enumerate(fleet.metrics)},
@@ -173,14 +169,19 @@ def _notes(fleet: Fleet, relaxed: Relaxation, outcome: Outcome) -> Iterator[str]
     if not result.has_settled:
         yield "The runs were still drifting, so the estimate may be biased; simulate more slots."
     if starved := len(_starved(fleet, result)):
-        yield (
-            f"{counted(starved, 'source is', 'sources are')} never served. Where ages are capped, "
-            "giving up on a source can be optimal; raise the cap to see whether that is why."
-        )
+        yield f"{counted(starved, 'source is', 'sources are')} never served."
+    yield from islice(_cap_warnings(fleet, relaxed), 1)
     if relaxed.gap > TOLERANCE and relaxed.size:
         yield f"The bound holds, but may be {relaxed.gap:.0e} short of the relaxed LP's optimum."
     for restriction in {origin_of(kind.mdp).restriction for kind in fleet.kinds} - {None}:
         yield f"The bound holds under {restriction}; the full model may do better."
+
+
+def _cap_warnings(fleet: Fleet, relaxed: Relaxation) -> Iterator[str]:
+    for kind, parts in zip(fleet.kinds, relaxed.mixtures, strict=True):
+        visits = Occupation.mixed([(weight, column.occupation) for weight, column in parts])
+        if warning := cap_warning(kind.mdp, visits.pairs, visits.weights, "a higher {}"):
+            yield warning.replace("The policy", "In the relaxed LP, some source", 1)
 
 
 def _baseline_notes(fleet: Fleet, baselines: Mapping[str, Trial | None]) -> Iterator[str]:

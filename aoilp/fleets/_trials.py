@@ -58,6 +58,11 @@ class Trial:
     has_settled: bool
 
 
+def scaled(value: Estimate, factor: float) -> Estimate:
+    low, high = sorted((factor * value.low + 0.0, factor * value.high + 0.0))
+    return Estimate(factor * value.mean + 0.0, low, high)
+
+
 class Simulator:
     def __init__(self, fleet: Fleet, stack: Stack, values: Floats, slots: int | None) -> None:
         """``values`` are relative values for the stack's states; ``slots`` is the user's choice."""
@@ -67,15 +72,10 @@ class Simulator:
         steady = stack.cost + discount * (stack.transitions @ values)
         steady -= (values - (1 - discount) * at_start)[stack.owners]
         metrics = [stack.of_pairs(k.mdp.metrics[name] for k in kinds) for name in fleet.metrics]
-        self._observed = np.column_stack([steady, *metrics])
+        self._observed = np.column_stack([kinds[0].sign * steady, *metrics[1:]])
         begins = stack.first[stack.state_offsets[:-1]]
-        self._ranges = [
-            tuple(
-                float(fleet.counts @ end.reduceat(amounts, begins))
-                for end in (np.minimum, np.maximum)
-            )
-            for amounts in (stack.cost, *metrics)
-        ]
+        self._least = [float(fleet.counts @ np.minimum.reduceat(m, begins)) for m in metrics]
+        self._most = [float(fleet.counts @ np.maximum.reduceat(m, begins)) for m in metrics]
         self._rows = csr_parts(sparse.vstack([stack.transitions, stack.starts], format="csr"))
         self._entries = len(steady) + fleet.kind_of
 
@@ -124,15 +124,17 @@ class Simulator:
             early, late = trace[own // 4 : max(own // 2, 1)], trace[own // 2 : own]
             drifts[run] = beyond * (late.mean() - early.mean())
 
-        cost, *rates = (
-            batch_means(column, np.ones(runs), CONFIDENCE, within=(low, high))
-            for column, (low, high) in zip(totals.T, self._ranges, strict=True)
-        )
+        rates = [
+            batch_means(totals[:, k], np.ones(runs), CONFIDENCE, within=ends)
+            for k, ends in enumerate(zip(self._least, self._most, strict=True))
+        ]
         size = float(np.abs(sources[:, 0]).sum()) / runs
         drift, spread = abs(float(drifts.mean())), float((drifts / (size or 1.0)).std(ddof=1))
         has_settled = drift <= size * max(_DRIFT_ERRORS * spread / math.sqrt(runs), _DRIFT_SHARE)
         named = dict(zip(fleet.metrics, rates, strict=True))
-        return Trial(cost, named, sources[:, 1:] / runs, slots, has_settled)
+        return Trial(
+            scaled(rates[0], fleet.kinds[0].sign), named, sources / runs, slots, has_settled
+        )
 
     def _run(
         self,

@@ -22,7 +22,7 @@ from ._scenario import (
     with_known_metrics as with_known_metrics,
 )
 from ._solution_file import load as load, save as save
-from ._sources_table import read_sources as read_sources
+from ._sources_table import Source as Source, read_sources as read_sources
 from ._table import (
     as_cell as as_cell,
     as_text as as_text,

@@ -59,7 +59,7 @@ def slow_link(p_done, cap=12):
 
 
 def random_source(random, n_states=3, n_actions=3):
-    """Action 0 is free; the others use uneven amounts of 'sent' and 'power'. Costs have any sign."""
+    """Action 0 is free, and the others use uneven amounts of two metrics. Costs have any sign."""
     moves = random.random((n_actions, n_states, n_states)) ** 4 + 1e-3
     uses = random.integers(0, 4, (2, n_states, n_actions)) / 2 * (np.arange(n_actions) > 0)
     metrics = {"cost": random.normal(size=(n_states, n_actions)), "sent": uses[0], "power": uses[1]}

@@ -92,7 +92,8 @@ class _Interrupts:
 
 def _described(error: Exception) -> str:
     """Say what can be said of an error that aoilp did not foresee."""
-    said = f"{type(error).__name__}: {error}"
+    last_line = str(error).strip().rpartition("\n")[2]  # NumPy's comes after a page of advice
+    said = f"{type(error).__name__}: {last_line}"
     if _memory_is_capped() and isinstance(
         error, ImportError | OSError | RuntimeError | SystemError
     ):

@@ -58,8 +58,8 @@ def test_wide_names_and_extreme_numbers(cli, monkeypatch, unit, shown):
 
 
 def test_the_objective_is_set_against_its_rate(cli):
-    assert "times 1 - 0.99" in cli(f"solve {SMALL}")[1]
-    assert "times 1 -" not in cli(f"solve {SMALL} --average")[1]
+    assert "discounted sum. Times 0.01," in cli(f"solve {SMALL}")[1]
+    assert "discounted" not in cli(f"solve {SMALL} --average")[1]
 
 
 @given(st.floats(allow_nan=False, allow_infinity=False))

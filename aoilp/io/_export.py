@@ -24,7 +24,7 @@ from aoilp.lp import METHODS, Formulation, LinearProgram, Problem, pose
 from aoilp.mdp import MDP, label
 
 ENDINGS = (".mps", ".lp", ".drn")
-_BYTES_PER_ENTRY, _BYTES_PER_NAME = 70, 130
+_BYTES_PER_ENTRY, _BYTES_PER_NAME = 90, 130
 # Solvers work to about 1e-7, so numbers outside this range are rescaled.
 _SMALL, _LARGE = 1e-4, 1e8
 # HiGHS drops coefficients below the first, and refuses those above the second.
@@ -78,10 +78,12 @@ def write_export(mdp: MDP, path: PathLike, problem: Problem | None, method: str)
     if problem is None or kind == ".drn":
         return _export_mdp(mdp, path)
     checks.one_of("method", method, METHODS)
-    formulation = Formulation(problem)
     need = _BYTES_PER_ENTRY * (mdp.transitions.nnz + mdp.n_pairs)
     need += _BYTES_PER_NAME * (mdp.n_pairs + mdp.n_states)
-    memory.require(need * (1 + formulation.is_multichain), f"the LP of {mdp.n_states:,} states")
+    memory.require(need, what := f"the LP of {mdp.n_states:,} states")
+    formulation = Formulation(problem)
+    if formulation.is_multichain:
+        memory.require(2 * need, what)
     watch.checkpoint("Writing the LP")
     program, factor, notes = _rescaled(formulation.program(method), problem, method)
     if kind == ".mps" and program.maximize:
@@ -89,7 +91,8 @@ def write_export(mdp: MDP, path: PathLike, problem: Problem | None, method: str)
         notes.append("MPS has no way to maximise that all solvers read, so the sign is changed.")
     if factor != 1:
         relation = "minus" if factor == -1 else f"{factor:g} times"
-        notes.append(f"The optimal {_ascii(problem.metric)} is {relation} the file's optimum.")
+        goal = " per ".join(map(_ascii, filter(None, (problem.metric, problem.per))))
+        notes.append(f"The optimal {goal} is {relation} the file's optimum.")
     notes += _range_warning(program)
     per_pair, per_row = _lp_names(formulation, method)
     columns, rows = (per_pair, per_row) if method == "dual" else (per_row, per_pair)
@@ -114,29 +117,35 @@ def _export_mdp(mdp: MDP, path: PathLike) -> Exported:
 def _rescaled(
     program: LinearProgram, problem: Problem, method: str
 ) -> tuple[LinearProgram, float, list[str]]:
-    """Return the program with its costs and bounds near 1, the costs' unit, and notes."""
+    """Return the program with its costs and bounds near 1, the optimum's factor, and notes."""
     # The primal LP is the dual's transpose: its rows hold the costs, and its columns the bounds.
     is_dual = method == "dual"
     costs, limits = (program.objective, program.rhs)[:: 1 if is_dual else -1]
     by_row = sparse.csr_array(program.matrix if is_dual else program.matrix.T)
-    cost_unit, units, notes = _cost_unit(costs), np.ones(len(limits)), []
+    cost_unit, units, notes = _unit(costs), np.ones(len(limits)), []
+    factor, first_bound = cost_unit, len(limits) - len(problem.bounds)
+    if problem.per:
+        # The row before the bounds is t x = 1. In another unit of t, x and the optimum change too.
+        units[first_bound - 1] = time_unit = _unit(by_row[[first_bound - 1]].data)
+        limits, factor = limits * time_unit, float(f"{cost_unit / time_unit:.0e}")
+        if time_unit != 1:
+            notes.append(f"The metric {_ascii(problem.per)} is in units of {time_unit:g}.")
     if cost_unit != 1:
         notes.append("The objective is rescaled, as solvers lose such small or large numbers.")
-    for row, bound in enumerate(problem.bounds, len(limits) - len(problem.bounds)):
-        entries = slice(by_row.indptr[row], by_row.indptr[row + 1])
-        units[row] = _bound_unit(by_row.data[entries], limits[row])
+    for row, bound in enumerate(problem.bounds, first_bound):
+        units[row] = _bound_unit(by_row[[row]].data, limits[row])
         if units[row] != 1:
             notes.append(f"The bound on {_ascii(bound.metric)} is in units of {units[row]:g}.")
     if notes:
         by_row = sparse.diags_array(1 / units) @ by_row
     objective, rhs = (costs / cost_unit, limits / units)[:: 1 if is_dual else -1]
     matrix = by_row if is_dual else by_row.T
-    return replace(program, objective=objective, matrix=matrix, rhs=rhs), cost_unit, notes
+    return replace(program, objective=objective, matrix=matrix, rhs=rhs), factor, notes
 
 
-def _cost_unit(costs: Floats) -> float:
-    """Rescale only if all costs are extreme: a few may be those of states that no one visits."""
-    sizes = np.abs(costs[costs != 0])
+def _unit(amounts: Floats) -> float:
+    """Rescale only if all amounts are extreme: a few may be those of states that no one visits."""
+    sizes = np.abs(amounts[amounts != 0])
     if len(sizes) and sizes.max() < _SMALL:
         return _power_of_ten(max(np.median(sizes), sizes.max() / _LARGE))
     return _power_of_ten(sizes.min()) if len(sizes) and sizes.min() > _LARGE else 1.0
@@ -199,7 +208,10 @@ def _lp_names(formulation: Formulation, method: str) -> tuple[list[str], list[st
     if formulation.is_multichain:
         per_pair += of_pairs(y)
         per_row += [f"{g}_{state}" for state in states]
-    elif formulation.is_average:
+    if formulation.is_multichain and problem.per:
+        per_pair.append("start_weight")
+        per_row.append("time" if method == "dual" else "ratio")
+    elif formulation.is_average and not formulation.is_multichain:
         per_row.append(g)
     bounds = (f"{'budget' if b.sign > 0 else 'floor'}_{b.metric}" for b in problem.bounds)
     return per_pair, per_row + _safe_names(bounds)

@@ -85,6 +85,16 @@ def solved(request, small, awkward):
         (awkward, {"minimize": "é:["}),
         *((oracles.tiny_mdp(seed), {}) for seed in range(6)),
     ]
+    if request.param is None:
+        metrics = {"cost": [0, 0, 3, 8], "time": [1, 1, 2, 4], "sent": [0, 0, 1, 0]}
+        fork = aoilp.MDP.from_pairs([0, 0, 1, 2], np.eye(3)[[1, 2, 1, 2]], metrics)
+        timed = small.with_metric("time", 1 + small.metrics["sampling"])
+        timed = timed.with_metric("seconds", 1e-12 * timed.metrics["time"])
+        problems += [
+            (fork, {"per": "time", "budgets": {"sent": 0.2}}),
+            (timed, {"per": "time", "budgets": {"sampling": 0.15}}),
+            (timed, {"per": "seconds", "budgets": {"sampling": 0.15e12}}),
+        ]
     criterion = oracles.criterion(request.param)
     return [
         (pose(mdp, **asked, **criterion), aoilp.solve(mdp, **asked, **criterion).objective)

@@ -109,7 +109,9 @@ def test_a_file_of_version_1_resumes_wherever_it_was_cut(tmp_path, cut):
     result = aoilp.sweep(SMALL, **problem, out=path)
     assert result.resumed == (2 if cut < 2 else 1)
     for row, fresh in zip(result.rows, aoilp.sweep(SMALL, **problem).rows, strict=True):
-        assert row == pytest.approx(fresh, abs=1e-7)
+        # Several policies attain this discounted optimum, and they differ in the long run.
+        tied = [name for name in row if name.startswith("long_run_") and row["policy"] == "optimal"]
+        assert row | {name: fresh[name] for name in tied} == pytest.approx(fresh, abs=1e-7)
     assert len(pd.read_csv(path)) == 8
 
 
@@ -204,6 +206,33 @@ def test_a_million_points_start_without_all_being_made(tmp_path):
 def test_a_huge_grid_is_judged_before_it_begins(vary, message):
     with pytest.raises(aoilp.InvalidInput, match=message):
         aoilp.sweep(SMALL, vary)
+
+
+def test_ratios_and_growing_caps(tmp_path):
+    class Sender:
+        """A transmission takes two slots. ``per`` is the packet error rate."""
+
+        start = 1
+
+        def __init__(self, per=0.5, cap=4):
+            self.per, self.cap = per, cap
+            self.baselines = {"always": lambda age: "send"}
+
+        def actions(self, age):
+            return ["send"]
+
+        def transitions(self, age, action):
+            yield 1 - self.per, 1, {"cost": age, "time": 2}
+            yield self.per, min(age + 1, self.cap), {"cost": age, "time": 2}
+
+    asked = {"vary": {"per": [0.5, 0.75]}, "average": True, "workers": 1, "out": tmp_path / "a.csv"}
+    rows = aoilp.sweep(Sender, **asked, per="time", grow="cap").rows
+    assert [row["objective"] for row in rows] == pytest.approx([1, 1, 2, 2], rel=1e-5)
+    assert 4 == rows[0]["cap"] < rows[0]["grown_cap"] <= rows[2]["grown_cap"]
+    assert aoilp.sweep(Sender, **asked, per="time", grow="cap").resumed == 2
+    for other in ({"per": "time"}, {"grow": "cap"}):
+        with pytest.raises(aoilp.InvalidInput, match="a different sweep"):
+            aoilp.sweep(Sender, **asked, **other)
 
 
 def test_a_sweep_as_a_table_in_a_notebook():

@@ -1,6 +1,7 @@
 """An MDP as a JSON object and some arrays, so that it comes back without its model's code."""
 
 import itertools
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import is_dataclass, replace
 from functools import partial
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from aoilp.errors import ModelTooLarge, TimeLimitReached
 from aoilp.io._archive import checked_floats, checked_indices
 from aoilp.io._json_values import decode, encode
 from aoilp.mdp import (
@@ -67,11 +69,21 @@ def take_apart(mdp: MDP) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
         about["labels"] = list(mdp.states.all_labels())
     if layout.parts.order is not None and "queue" not in about:
         arrays["order"] = layout.parts.order
-    if origin.features or _loses_fields(mdp.states[0]):
-        table = features_of(mdp).table()
+    if (origin.features or _loses_fields(mdp.states[0])) and (table := _features(mdp)):
         about["features"] = list(table)
         arrays |= {f"feature_{number}": column for number, column in enumerate(table.values())}
     return about, arrays
+
+
+def _features(mdp: MDP) -> dict[str, NDArray[Any]]:
+    """A slip in the model's ``features`` is not worth the loss of a solution."""
+    try:
+        return features_of(mdp).table()
+    except (TimeLimitReached, ModelTooLarge):
+        raise
+    except Exception as error:
+        warnings.warn(f"the model's features are not saved: {error}", stacklevel=4)
+        return {}
 
 
 def _loses_fields(state: Any) -> bool:

@@ -13,6 +13,7 @@ from aoilp.mdp._mdp import MDP
 # A smaller share of the time at the cap seldom shows in an objective's first four digits.
 _REAL_SHARE = 1e-4
 _AGE_WORDS = {"age", "ages", "aoi", "aois", "aoii", "staleness"}
+_VAGUE_WORDS = {"state", "delta", "deltas", "tau", "time", "elapsed", "since", "last", "update"}
 _CAP_WORDS = {"max", "maximum", "cap", "limit", "truncation", "bound"}
 _PAIRS_EXAMINED = 2_000
 
@@ -28,7 +29,7 @@ class Cap(NamedTuple):
 def caps_reached(mdp: MDP, pairs: Ints, weights: Floats) -> list[Cap]:
     """Return the caps at which an occupation spends a real share of its time, greatest first.
 
-    A field is an age if its name says so, or if it behaves as one.
+    A field is an age if its name says so, or says nothing and it behaves as one.
     """
     states, owners, found = mdp.states, mdp.pair_state[pairs], []
     if (fixed := origin_of(mdp).fixed_caps) and set(states.fields_of(states[0])) <= set(fixed):
@@ -37,7 +38,7 @@ def caps_reached(mdp: MDP, pairs: Ints, weights: Floats) -> list[Cap]:
         if name in fixed or "_is_" in name or column.min() == (top := column.max()):
             continue
         share = float(weights[column[owners] == top].sum())
-        if share >= _REAL_SHARE and (_words(name) & _AGE_WORDS or _behaves_as_age(mdp, column)):
+        if share >= _REAL_SHARE and _is_age(mdp, name, column):
             found.append(Cap(name, top.item(), share))
     return sorted(found, key=lambda cap: -cap.share)
 
@@ -66,6 +67,11 @@ def likely_cap_parameter(mdp: MDP) -> str | None:
 def _words(name: str) -> set[str]:
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name)
     return set(re.findall(r"[a-z]+", spaced.lower()))
+
+
+def _is_age(mdp: MDP, name: str, column: NDArray[Any]) -> bool:
+    words = {word for word in _words(name) if len(word) > 1}
+    return bool(words & _AGE_WORDS) or (words <= _VAGUE_WORDS and _behaves_as_age(mdp, column))
 
 
 def _behaves_as_age(mdp: MDP, column: NDArray[Any]) -> bool:

@@ -81,7 +81,10 @@ def _parts(values: Sequence[Any], kinds: set[type]) -> list[tuple[int | str, str
 def _categories(
     stem: str, path: tuple[int | str, ...], values: Sequence[Any]
 ) -> Iterator[tuple[Field, NDArray[Any]]]:
-    others = {value for value in values if not isinstance(value, _NUMBERS)}
+    try:
+        others = {value for value in values if not isinstance(value, _NUMBERS)}
+    except TypeError:  # a state with its own hash may hold lists
+        return
     if len(others) <= _MOST_CATEGORIES:
         texts = np.array(list(map(label, values)))
         for text in sorted(set(map(label, others))):

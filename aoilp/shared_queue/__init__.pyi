@@ -2,7 +2,6 @@ from ._model import SharedQueue as SharedQueue
 from ._parameters import (
     ACTIONS as ACTIONS,
     APP as APP,
-    BASELINES as BASELINES,
     QueueState as QueueState,
 )
 from ._states import QueueStates as QueueStates

@@ -27,6 +27,8 @@ from aoilp.shared_queue._parameters import QueueParameters
 # The mode tells what came last: no update yet, an update, or an application packet after one.
 LEADING, AFTER_UPDATE, AFTER_APP = range(3)
 
+# Up to 8 transitions a state must have 32-bit indices.
+MOST_STATES = 2**28
 _MOST_NODES = 20_000_000
 _MOST_PLACES = 10_000
 

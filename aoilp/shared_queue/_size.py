@@ -4,13 +4,11 @@ from dataclasses import replace
 
 from aoilp._runtime import memory
 from aoilp.errors import ModelTooLarge
-from aoilp.shared_queue._numbering import Numbering, number_states
+from aoilp.shared_queue._numbering import MOST_STATES, Numbering, number_states
 from aoilp.shared_queue._parameters import QueueParameters
 
 # The peak of `aoilp solve`; see docs/large-models.md.
 BYTES_PER_STATE = 210
-# Up to 8 transitions a state must have 32-bit indices.
-_MOST_STATES = 2**28
 # With fewer bytes than this left, a smaller model is no mend.
 _NOTHING_LEFT = 50_000
 
@@ -22,7 +20,7 @@ def bytes_needed(model: QueueParameters) -> float:
 
 def numbering_within(model: QueueParameters, memory_limit: float | str | None) -> Numbering:
     room = memory.room(memory_limit)
-    most_states = min(room / BYTES_PER_STATE, _MOST_STATES)
+    most_states = min(room / BYTES_PER_STATE, MOST_STATES)
     numbering = number_states(model)
     if numbering and numbering.size <= most_states:
         return numbering
@@ -34,7 +32,7 @@ def numbering_within(model: QueueParameters, memory_limit: float | str | None) -
         obstacle = (
             memory.obstacle(memory_limit)
             if need > room
-            else f"at most {_MOST_STATES:,} states can be indexed"
+            else f"at most {MOST_STATES:,} states can be indexed"
         )
         problem = (
             f"the model has up to {_count(numbering.size)} states and would need about "

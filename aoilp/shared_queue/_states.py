@@ -11,7 +11,7 @@ from aoilp._runtime import watch
 from aoilp._runtime.arrays import Ints
 from aoilp.mdp import CompactStates, States, distinct, joined_labels
 from aoilp.shared_queue import _kernels as kernels
-from aoilp.shared_queue._numbering import Numbering, number_states
+from aoilp.shared_queue._numbering import MOST_STATES, Numbering, number_states
 from aoilp.shared_queue._parameters import APP, FEATURES, QueueParameters, QueueState, features
 
 _STATES_PER_STEP = 1 << 14
@@ -38,7 +38,7 @@ class QueueStates(CompactStates):
     def from_rows(cls, model: QueueParameters, rows: Ints) -> "QueueStates":
         """Undo `rows_of`; raise ValueError unless all rows are candidates of ``model``."""
         numbering = number_states(model)
-        tables = numbering and kernel_tables(model, numbering)
+        tables = numbering and numbering.size <= MOST_STATES and kernel_tables(model, numbering)
         ranks = _ranks_of(tables, rows.astype(np.int32, copy=False)) if tables else None
         if not tables or ranks is None:
             raise ValueError("these are not states of the model")

@@ -257,3 +257,14 @@ def test_a_path_that_cannot_be_read(tmp_path):
     for path in (tmp_path, tmp_path / "absent.npz"):
         with pytest.raises(aoilp.InvalidInput, match="cannot read"):
             aoilp.load(path)
+
+
+def test_a_slip_in_the_features_does_not_lose_the_solution(tmp_path):
+    class Slipping(MarkovChannel):
+        def features(self):
+            return ["age"]
+
+    best = aoilp.solve(aoilp.build(Slipping(max_age=4)))
+    with pytest.warns(UserWarning, match="features are not saved"):
+        aoilp.save(best, tmp_path / "s.npz")
+    assert aoilp.load(tmp_path / "s.npz").objective == best.objective

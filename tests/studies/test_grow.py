@@ -97,3 +97,16 @@ def test_bounds_that_no_cap_can_meet():
 def test_bad_arguments(name, options, words):
     with pytest.raises(aoilp.InvalidInput, match=words):
         aoilp.grow(Link(), name, **options)
+
+
+def test_a_slack_rate_that_ties_leave_open():
+    class Indifferent(Link):
+        def actions(self, state):
+            return [0, 1] if self.max_age.bit_length() % 2 else [1, 0]
+
+        def transitions(self, state, send):
+            for chance, after, paid in super().transitions(state, 1):
+                yield chance, after, paid | {"sent": send}
+
+    best = aoilp.grow(Indifferent(), "max_age", average=True, budgets={"sent": 2})
+    assert best.objective == pytest.approx(2)

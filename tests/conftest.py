@@ -2,7 +2,6 @@ import contextlib
 import functools
 import io
 import json
-import re
 import shlex
 
 import pytest
@@ -41,8 +40,7 @@ def cli(capsys, tmp_path, monkeypatch):
     def run(line):
         capsys.readouterr()
         code = _main.run(shlex.split(line))
-        out, error = capsys.readouterr()
-        return code, out, re.sub(r"Compiling.*\n", "", error)
+        return code, *capsys.readouterr()
 
     return run
 

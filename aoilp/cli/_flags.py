@@ -108,9 +108,8 @@ def command(
             with Output(given.pop("as_json")) as output:
                 _protect_inputs(given)
                 request = _request(family, keys, given, output)
-                seconds, memory = (request.given.get(key) for key in LIMITS)
-                if limits_each_point:
-                    seconds, memory = None, None if given.get("scheduler") else memory
+                limits = {} if limits_each_point else request.given
+                seconds, memory = map(limits.get, LIMITS)
                 with limited(seconds, memory) as output.on_overtime, family.blamed():
                     return function(request, output, **given)
 

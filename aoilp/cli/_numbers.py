@@ -39,7 +39,10 @@ def percent(share: float) -> str:
 
 def difference(value: float, base: float) -> str:
     """Return how far ``value`` lies above ``base``: as a share of it, unless it is 0."""
-    return percent(round((value - base) / abs(base), _DECIMALS)) if base else f"{value:.3g}"
+    if not (base and math.isfinite(value)):
+        return f"{value + 0:.3g}"
+    shown = percent(round((value - base) / abs(base), _DECIMALS))
+    return "nearly 100%" if shown == "100.0%" and base < value < 0 else shown
 
 
 def gap(share: float) -> str:

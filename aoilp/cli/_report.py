@@ -159,8 +159,8 @@ def rates(
     output.say()
     if is_discounted:
         output.say(
-            f"The objective is a discounted sum. Times {1 - problem.discount:.6g}, which is 1 minus "
-            "the discount, it gives the rate per slot."
+            f"The objective is a discounted sum. Times {1 - problem.discount:.6g}, which is 1 "
+            "minus the discount, it gives the rate per slot."
         )
     if steady and problem.mdp.states.have_age:
         ages = {share: steady.age_percentile(share) for share in (50, 90, 95, 99)}

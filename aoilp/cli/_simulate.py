@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict
 from functools import partial
@@ -16,6 +17,7 @@ from aoilp.cli._flags import SOLVE, command, plot_flag
 from aoilp.cli._output import Output
 from aoilp.cli._policies import named_policy, policy_flag
 from aoilp.cli._request import Request
+from aoilp.errors import SolverFailed
 from aoilp.io import ending, write_table
 
 if TYPE_CHECKING:
@@ -71,7 +73,10 @@ def simulate(
     def baseline_rows(name: str) -> list[dict[str, Any]]:
         with request.family.blamed():
             rule = problem.mdp.baselines[name]
-        return _rows(name, run_of(rule), _exact_rates(output, problem, rule))
+        rates = _exact_rates(output, problem, rule)
+        if problem.per and math.isinf(rates.get(problem.per, 1)):
+            raise SolverFailed(f"under it the rate of {problem.per} is 0")
+        return _rows(name, run_of(rule), rates)
 
     run = run_of(policy)
     exact = _exact_rates(output, problem, policy)

@@ -112,9 +112,10 @@ def _result_facts(problem: Problem, best: aoilp.Solution, is_proven: bool) -> di
 def _saving(
     problem: Problem, best: aoilp.Solution, baselines: Mapping[str, Score]
 ) -> dict[str, str]:
-    fair = {name: score.objective for name, score in baselines.items() if score.meets_bounds}
+    finite = {name: score for name, score in baselines.items() if math.isfinite(score.objective)}
+    fair = {name: score.objective for name, score in finite.items() if score.meets_bounds}
     if not fair:
-        return {"Saving": "none to state, as no baseline meets the bounds"} if baselines else {}
+        return {"Saving": "none to state, as no baseline meets the bounds"} if finite else {}
     name = min(fair, key=lambda name: problem.sign * fair[name])
     amount = numbers.difference(-problem.sign * best.objective, -problem.sign * fair[name])
     which = " that meets the bounds" * bool(problem.bounds)

@@ -43,7 +43,8 @@ def sweep(
 ) -> int:
     """Solve over a grid, for the optimal policy and the baselines.
 
-    The exit code is 1 if a point failed; an infeasible or too large point is no failure.
+    The time limit holds for each point. The exit code is 1 if a point failed; an infeasible or
+    too large point is no failure.
     """
     axes = request.scenario.sweep
     report.figure_path(plot)

@@ -40,6 +40,8 @@ class SweepTable(Protocol):
     def rows(self) -> Sequence[Row]: ...
     @property
     def objective_metric(self) -> str: ...
+    @property
+    def per(self) -> str | None: ...
 
 
 def frontier(curve: Frontier, ax: Axes | None = None, *, baselines: bool = True) -> Axes:
@@ -63,12 +65,11 @@ def frontier(curve: Frontier, ax: Axes | None = None, *, baselines: bool = True)
 
 def _mark_baseline(ax: Axes, curve: Frontier, name: str, number: int) -> None:
     style = {**series(number), "linestyle": "none", "markersize": 8, "markeredgewidth": 1.5}
-    policy = curve.mdp.baselines[name]
-    criterion: dict[str, Any] = {"average": curve.discount is None}
-    criterion |= {"per": curve.per} if curve.per else {}
+    policy, metric = curve.mdp.baselines[name], curve.objective_metric
+    average = curve.discount is None
     try:
         found = evaluate(
-            curve.mdp, policy, curve.discount, metric=curve.objective_metric, **criterion
+            curve.mdp, policy, curve.discount, average=average, metric=metric, per=curve.per
         )
         ax.plot(found.rates[curve.metric], found.objective, **style, label=literal(name))
     except TimeLimitReached:
@@ -157,7 +158,7 @@ def _sweep_lines(
         named.add(reason)
     if all(type(value) is int for value in result.axes[x]):
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    objective = _objective_label(result.objective_metric, "discount" not in first, None)
+    objective = _objective_label(result.objective_metric, "discount" not in first, result.per)
     ax.set_xlabel(literal(x))
     ax.set_ylabel(objective if y == "objective" else literal(y))
     settings = [f"{name} = {value}" for name, value in fixed.items()]

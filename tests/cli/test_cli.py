@@ -25,7 +25,7 @@ def test_solve_fits_a_screen(cli):
 
 def test_solve_as_json(data):
     found = data("solve --budget expensive=0.004 --floor app_delivered=0.3 --top 2")
-    assert (found["states"], found["method"]) == (8236, "dual")
+    assert (found["states"], found["method"]) == (8236, "accelerated")
     assert found["certificate"]["lower"] <= found["objective"] == pytest.approx(442.911164)
     assert found["prices"] == pytest.approx({"expensive": 28508.73, "app_delivered": 0})
     assert found["long_run"]["expensive"] > found["rates"]["expensive"]
@@ -229,3 +229,29 @@ def test_a_low_cap_is_pointed_out_and_can_be_grown(cli, data):
     out = cli(f"{line} --grow max_age")[1]
     assert ("not proof" in out, "--grow" in out) == (True, False)
     assert "--grow" not in cli(f"solve {SMALL}")[1]
+
+
+def test_every_command_takes_ratios(cli, data):
+    Path("m.py").write_text(
+        "import aoilp\n"
+        "def model():\n"
+        "    amounts = {'cost': [6, 2, 1], 'time': [3, 0.5, 0], 'energy': [3, 0, 0]}\n"
+        "    mdp = aoilp.MDP.from_pairs([0, 0, 0], [[1], [1], [1]], amounts)\n"
+        "    return mdp.with_baseline('quick', lambda s: 1).with_baseline('stuck', lambda s: 2)\n"
+    )
+    ratios = "--model m.py:model --average --per time"
+    # Half of the time goes to each of the first two actions, which cost 2 and 4 per unit of it.
+    line = f"{ratios} --budget energy=0.5"
+    best = data(f"solve {line}")
+    assert (best["per"], best["objective"]) == ("time", pytest.approx(3))
+    assert best["long_run"] == pytest.approx({"cost": 3, "time": 1, "energy": 0.5})
+    assert "25.0% over quick" in cli(f"solve {line}")[1]
+    assert data(f"evaluate {line} --policy quick")["objective"] == pytest.approx(4)
+    assert data(f"compare {line}")["policies"]["stuck"]["objective"] is None
+    assert data(f"verify {line} --backend highs")["agree"]
+    assert data(f"frontier energy {ratios} --plot f.svg")["objectives"] == pytest.approx([4, 2])
+    run = data(f"simulate {line} --baselines --slots 1e4 --confidence 0.9999")
+    assert run["estimates"]["cost"]["low"] < 3 < run["estimates"]["cost"]["high"]
+    assert list(run["baselines"]) == ["quick"]
+    swept = data(f"sweep {ratios} --vary budget.energy=0.25 --workers 1")
+    assert swept["rows"][0]["objective"] == pytest.approx(3.5)

@@ -22,8 +22,7 @@ def started(setup, *arguments, **options):
 def ended(process):
     with process:
         out, error = process.communicate()
-    lines = [line for line in error.splitlines() if not line.startswith("Compiling")]
-    return process.returncode, out, lines
+    return process.returncode, out, error.splitlines()
 
 
 def test_ctrl_c_ends_a_native_solver():

@@ -245,10 +245,10 @@ def test_sizes_are_checked_before_anything_is_allocated(tmp_path):
 
     with pytest.raises(aoilp.InvalidInput, match="damaged"):
         aoilp.load(with_start(boast.getvalue()))
-    path = with_start(bytes(400_000_000))
+    path = with_start(bytes(40_000_000))
     with (
         watch.limited(None, "10MB"),
-        pytest.raises(aoilp.ModelTooLarge, match=r"loading .* 400 MB"),
+        pytest.raises(aoilp.ModelTooLarge, match=r"loading .* 40 MB"),
     ):
         aoilp.load(path)
 

@@ -1,5 +1,159 @@
 """The command that turns an optimal policy into a short rule."""
 
+from __future__ import annotations
+
+from functools import partial
+
 import click
 
-COMMANDS: tuple[click.Command, ...] = ()
+import aoilp
+from aoilp._runtime import checks, values
+from aoilp._runtime.text import rates_text
+from aoilp.cli import _report as report
+from aoilp.cli._flags import SOLVE, assignments, command, plot_flag
+from aoilp.cli._output import Output
+from aoilp.cli._request import Request
+from aoilp.errors import InvalidInput
+from aoilp.io import ending
+
+
+@command(*SOLVE)
+@click.option("--leaves", metavar="N", help="The most leaves.  [default: 8, unless --loss is set]")
+@click.option("--loss", metavar="X", help="Use as few leaves as lose at most this, such as 0.1%.")
+@click.option(
+    "--out",
+    multiple=True,
+    metavar="FILE",
+    help="Write the rule as a C99 header (.h) or a Python function (.py). Repeatable.",
+)
+@click.option(
+    "--threshold", metavar="FEATURE", help="Tell whether the optimum is a threshold in this."
+)
+@plot_flag
+@click.option("--x", metavar="FEATURE", help="The feature along the bottom of the plot.")
+@click.option("--y", metavar="FEATURE", help="The feature up its side.")
+@click.option(
+    "--where", multiple=True, metavar="FEATURE=X", help="Fix a feature in the plot. Repeatable."
+)
+def rule(
+    request: Request,
+    output: Output,
+    leaves: str | None,
+    loss: str | None,
+    out: tuple[str, ...],
+    threshold: str | None,
+    plot: str | None,
+    x: str | None,
+    y: str | None,
+    where: tuple[str, ...],
+) -> None:
+    """Turn the optimal policy into a short rule, with its exact loss.
+
+    The plot is the map of the optimal policy over two features.
+    """
+    for path in out:
+        ending(path, (".h", ".py"))
+    report.figure_path(plot)
+    if not plot and (x or y or where):
+        raise InvalidInput("--x, --y and --where shape the figure; add --plot FILE")
+    size = (
+        None if leaves is None else checks.whole("--leaves", values.read("--leaves", leaves, "int"))
+    )
+    share = (
+        None if loss is None else checks.finite("--loss", values.read("--loss", loss, "float"), 0)
+    )
+    threshold, x, y = (name and _feature(request, name) for name in (threshold, x, y))
+    fixed = {
+        _feature(request, name): values.read(name, text, "float")
+        for name, text in assignments("--where", where, "battery=2").items()
+    }
+
+    best = request.solve()
+    found = aoilp.simplify(best, size, loss=share)
+    _describe(request, output, best, found)
+    for path in out:
+        output.write(path, found.export)
+    if threshold:
+        _describe_thresholds(output, aoilp.thresholds(best, threshold))
+    output.write(plot, partial(_draw, best, x, y, fixed))
+
+
+def _feature(request: Request, name: str) -> str:
+    from aoilp.mdp import features_of
+
+    return checks.as_known("feature", name, features_of(request.mdp).names)
+
+
+def _describe(request: Request, output: Output, best: aoilp.Solution, found: aoilp.Rule) -> None:
+    from aoilp.rules import Optimum, listing_of
+
+    assert found.objective is not None
+    assert found.loss is not None
+    assert found.rates is not None
+    problem, lines = request.problem, listing_of(found)
+    facts = {
+        "Bound"
+        if best.restriction
+        else "Optimum": f"{best.metric} {report.number(best.objective)}",
+        "Rule": f"{best.metric} {report.number(found.objective)}, evaluated exactly",
+        "Loss": Optimum(best).loss_text(found.loss),
+        "Leaves": str(found.leaves),
+    }
+    if problem.bounds:
+        rates = {bound.metric: found.rates[bound.metric] for bound in problem.bounds}
+        facts["Bounds"] = f"met, with {rates_text(rates)}"
+    report.introduce(output, problem, **facts)
+    output.say()
+    output.verbatim("\n".join(lines))
+    if best.restriction:
+        output.say()
+    report.warn_if_restricted(output, problem)
+    report.caps(output, best)
+    output.data |= {
+        "optimum": best.objective,
+        "objective": found.objective,
+        "loss": found.loss,
+        "leaves": found.leaves,
+        "rates": found.rates,
+        "features": found.features,
+        "rule": lines,
+    }
+
+
+def _describe_thresholds(output: Output, found: aoilp.Thresholds) -> None:
+    from aoilp.mdp import label
+    from aoilp.rules import rows_of_table, verdict_of
+
+    output.say()
+    output.say(verdict_of(found))
+    if found.holds:
+        header, *rows = rows_of_table(found)
+        output.table(header, rows, text=(len(found.by),), keys=len(found.by))
+    output.data["thresholds"] = {
+        "feature": found.feature,
+        "action": label(found.action),
+        "holds": found.holds,
+        "rising": found.rising,
+        "everywhere": found.everywhere,
+        "table": [
+            {
+                "where": dict(zip(found.by, key, strict=True)),
+                "threshold": value,
+                "chance": found.chances.get(key, 1.0),
+            }
+            for key, value in found.table.items()
+        ],
+        "counterexample": found.counterexample and list(map(label, found.counterexample)),
+    }
+
+
+def _draw(
+    best: aoilp.Solution, x: str | None, y: str | None, where: dict[str, float], path: str
+) -> None:
+    from aoilp import plots
+
+    (ax,) = plots.panels(1, size=(6.2, 4.6))
+    plots.save(plots.actions(best, ax, x=x, y=y, where=where), path)
+
+
+COMMANDS = (rule,)

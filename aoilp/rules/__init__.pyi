@@ -1,3 +1,4 @@
+from ._optimum import Optimum as Optimum
 from ._rule import ENDINGS as ENDINGS, Rule as Rule, listing_of as listing_of
 from ._simplify import simplify as simplify
 from ._threshold_table import (

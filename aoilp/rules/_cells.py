@@ -32,7 +32,8 @@ def is_whole(column: NDArray[Any]) -> bool:
 
 def grouped(columns: Sequence[NDArray[Any]], size: int) -> tuple[Ints, Ints]:
     """Number the distinct rows in rising order; return each row's number, and a row of each."""
-    codes, count = np.zeros(size, dtype=np.int64), 1
+    codes: Ints = np.zeros(size, dtype=np.int64)
+    count = 1
     for column in columns:
         if is_whole(column) and (span := int(column.max()) - int(column.min()) + 1) <= size:
             digits = column - column.min()

@@ -26,7 +26,7 @@ class Lines:
     """The states that allow both ``action`` and another, on their lines.
 
     Attributes:
-        states: Their numbers. ``pairs``, ``line``, ``place`` and ``chances`` have an entry for each.
+        states: Their numbers. ``pairs``, ``line``, ``place`` and ``chances`` are in this order.
         chances: The probability with which ``policy`` takes the action.
         values: The value of the feature at each place.
         examples: A state on each line.
@@ -66,7 +66,10 @@ class Lines:
     def optimal_demands(self, is_optimal: Flags) -> Intervals:
         """Return for each state the thresholds under which it takes only these pairs."""
         may_take = is_optimal[self.pairs]
-        may_leave = layout_of(self.policy.mdp).per_state(is_optimal * 1.0)[self.states] > may_take
+        may_leave = (
+            layout_of(self.policy.mdp).per_state(is_optimal.astype(np.float64))[self.states]
+            > may_take
+        )
         return Intervals(
             np.where(may_take, -np.inf, self.place + 1), np.where(may_leave, np.inf, self.place)
         )

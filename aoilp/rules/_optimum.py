@@ -58,6 +58,11 @@ class Optimum:
             return 0.0
         return shortfall if self.is_zero else shortfall / abs(self.solution.objective)
 
+    def loss_text(self, loss: float) -> str:
+        if self.is_zero:
+            return f"{loss:.3g} (the optimum is 0)"
+        return f"{np.format_float_positional(100 * loss, 3, fractional=False, trim='-')}%"
+
     def is_reached_by(self, occupation: Occupation, tolerance: float) -> bool:
         is_as_good = self._shortfall(occupation) <= tolerance * self.paid
         return is_as_good and self.problem.meets_bounds(occupation)

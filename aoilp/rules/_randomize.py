@@ -47,7 +47,7 @@ class Priced:
 
 def randomized(space: RuleSpace, trial: Trial, regrets: Regrets) -> Priced:
     """Return the best trial found among the trees that differ from this one in their leaves."""
-    best = Priced(trial, (trial.overruns > 0) * float(trial.violation > 0))
+    best = Priced(trial, np.where(trial.overruns > 0, float(trial.violation > 0), 0.0))
     if not space.problem.bounds or not np.isfinite(trial.cost):
         return best
     model = _LinearModel(space, trial, regrets)
@@ -80,23 +80,14 @@ class _LinearModel:
         matrix = mixing_matrix(list(leaves.values()), len(space.actions))
         self.owners, self.actions = _variables(trial.tree, matrix, regrets)
         self.chances = matrix[self.owners, self.actions]
-        self.slopes = np.zeros((1 + len(space.units), len(self.owners)))
-        is_usable = np.ones(len(self.owners), dtype=bool)
-        for variable, (owner, action) in enumerate(zip(self.owners, self.actions, strict=True)):
-            likeliest = matrix[owner].argmax()
-            if action != likeliest:
-                nudged = self.chances + _NUDGE * (self.owners == owner) * (
-                    (self.actions == action) * 1.0 - (self.actions == likeliest)
-                )
-                change = _outcome(space.evaluate(self._tree(nudged))) - _outcome(trial)
-                self.slopes[:, variable] = change / _NUDGE
-                is_felt = np.abs(change) > _NOISE * (np.abs(_outcome(trial)) + _is_bound(change))
-                is_usable[variable] = self.chances[variable] or (
-                    is_felt.any() and change[0] < np.inf
-                )
-        self.owners, self.actions = self.owners[is_usable], self.actions[is_usable]
-        self.chances = self.chances[is_usable]
-        self.slopes = np.nan_to_num(self.slopes[:, is_usable], posinf=0.0)
+        likeliest = matrix.argmax(axis=1)[self.owners]
+        slopes = np.column_stack([*map(self._slope, self.owners, self.actions, likeliest)])
+        # An action that changes nothing would come and go at the LP's whim.
+        sizes = np.concatenate([[abs(trial.cost)], 1 + np.abs(trial.overruns)])
+        is_felt = (np.abs(slopes) * _NUDGE > _NOISE * sizes[:, None]).any(axis=0)
+        is_kept = is_felt | (self.chances > 0)
+        self.owners, self.actions = self.owners[is_kept], self.actions[is_kept]
+        self.chances, self.slopes = self.chances[is_kept], slopes[:, is_kept]
 
         metrics = [(bound.metric, bound.limit) for bound in space.problem.bounds]
         self.margins = np.array([_MARGIN * (metrics.count(m) == 1 and m[1] != 0) for m in metrics])
@@ -152,6 +143,15 @@ class _LinearModel:
             self.trial, self.chances = trial, chances
         return is_finite
 
+    def _slope(self, owner: int, action: int, instead_of: int) -> Floats:
+        """Return the slope of taking one action in place of another; 0 if it cannot be had."""
+        step = np.where(self.actions == action, _NUDGE, 0.0) - _NUDGE * (self.actions == instead_of)
+        trial = self.trial
+        if action != instead_of:
+            trial = self.space.evaluate(self._tree(self.chances + step * (self.owners == owner)))
+        change = _outcome(trial) - _outcome(self.trial)
+        return change / _NUDGE if np.isfinite(trial.cost) else np.zeros(len(change))
+
     def _tree(self, chances: Floats) -> Tree:
         tree = self.trial.tree
         for owner in np.unique(self.owners[chances != self.chances]):
@@ -163,10 +163,6 @@ class _LinearModel:
 
 def _outcome(trial: Trial) -> Floats:
     return np.concatenate([[trial.cost], trial.overruns])
-
-
-def _is_bound(outcome: Floats) -> Floats:
-    return 1.0 * (np.arange(len(outcome)) > 0)
 
 
 def _variables(tree: Tree, matrix: Floats, regrets: Regrets) -> tuple[Ints, ...]:

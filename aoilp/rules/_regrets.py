@@ -47,7 +47,7 @@ def regrets_of(
         losses = mixing @ losses + insistence * (weights + is_mixed) * np.maximum(1 - agreement, 0)
 
     cells, where = np.unique(space.cells.of_state[states], return_inverse=True)
-    regrets = np.column_stack([np.bincount(where, row) for row in losses])
+    regrets = np.column_stack([np.bincount(where, row) for row in losses]).astype(np.float64)
     regrets -= regrets.min(axis=1, keepdims=True)
     rows, factors = _sample(regrets)
     table = rows_of(space.cells.table, cells[rows])

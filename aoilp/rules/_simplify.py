@@ -1,7 +1,5 @@
 """`simplify`: from an optimal policy to a small rule, with what the rule loses."""
 
-import numpy as np
-
 from aoilp._runtime import checks, watch
 from aoilp._runtime.text import counted, criterion_text
 from aoilp.errors import Infeasible, SolverFailed
@@ -61,13 +59,14 @@ def simplify(
             is_enough = not trial.violation and optimum.loss(trial.occupation) <= enough
             if is_enough or size in (leaves, improved_at + _IDLE_LEAVES):
                 break
+        can_grow = size == leaves < _MOST_LEAVES
         if trial.violation:
-            raise _failure(space, trial, size, can_grow=size == leaves < _MOST_LEAVES)
+            raise _failure(space, trial, size, _mend(can_grow))
         if loss is not None and not is_enough:
             raise SolverFailed(
                 f"found no rule of up to {counted(size, 'leaf', 'leaves')} within a loss of "
                 f"{loss:g}; the best, with {len(leaves_of(trial.tree))}, loses "
-                f"{optimum.loss(trial.occupation):.3g}, so accept that or give the model more features"
+                f"{optimum.loss(trial.occupation):.3g}, so accept that or {_mend(can_grow)}"
             )
         return _rule(space, trial, optimum)
 
@@ -76,10 +75,7 @@ def _summary(optimum: Optimum, trial: Trial) -> str:
     solution, objective = optimum.solution, optimum.problem.objective(trial.occupation)
     metric = solution.metric + (f" per {solution.per}" if solution.per else "")
     worth = f"{criterion_text(solution.discount)} {metric} {objective:.7g}"
-    if optimum.is_zero:
-        return f"{worth}, where the optimum is 0"
-    percent = 100 * optimum.loss(trial.occupation)
-    return f"{worth}, loss {np.format_float_positional(percent, 3, fractional=False, trim='-')}%"
+    return f"{worth}, loss {optimum.loss_text(optimum.loss(trial.occupation))}"
 
 
 def _rule(space: RuleSpace, trial: Trial, optimum: Optimum) -> Rule:
@@ -105,9 +101,12 @@ def _with_actions_of_mdp(space: RuleSpace, tree: Tree) -> Tree:
     return tree
 
 
-def _failure(space: RuleSpace, nearest: Trial, size: int, can_grow: bool) -> Exception:
+def _mend(can_grow: bool) -> str:
+    return "allow more leaves" if can_grow else "give the model more features"
+
+
+def _failure(space: RuleSpace, nearest: Trial, size: int, mend: str) -> Exception:
     found = f"found no rule of up to {counted(size, 'leaf', 'leaves')}"
-    mend = "allow more leaves" if can_grow else "give the model more features"
     if not nearest.rates:
         return SolverFailed(f"{found} whose objective could be evaluated; {mend}")
     bounds = space.problem.bounds

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import islice
+from itertools import groupby
 from textwrap import wrap
 from typing import Any
 
@@ -11,7 +11,7 @@ from aoilp._runtime.display import html_table
 from aoilp.mdp import Policy, label
 from aoilp.rules._identifiers import printable
 
-_MOST_ROWS = 20
+_MOST_ROWS = 30
 _NARROWEST_TERMINAL = 60
 
 
@@ -46,41 +46,47 @@ class Thresholds:
         return self.holds
 
     def __repr__(self) -> str:
-        lines = wrap(verdict_of(self), _NARROWEST_TERMINAL)
-        if self.holds:
-            rows = [[printable(cell) for cell in row] for row in rows_of_table(self, _MOST_ROWS)]
-            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-            for *values, threshold in rows:
-                cells = (value.rjust(width) for value, width in zip(values, widths, strict=False))
-                lines.append("  " + "  ".join([*cells, threshold]))
-        return "\n".join(lines + self._rest())
+        lines, rows = wrap(verdict_of(self), _NARROWEST_TERMINAL), rows_of_table(self)
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        for *values, threshold in rows if self.holds else ():
+            cells = (value.rjust(width) for value, width in zip(values, widths, strict=False))
+            lines.append("  " + "  ".join([*cells, threshold]))
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        header, *rows = rows_of_table(self, _MOST_ROWS)
-        title = " ".join([verdict_of(self), *self._rest()])
-        return html_table(title, rows, header if rows else ())
-
-    def _rest(self) -> list[str]:
-        more = len(self.table) - _MOST_ROWS
-        return [f"The attribute 'table' has {more:,} more."] if more > 0 else []
+        header, *rows = rows_of_table(self)
+        return html_table(verdict_of(self), rows, header if rows else ())
 
 
 def verdict_of(found: Thresholds) -> str:
     feature, action = printable(found.feature), printable(label(found.action))
     if found.counterexample:
         first, second = (printable(label(state)) for state in found.counterexample)
-        return f"Not a threshold in {feature}: {action} is optimal at {first}, but not at {second}."
+        breach = f"the policy takes {action} at {first}, but not at {second}"
+        return f"Not a threshold in {feature}: {breach}."
     scope = "every state" if found.everywhere else "the states that it visits"
     return f"A threshold policy in {feature} is optimal in {scope}."
 
 
-def rows_of_table(found: Thresholds, most: int | None = None) -> list[list[str]]:
-    """Return the header and the rows of the table, as text."""
-    relation = ">=" if found.rising else "<="
-    rows = [[*found.by, f"{label(found.action)} if {found.feature} {relation}"]]
-    for key, threshold in islice(found.table.items(), most):
+def rows_of_table(found: Thresholds) -> list[list[str]]:
+    """Return the header and the rows as text, with a run of equal thresholds in one row."""
+
+    def shared(key: tuple[float, ...]) -> tuple[tuple[float, ...], str]:
+        threshold = found.table[key]
         text = "never" if math.isinf(threshold) else f"{threshold:.12g}"
         if key in found.chances:
             text += f" (at {text}, with probability {found.chances[key]:.6g})"
-        rows.append([*(f"{value:.12g}" for value in key), text])
+        return key[:-1], text
+
+    relation = ">=" if found.rising else "<="
+    header = [*found.by, f"{label(found.action)} if {found.feature} {relation}"]
+    rows = [list(map(printable, header))]
+    for (_, text), run in groupby(found.table, shared):
+        if len(rows) > _MOST_ROWS:
+            return [*rows, ["..."] * len(header)]
+        first, *others = run
+        values = [f"{value:.12g}" for value in first]
+        if others:
+            values[-1] += f" to {others[-1][-1]:.12g}"
+        rows.append([*values, text])
     return rows

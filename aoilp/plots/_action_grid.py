@@ -1,0 +1,176 @@
+"""A policy's actions, gathered on a grid of two features."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aoilp._runtime import checks
+from aoilp._runtime.arrays import Flags, Floats, Ints
+from aoilp.errors import InvalidInput
+from aoilp.mdp import Policy, features_of, randomized_states
+
+# An axis with more values than this ends a little beyond the states that take this share of time.
+_SHOWN_WHOLE, _SHARE_SHOWN, _BEYOND = 50, 0.9999, 0.25
+# More columns or rows than this are merged.
+_MOST_BINS = 150
+# The features are chosen on so many of the most visited states.
+_MOST_JUDGED = 5_000
+# Choices of features that agree to so many digits are equally good, and the earlier wins.
+_DIGITS = 6
+# A value in ``where`` fits a feature that differs by this share: 0.3 fits 0.1 + 0.2.
+_SAME = 1e-12
+# The number that stands for all the rarer actions.
+OTHER_ACTIONS = -1
+
+
+@dataclass(frozen=True)
+class Axis:
+    """Bin k lies between ``edges[k]`` and ``edges[k + 1]``; the feature ranges over ``span``."""
+
+    name: str
+    edges: Floats
+    span: tuple[float, float]
+    is_whole: bool
+
+    @property
+    def centres(self) -> Floats:
+        return (self.edges[:-1] + self.edges[1:]) / 2
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Arrays are indexed by the bin of ``x`` and then by that of ``y``, of which there may be none.
+
+    Attributes:
+        time: The occupation of each cell.
+        shares: For each action, its share of that, or of the cell's states if none is visited.
+        is_randomized: Whether a state of the cell randomises.
+        is_weighted: Whether any cell holds several states.
+    """
+
+    x: Axis
+    y: Axis | None
+    time: Floats
+    shares: Mapping[int, Floats]
+    is_randomized: Flags
+    is_weighted: bool
+
+
+def grid_of(
+    policy: Policy,
+    weights: Floats,
+    names: tuple[str | None, str | None],
+    where: Mapping[str, float],
+    most_actions: int,
+) -> Grid:
+    """Gather the states that fit ``where``. Names that are None are chosen."""
+    mdp, table = policy.mdp, features_of(policy.mdp).table()
+    is_kept = _fitting(table, where)
+    x_name, y_name = _chosen(policy, weights * is_kept, table, names, is_kept)
+    is_randomized = np.zeros(mdp.n_states, dtype=bool)
+    is_randomized[randomized_states(policy)] = True
+
+    axes, cells, size = [], np.zeros(mdp.n_states, dtype=np.intp), 1
+    for name in (x_name, y_name) if y_name is not None else (x_name,):
+        is_kept &= np.isfinite(table[name])
+        axis = _axis(name, table[name][is_kept], weights[is_kept], is_randomized[is_kept])
+        bins, count = np.searchsorted(axis.edges, table[name], side="right") - 1, len(axis.centres)
+        is_kept &= (bins >= 0) & (bins < count)
+        axes, cells, size = [*axes, axis], cells * count + bins, size * count
+
+    def total(states: Ints | Flags, amounts: Floats | None = None) -> Floats:
+        sums = np.bincount(cells[states], amounts, minlength=size).astype(np.float64)
+        return sums.reshape(len(axes[0].centres), -1)
+
+    time = total(is_kept, weights[is_kept])
+    stakes = np.where(is_kept & (time.flat[cells * is_kept] > 0), weights, 1.0)
+    whole = total(is_kept, stakes[is_kept])
+    pairs = np.flatnonzero(is_kept[mdp.pair_state] & (policy.probabilities > 0))
+    states, taken = mdp.pair_state[pairs], mdp.pair_action[pairs].astype(np.intp)
+    amounts = stakes[states] * policy.probabilities[pairs] / whole.flat[cells[states]]
+    if len(used := np.unique(taken)) > most_actions:
+        use = np.bincount(taken, weights[states])[used]
+        taken[~np.isin(taken, used[np.argsort(-use)[: most_actions - 1]])] = OTHER_ACTIONS
+    order = sorted(np.unique(taken).tolist(), key=lambda action: action == OTHER_ACTIONS)
+    return Grid(
+        x=axes[0],
+        y=axes[1] if y_name is not None else None,
+        time=time,
+        shares={a: total(states[taken == a], amounts[taken == a]) for a in order},
+        is_randomized=total(is_kept & is_randomized) > 0,
+        is_weighted=bool(total(is_kept).max() > 1),
+    )
+
+
+def _fitting(table: Mapping[str, NDArray[Any]], where: Mapping[str, float]) -> Flags:
+    if not table:
+        raise InvalidInput("these states have no numeric field; give the model a features method")
+    if not isinstance(where, Mapping):
+        raise InvalidInput("where must map features to values, as in {'battery': 2}")
+    fits = np.ones(len(next(iter(table.values()))), dtype=bool)
+    for name, value in where.items():
+        column = table[checks.one_of("feature", name, table)]
+        number = value if isinstance(value, bool) else checks.finite(name, value)
+        if not (is_equal := fits & np.isclose(column, number, rtol=_SAME, atol=0)).any():
+            nearest = column[fits][np.abs(column[fits] - number).argmin()]
+            raise InvalidInput(f"no state fits {name}={number:g}; the nearest has {nearest:g}")
+        fits = is_equal
+    return fits
+
+
+def _chosen(
+    policy: Policy,
+    weights: Floats,
+    table: Mapping[str, NDArray[Any]],
+    names: tuple[str | None, str | None],
+    is_kept: Flags,
+) -> tuple[str, str | None]:
+    """Fill in the features that best tell the actions of the visited states apart."""
+    given = [checks.one_of("feature", name, table) for name in names if name is not None]
+    if len(set(given)) < len(given):
+        raise InvalidInput(f"x and y are both {given[0]}; name two features, or only one")
+    free = [n for n, c in table.items() if n not in given and c[is_kept].min() < c[is_kept].max()]
+    options = list(combinations(free, min(2 - len(given), len(free))))
+
+    mdp = policy.mdp
+    flows = weights[mdp.pair_state] * policy.probabilities
+    pairs = np.flatnonzero(flows)
+    pairs = pairs[np.argsort(-flows[pairs], kind="stable")[:_MOST_JUDGED]]
+    ranks = {
+        n: np.unique(c[mdp.pair_state[pairs]], return_inverse=True)[1] for n, c in table.items()
+    }
+
+    def purity(added: tuple[str, ...]) -> float:
+        """The chance that two slots in one cell take the same action."""
+        codes = sum(ranks[name] * len(pairs) ** k for k, name in enumerate((*given, *added)))
+        cells = np.unique(codes + np.zeros(len(pairs), dtype=int), return_inverse=True)[1]
+        kinds = np.unique(cells * len(mdp.actions) + mdp.pair_action[pairs], return_inverse=True)[1]
+        alike, all_ = np.bincount(kinds, flows[pairs]), np.bincount(cells, flows[pairs])
+        return round(float((flows[pairs] * alike[kinds] / all_[cells]).sum()), _DIGITS)
+
+    # The feature with more values goes along the longer side.
+    added = sorted(max(options, key=purity), key=lambda name: -ranks[name].max(initial=0))
+    x, y = (name if name is not None else added.pop(0) if added else None for name in names)
+    return (x, y) if x is not None else (y or next(iter(table)), None)
+
+
+def _axis(name: str, column: NDArray[Any], weights: Floats, is_randomized: Flags) -> Axis:
+    values, ranks = np.unique(column, return_inverse=True)
+    if not len(values):
+        raise InvalidInput(f"the feature {name} is nowhere finite; draw another")
+    span, values = (float(values[0]), float(values[-1])), values.astype(np.float64)
+    if len(values) > _SHOWN_WHOLE and weights.any():
+        shares = np.cumsum(np.bincount(ranks, weights)) / weights.sum()
+        ends = np.searchsorted(shares, [1 - _SHARE_SHOWN, _SHARE_SHOWN])
+        needed = np.concatenate([ends, ranks[is_randomized]])
+        margin = int(_BEYOND * np.ptp(needed)) + 2
+        values = values[max(needed.min() - margin, 0) : needed.max() + margin + 1]
+    gaps = np.diff(values) if len(values) > 1 else np.ones(1)
+    padded = np.concatenate([[values[0] - gaps[0]], values, [values[-1] + gaps[-1]]])
+    edges = (padded[:-1] + padded[1:]) / 2
+    step = -(-len(values) // _MOST_BINS)
+    return Axis(name, np.append(edges[:-1:step], edges[-1]), span, bool((values % 1 == 0).all()))

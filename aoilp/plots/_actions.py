@@ -1,0 +1,143 @@
+"""The map of a policy: its action over two features of the state."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import to_rgb
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import AutoLocator, MaxNLocator
+
+from aoilp._runtime.arrays import Flags, Floats
+from aoilp.chains import SteadyState
+from aoilp.errors import InvalidInput
+from aoilp.mdp import label, layout_of
+from aoilp.plots._action_grid import OTHER_ACTIONS, Axis, Grid, grid_of
+from aoilp.plots._style import axes_or_new, finished, literal
+from aoilp.solvers import Solution
+
+# Okabe and Ito's colours, light and dark in turn, so that the first few differ in greyscale too.
+_COLOURS = ("#E69F00", "#0072B2", "#CC79A7", "#009E73", "#F0E442", "#D55E00", "#56B4E9", "#777777")
+_PALENESS = 0.72
+# Up to so many bins along an axis, cells have borders and room for a dot.
+_ROOMY = 60
+_LEGEND_COLUMNS, _HEIGHT_OF_LEGEND_ROW = 3, 0.085
+_LONGEST_NAME = 22
+
+
+def actions(
+    result: Solution | SteadyState,
+    ax: Axes | None = None,
+    *,
+    x: str | None = None,
+    y: str | None = None,
+    where: Mapping[str, float] | None = None,
+) -> Axes:
+    """Draw the action of a solution, or of a steady state's policy, over two features.
+
+    A cell whose states take different actions is divided by their occupation. A ring marks a state
+    that randomises, pale cells are never visited, and a dot's area is its cell's occupation.
+
+    Args:
+        x: The feature along the bottom; by default, one of the two that best tell actions apart.
+        y: The feature up the side.
+        where: Values at which other features are fixed, as in ``{"battery": 2}``.
+    """
+    if isinstance(result, Solution):
+        weights = layout_of(result.mdp).per_state(result.occupation)
+    elif isinstance(result, SteadyState):
+        weights = result.distribution
+    else:
+        raise InvalidInput(
+            f"this draws solve(mdp) or steady_state(mdp, policy), not a {type(result).__name__}"
+        )
+    where = {} if where is None else where
+    grid, ax = grid_of(result.policy, weights, (x, y), where, len(_COLOURS)), axes_or_new(ax)
+    names = {a: label(result.policy.mdp.actions[a]) for a in grid.shares} | {
+        OTHER_ACTIONS: "others"
+    }
+    handles = _draw_cells(ax, grid, names) + _draw_marks(ax, grid)
+    _label(ax, grid, handles)
+
+    notes = [f"{name} = {value:g}" for name, value in where.items()]
+    notes += ["each cell's states weighted by their share of slots"] * grid.is_weighted
+    ax.set_title(literal("; ".join(["Action", *notes])), fontsize="medium", wrap=True)
+    return finished(ax)
+
+
+def _y_edges(grid: Grid) -> Floats:
+    return grid.y.edges if grid.y else np.array([0.0, 1.0])
+
+
+def _is_roomy(grid: Grid) -> bool:
+    return max(grid.time.shape) <= _ROOMY
+
+
+def _draw_cells(ax: Axes, grid: Grid, names: Mapping[int, str]) -> list[Any]:
+    """Stack the actions within each cell; return their entries in the legend."""
+    edges, is_visited = _y_edges(grid), grid.time > 0
+    bottoms, heights = np.broadcast_to(edges[:-1], grid.time.shape), np.diff(edges)
+    handles, has_pale = [], False
+    for (action, shares), colour in zip(grid.shares.items(), _COLOURS, strict=False):
+        tops, name = bottoms + shares * heights, names[action]
+        name = literal(name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME - 3]}...")
+        pale = tuple(1 - (1 - _PALENESS) * (1 - np.array(to_rgb(colour))))
+        for cells, face, gid in ((is_visited, colour, "visited"), (~is_visited, pale, "unvisited")):
+            boxes = _boxes(grid.x.edges, bottoms, tops, cells & (shares > 0))
+            style: dict[str, Any] = {"facecolors": [face], "linewidths": 0, "antialiaseds": False}
+            ax.add_collection(PolyCollection(list(boxes), label=name, gid=gid, **style))
+        handles.append(Patch(color=colour, label=name))
+        has_pale |= bool(shares[~is_visited].any())
+        bottoms = tops
+    if _is_roomy(grid):
+        ax.vlines(grid.x.edges, edges[0], edges[-1], colors="white", linewidths=0.7)
+        ax.hlines(edges, *grid.x.edges[[0, -1]], colors="white", linewidths=0.7)
+    return handles + [Patch(color="0.88", label="pale: not visited")] * has_pale
+
+
+def _boxes(edges: Floats, bottoms: Floats, tops: Floats, cells: Flags) -> Floats:
+    columns = np.nonzero(cells)[0]
+    left, right, low, high = edges[columns], edges[columns + 1], bottoms[cells], tops[cells]
+    return np.array([(left, low), (right, low), (right, high), (left, high)]).transpose(2, 0, 1)
+
+
+def _draw_marks(ax: Axes, grid: Grid) -> list[Any]:
+    """Draw the dots of occupation and the rings of randomisation; return their legend."""
+    rows = grid.y.centres if grid.y else np.array([0.5])
+    x, y = np.meshgrid(grid.x.centres, rows, indexing="ij")
+    width = min(14, 260 / len(grid.x.centres), 160 / len(rows))
+    handles, mark = [], {"marker": "o", "linestyle": "", "color": "black"}
+    if _is_roomy(grid) and (cells := grid.time > 0).any():
+        areas = width**2 * grid.time[cells] / grid.time.max()
+        ax.scatter(x[cells], y[cells], areas, "black", linewidths=0, zorder=3, gid="occupation")
+        name = f"{100 * grid.time.max():.3g}% of slots"
+        handles.append(Line2D([], [], markersize=width, markeredgewidth=0, label=name, **mark))
+    if (cells := grid.is_randomized).any():
+        size, ring = max(1.4 * width, 9), {"facecolors": "none", "edgecolors": "black"}
+        ax.scatter(x[cells], y[cells], size**2, zorder=4, gid="randomized", **ring)
+        handles.append(Line2D([], [], markersize=9, fillstyle="none", label="randomises", **mark))
+    return handles
+
+
+def _label(ax: Axes, grid: Grid, handles: list[Any]) -> None:
+    ax.grid(False)
+    for side, axis in ((ax.xaxis, grid.x), (ax.yaxis, grid.y)):
+        low, high = axis.edges[[0, -1]] if axis else (0, 1)
+        is_whole = axis and axis.is_whole
+        locator = MaxNLocator(integer=True, min_n_ticks=1) if is_whole else AutoLocator()
+        side.set_ticks([tick for tick in locator.tick_values(low, high) if low <= tick <= high])
+        side.set_label_text(_axis_name(axis) if axis else "Probability of the action")
+    # The legend gets room of its own, above the cells.
+    low, high = _y_edges(grid)[[0, -1]]
+    room = _HEIGHT_OF_LEGEND_ROW * (-(-len(handles) // _LEGEND_COLUMNS) + 0.5)
+    ax.set(xlim=tuple(grid.x.edges[[0, -1]]), ylim=(low, high + room * (high - low)))
+    ax.legend(handles=handles, loc="upper center", ncols=_LEGEND_COLUMNS, frameon=False, fontsize=9)
+
+
+def _axis_name(axis: Axis) -> str:
+    least, most = axis.span
+    is_cut = least < axis.edges[0] or most > axis.edges[-1]
+    return literal(axis.name) + f" (of {least:g} to {most:g})" * bool(is_cut)

@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import AutoLocator, MaxNLocator
 
 from aoilp._runtime.arrays import Flags, Floats
-from aoilp.chains import SteadyState
+from aoilp.chains import SteadyState, chain_of, steady_state
 from aoilp.errors import InvalidInput
 from aoilp.mdp import label, layout_of
 from aoilp.plots._action_grid import OTHER_ACTIONS, Axis, Grid, grid_of
@@ -26,6 +26,8 @@ _PALENESS = 0.72
 _ROOMY = 60
 _LEGEND_COLUMNS, _HEIGHT_OF_LEGEND_ROW = 3, 0.085
 _LONGEST_NAME = 22
+# An occupation that was rounded to 0 is raised to this.
+_RAREST = 1e-100
 
 
 def actions(
@@ -46,14 +48,7 @@ def actions(
         y: The feature up the side.
         where: Values at which other features are fixed, as in ``{"battery": 2}``.
     """
-    if isinstance(result, Solution):
-        weights = layout_of(result.mdp).per_state(result.occupation)
-    elif isinstance(result, SteadyState):
-        weights = result.distribution
-    else:
-        raise InvalidInput(
-            f"this draws solve(mdp) or steady_state(mdp, policy), not a {type(result).__name__}"
-        )
+    weights = _time_in_states(result)
     where = {} if where is None else where
     grid, ax = grid_of(result.policy, weights, (x, y), where, len(_COLOURS)), axes_or_new(ax)
     names = {a: label(result.policy.mdp.actions[a]) for a in grid.shares} | {
@@ -64,8 +59,26 @@ def actions(
 
     notes = [f"{name} = {value:g}" for name, value in where.items()]
     notes += ["each cell's states weighted by their share of slots"] * grid.is_weighted
-    ax.set_title(literal("; ".join(["Action", *notes])), fontsize="medium", wrap=True)
+    ax.set_title(literal("; ".join(["Actions", *notes])), fontsize="medium", wrap=True)
     return finished(ax)
+
+
+def _time_in_states(result: Solution | SteadyState) -> Floats:
+    """Return each state's occupation: above 0 just where it is visited, however rarely."""
+    if isinstance(result, Solution) and result.discount is None:
+        result = steady_state(result.mdp, result.policy)
+    if isinstance(result, Solution):
+        weights = layout_of(result.mdp).per_state(result.occupation)
+        visited = chain_of(result.mdp, result.policy).states
+    elif isinstance(result, SteadyState):
+        weights = result.distribution.copy()
+        visited = np.concatenate([recurrent.states for recurrent in result.classes])
+    else:
+        raise InvalidInput(
+            f"this draws solve(mdp) or steady_state(mdp, policy), not a {type(result).__name__}"
+        )
+    weights[visited] = np.maximum(weights[visited], _RAREST)
+    return weights
 
 
 def _y_edges(grid: Grid) -> Floats:
@@ -140,4 +153,4 @@ def _label(ax: Axes, grid: Grid, handles: list[Any]) -> None:
 def _axis_name(axis: Axis) -> str:
     least, most = axis.span
     is_cut = least < axis.edges[0] or most > axis.edges[-1]
-    return literal(axis.name) + f" (of {least:g} to {most:g})" * bool(is_cut)
+    return literal(axis.name) + f" (its whole range is {least:g} to {most:g})" * bool(is_cut)

@@ -50,9 +50,13 @@ def randomized(space: RuleSpace, trial: Trial, regrets: Regrets) -> Priced:
     best = Priced(trial, np.where(trial.overruns > 0, float(trial.violation > 0), 0.0))
     if not space.problem.bounds or not np.isfinite(trial.cost):
         return best
-    model = _LinearModel(space, trial, regrets)
+    model, is_remeasured = _LinearModel(space, trial, regrets), False
     for _ in range(_MOST_STEPS):
         chances, prices, is_feasible = model.optimum()
+        if model.is_settled(chances) and model.trial is not trial and not is_remeasured:
+            # Broyden's slopes are those of chords, and the prices need those of tangents.
+            model.remeasure()
+            (chances, prices, is_feasible), is_remeasured = model.optimum(), True
         if model.trial is best.trial and is_feasible == (not best.trial.violation):
             best = Priced(best.trial, prices)
         if model.is_settled(chances) or not model.move_to(chances):
@@ -142,6 +146,14 @@ class _LinearModel:
             self.slopes += np.outer(surprise, step) / (step @ step)
             self.trial, self.chances = trial, chances
         return is_finite
+
+    def remeasure(self) -> None:
+        """Measure the slopes anew in the leaves that randomise."""
+        for owner in np.flatnonzero(np.bincount(self.owners, self.chances > 0) > 1).tolist():
+            variables = np.flatnonzero(self.owners == owner)
+            likeliest = self.actions[variables[self.chances[variables].argmax()]]
+            for variable in variables:
+                self.slopes[:, variable] = self._slope(owner, self.actions[variable], likeliest)
 
     def _slope(self, owner: int, action: int, instead_of: int) -> Floats:
         """Return the slope of taking one action in place of another; 0 if it cannot be had."""

@@ -74,7 +74,8 @@ def grid_of(
     is_randomized = np.zeros(mdp.n_states, dtype=bool)
     is_randomized[randomized_states(policy)] = True
 
-    axes, cells, size = [], np.zeros(mdp.n_states, dtype=np.intp), 1
+    axes: list[Axis] = []
+    cells, size = np.zeros(mdp.n_states, dtype=np.intp), 1
     for name in (x_name, y_name) if y_name is not None else (x_name,):
         is_kept &= np.isfinite(table[name])
         axis = _axis(name, table[name][is_kept], weights[is_kept], is_randomized[is_kept])

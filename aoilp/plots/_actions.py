@@ -1,6 +1,7 @@
 """The map of a policy: its action over two features of the state."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -107,7 +108,7 @@ def _draw_cells(ax: Axes, grid: Grid, names: Mapping[int, str]) -> list[Any]:
         bottoms = tops
     if _is_roomy(grid):
         ax.vlines(grid.x.edges, edges[0], edges[-1], colors="white", linewidths=0.7)
-        ax.hlines(edges, *grid.x.edges[[0, -1]], colors="white", linewidths=0.7)
+        ax.hlines(edges, grid.x.edges[0], grid.x.edges[-1], colors="white", linewidths=0.7)
     return handles + [Patch(color="0.88", label="pale: not visited")] * has_pale
 
 
@@ -122,16 +123,16 @@ def _draw_marks(ax: Axes, grid: Grid) -> list[Any]:
     rows = grid.y.centres if grid.y else np.array([0.5])
     x, y = np.meshgrid(grid.x.centres, rows, indexing="ij")
     width = min(14, 260 / len(grid.x.centres), 160 / len(rows))
-    handles, mark = [], {"marker": "o", "linestyle": "", "color": "black"}
+    handles, mark = [], partial(Line2D, [], [], marker="o", linestyle="", color="black")
     if _is_roomy(grid) and (cells := grid.time > 0).any():
         areas = width**2 * grid.time[cells] / grid.time.max()
         ax.scatter(x[cells], y[cells], areas, "black", linewidths=0, zorder=3, gid="occupation")
         name = f"{100 * grid.time.max():.3g}% of slots"
-        handles.append(Line2D([], [], markersize=width, markeredgewidth=0, label=name, **mark))
+        handles.append(mark(markersize=width, markeredgewidth=0, label=name))
     if (cells := grid.is_randomized).any():
-        size, ring = max(1.4 * width, 9), {"facecolors": "none", "edgecolors": "black"}
-        ax.scatter(x[cells], y[cells], size**2, zorder=4, gid="randomized", **ring)
-        handles.append(Line2D([], [], markersize=9, fillstyle="none", label="randomises", **mark))
+        area = max(1.4 * width, 9) ** 2
+        ax.scatter(x[cells], y[cells], area, "none", edgecolors="black", zorder=4, gid="randomized")
+        handles.append(mark(markersize=9, fillstyle="none", label="randomises"))
     return handles
 
 

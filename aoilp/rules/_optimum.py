@@ -19,6 +19,7 @@ from aoilp.solvers import (
     advantages,
     occupation_in,
     problem_of,
+    scale_of,
     values_in,
 )
 
@@ -45,10 +46,7 @@ class Optimum:
                 f"this takes the Solution that solve(mdp) returns, not a {type(solution).__name__}"
             )
         self.solution, self.problem = solution, problem_of(solution)
-        self.occupation, metrics = occupation_in(solution), solution.mdp.metrics
-        self.paid = self.occupation.rate(np.abs(metrics[solution.metric]))
-        self.paid *= horizon(self.problem.discount)
-        self.paid /= self.occupation.rate(metrics[solution.per]) if solution.per else 1.0
+        self.occupation, self.paid = occupation_in(solution), scale_of(solution)
         is_unsigned = solution.certificate.lower <= 0 <= solution.certificate.upper
         self.is_zero = is_unsigned or abs(solution.objective) <= _NO_LOSS * self.paid
 
@@ -76,7 +74,7 @@ class Optimum:
         """The pairs that the policy takes, and those that tie with them."""
         (excess, cost, values), mdp = self._priced, self.problem.mdp
         sizes = np.abs(cost) + mdp.transitions @ np.abs(values.relative)
-        tie = _TIE * self.occupation.rate(np.abs(cost)) + _ROUNDING * sizes
+        tie = _TIE * self.occupation.rate(cost, in_size=True) + _ROUNDING * sizes
         return (excess <= tie) | (self.solution.policy.probabilities > 0)
 
     def _shortfall(self, occupation: Occupation) -> float:
@@ -88,7 +86,7 @@ class Optimum:
         problem, found = self.problem, []
         for multipliers in self._multipliers():
             cost = priced_cost(problem, multipliers, self.solution.objective)
-            if problem.bounds or problem.per:
+            if problem.is_priced:
                 iteration = PolicyIteration(problem.mdp, problem.discount)
                 iteration.minimize(cost, _ACCURACY)
                 values = iteration.values

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from aoilp._runtime.arrays import Floats, Ints
+from aoilp._runtime.tolerances import MARGIN
 from aoilp.rules._cells import routed
 from aoilp.rules._fit import Regrets
 from aoilp.rules._regrets import leaf_of, mixing_matrix
@@ -22,13 +23,11 @@ _MOST_STEPS = 16
 _MOST_NEWCOMERS = 10
 # The change of probability by which slopes are measured.
 _NUDGE = 1e-4
-# Aiming this far inside a bound keeps rounding from breaking it.
-_MARGIN = 1e-11
 # A probability, or a step, below this is rounding.
 _NOISE = 1e-13
 # Steps end once they promise less than this share of the cost.
 _SETTLED = 1e-11
-# HiGHS's tolerances are absolute, so the LP is magnified until they are below `_MARGIN`.
+# HiGHS's tolerances are absolute, so the LP is magnified until they are below `MARGIN`.
 _MAGNIFICATION = 1e5
 
 
@@ -68,7 +67,7 @@ def randomized(space: RuleSpace, trial: Trial, regrets: Regrets) -> Priced:
 
 def _rank(trial: Trial, prices: Floats) -> tuple[float, float]:
     """Charge twice the price for using the tolerance of the bounds, so that it never pays."""
-    return trial.violation, trial.cost + 2 * float(prices @ np.maximum(trial.overruns + _MARGIN, 0))
+    return trial.violation, trial.cost + 2 * float(prices @ np.maximum(trial.overruns + MARGIN, 0))
 
 
 class _LinearModel:
@@ -93,8 +92,9 @@ class _LinearModel:
         self.owners, self.actions = self.owners[is_kept], self.actions[is_kept]
         self.chances, self.slopes = self.chances[is_kept], slopes[:, is_kept]
 
+        # Between an equal budget and floor, or below a limit of 0, there is no room for a margin.
         metrics = [(bound.metric, bound.limit) for bound in space.problem.bounds]
-        self.margins = np.array([_MARGIN * (metrics.count(m) == 1 and m[1] != 0) for m in metrics])
+        self.margins = np.array([MARGIN * (metrics.count(m) == 1 and m[1] != 0) for m in metrics])
 
     def optimum(self) -> tuple[Floats, Floats, bool]:
         """Return the best chances, the prices, and whether they should meet the bounds."""

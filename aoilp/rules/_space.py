@@ -21,9 +21,9 @@ from aoilp.rules._quantities import quantities_of
 from aoilp.rules._tree import Tree
 from aoilp.solvers import best_pairs
 
-# Of a model with more actions, leaves take those that the optimal policy uses most.
-_MOST_ACTIONS = 64
-_MOST_TABLE_ENTRIES = 50_000_000
+# Of many actions, leaves may take those that the optimal policy uses most: this many states'
+# worth, within these limits.
+_STATE_ACTIONS, _LEAST_ACTIONS, _MOST_ACTIONS = 300_000, 32, 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +59,9 @@ class RuleSpace:
         self.problem, mdp = problem, problem.mdp
         self.cells = Cells(features_of(mdp).table(), mdp.n_states)
         self.quantities = quantities_of(self.cells.table)
-        self.units = np.array([abs(bound.limit) or 1.0 for bound in problem.bounds])
+        self.units = np.array(
+            [abs(bound.limit) or problem.least_amount(bound.metric) for bound in problem.bounds]
+        )
         self.evaluations = 0
 
         allowing = np.bincount(mdp.pair_action, minlength=len(mdp.actions))
@@ -103,7 +105,7 @@ class RuleSpace:
         except SolverFailed:
             # A poor tree can make a chain that is beyond double precision. Others will do.
             return self._failed(tree, Occupation(np.empty(0, dtype=np.int32), np.empty(0)))
-        if problem.per and not occupation.rate(problem.mdp.metrics[problem.per]) > 0:
+        if not problem.time(occupation) > 0:
             return self._failed(tree, occupation)
         cost = problem.sign * problem.objective(occupation) / horizon(problem.discount)
         rates = problem.rates(occupation)
@@ -121,6 +123,6 @@ class RuleSpace:
         has_choice = (np.bincount(mdp.pair_state) > 1)[mdp.pair_state]
         actions = np.flatnonzero(np.bincount(mdp.pair_action[has_choice], minlength=count))
         use = np.bincount(mdp.pair_action[optimal.pairs], optimal.weights, minlength=count)
-        most = min(_MOST_ACTIONS, max(4, _MOST_TABLE_ENTRIES // mdp.n_states))
+        most = np.clip(_STATE_ACTIONS // mdp.n_states, _LEAST_ACTIONS, _MOST_ACTIONS)
         kept = np.sort(actions[np.argsort(-use[actions], kind="stable")[:most]])
         return kept if len(kept) else self.preference[:1]

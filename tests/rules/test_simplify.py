@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from markov_channel import MarkovChannel
 from two_sources import TwoSources
+from update_or_wait import State as Delivered, UpdateOrWait
 
 import aoilp
 
@@ -17,7 +18,7 @@ def checked(best, *size, **options):
     """Return the rule, having evaluated it apart, one state at a time."""
     rule = aoilp.simplify(best, *size, **options)
     policy = aoilp.Policy.from_rule(best.mdp, rule)
-    criterion = {"discount": best.discount, "average": best.discount is None}
+    criterion = {"discount": best.discount, "average": best.discount is None, "per": best.per}
     exact = aoilp.evaluate(best.mdp, policy, metric=best.metric, **criterion)
     assert rule.objective == pytest.approx(exact.objective, rel=1e-9)
     assert rule.rates == pytest.approx(exact.rates, rel=1e-8)
@@ -146,6 +147,21 @@ def test_a_threshold_between_floats_is_round():
         np.repeat(range(5), 2), np.full((10, 5), 0.2), {"cost": np.ravel(costs) + 1}, states=states
     )
     assert "if gain < -2.0:" in repr(checked(aoilp.solve(mdp)))
+
+
+def test_a_ratio():
+    mdp = aoilp.build(UpdateOrWait(resolution=0.05))
+    best = aoilp.solve(mdp, average=True, per="time")
+    rule = checked(best)
+    assert (rule.leaves, rule(Delivered(0)), rule(Delivered(2))) == (2, 0.85, 0)
+    assert checked(best, 1).objective == pytest.approx(2)
+    sparing = aoilp.solve(mdp, average=True, per="time", budgets={"updates": 1 / 1.75})
+    assert checked(sparing).objective == pytest.approx(53 / 28)
+
+
+def test_a_ratio_leaves_out_rules_under_which_no_time_passes(link):
+    best = aoilp.solve(link(cap=20), average=True, minimize="cost", per="sent")
+    assert checked(best, 1).rates["sent"] == 1
 
 
 def test_a_model_without_a_choice():

@@ -1,5 +1,6 @@
 """A fleet's schedule, by whichever of three routes applies, with what it achieves."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats
 from aoilp.chains import Occupation, occupation_of
-from aoilp.errors import Infeasible, ModelTooLarge, SolverFailed, TimeLimitReached
+from aoilp.errors import Infeasible, ModelTooLarge, NoStationaryPolicy, SolverFailed, TimeLimitReached
 from aoilp.fleets._deciders import ByJointPolicy, ByOwnPolicies, ByPriority, Decider
 from aoilp.fleets._fleet import Fleet, limits_text
 from aoilp.fleets._joint import Product
@@ -42,10 +43,13 @@ class Outcome:
     optimum: float | None = None
 
 
-def under_limits(
+def best_outcome(
     fleet: Fleet, relaxed: Relaxation, rules: Rules, simulator: Simulator, seeds: tuple[Seed, Seed]
 ) -> Outcome:
     """The first seed serves to choose a rule, and the second to judge it."""
+    if not fleet.limits:
+        with suppress(NoStationaryPolicy):
+            return _by_own_policies(fleet, relaxed)
     product = Product(fleet.sources, fleet.limits)
     is_small = product.count_entries(_SMALL_PRODUCT)[1] <= _SMALL_PRODUCT
     if is_small and not rules.reserves.is_certain:
@@ -109,7 +113,7 @@ def _by_joint_optimum(fleet: Fleet, product: Product) -> Outcome:
     return Outcome("joint", ByJointPolicy(joint, best.policy), result, optimum=result.cost.mean)
 
 
-def by_own_policies(fleet: Fleet, relaxed: Relaxation) -> Outcome:
+def _by_own_policies(fleet: Fleet, relaxed: Relaxation) -> Outcome:
     """With budgets alone, policies that have the relaxed LP's occupations are optimal."""
     policies, rates = [], []
     examples = np.unique(fleet.kind_of, return_index=True)[1].tolist()

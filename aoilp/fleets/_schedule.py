@@ -11,7 +11,7 @@ from aoilp._runtime.arrays import frozen
 from aoilp._runtime.text import counted
 from aoilp.chains import Occupation, horizon
 from aoilp.fleets._fleet import Fleet, pose_fleet
-from aoilp.fleets._outcomes import Outcome, by_own_policies, missed_budgets, under_limits
+from aoilp.fleets._outcomes import Outcome, best_outcome, missed_budgets
 from aoilp.fleets._plan import Plan
 from aoilp.fleets._priorities import Lottery, Rules
 from aoilp.fleets._relaxation import TOLERANCE, Relaxation, Unattainable, relax
@@ -79,10 +79,7 @@ def schedule(
             Simulator(fleet, stack, values, slots),
             ((seed, _CHOOSING), (seed, _JUDGING)),
         )
-        if fleet.limits:
-            outcome = under_limits(fleet, relaxed, rules, simulator, seeds)
-        else:
-            outcome = by_own_policies(fleet, relaxed)
+        outcome = best_outcome(fleet, relaxed, rules, simulator, seeds)
 
         baselines = {}
         for name, ranking in rules.baselines().items():
@@ -153,7 +150,12 @@ def _notes(fleet: Fleet, relaxed: Relaxation, outcome: Outcome) -> Iterator[str]
     for bound in missed_budgets(fleet, result):
         yield (
             f"The schedule misses {bound}: its rate is {result.rates[bound.metric].mean:.6g}. No "
-            "rule was found that keeps this as well as the limits, so the gap means little."
+            "rule was found that keeps every limit and budget, so the gap means little."
+        )
+    if result.slots and not fleet.limits:
+        yield (
+            "The optimum splits some source's time between recurrent classes, which no stationary "
+            "policy was found to do. With a discount near 1 the plan would be optimal."
         )
     if not outcome.is_certain:
         yield (

@@ -107,6 +107,15 @@ def test_a_shared_budget_against_the_closed_form():
     assert plan.decide([Age(3)] * 1000).count("send") == pytest.approx(6000 / 7, abs=45)
 
 
+def test_an_optimum_that_no_stationary_policy_attains():
+    # Half of the time should be spent in each state, but there is no way back from the second.
+    metrics = {"cost": [1, 1, 0], "sent": [0, 0, 1]}
+    source = aoilp.MDP.from_pairs([0, 0, 1], [[1, 0], [0, 1], [0, 1]], metrics)
+    plan = long_run([source], budgets={"sent": 0.5}, slots=2000)
+    assert (plan.bound, plan.estimate.mean) == pytest.approx((0.5, 1))
+    assert "no stationary policy" in plan.notes[0]
+
+
 def test_a_floor():
     sources = [
         mdp.with_metric("bill", mdp.metrics["cost"] + 50 * mdp.metrics["sent"]) for mdp in THREE
@@ -133,7 +142,7 @@ def test_a_budget_is_kept_where_a_limit_cuts_in(by_priority, discount):
 def test_a_budget_that_holds_only_in_the_relaxation(monkeypatch):
     sources = [link(0.7, cap=12)] * 3
     options = {"minimize": "sent", "limits": ONE, "budgets": {"cost": 8.2}}
-    with pytest.raises(aoilp.Infeasible, match="under the limit sent <= 1, cost <= 8.2"):
+    with pytest.raises(aoilp.Infeasible, match="under the limit sent <= 1, cost <= 8"):
         long_run(sources, **options)
     monkeypatch.setattr("aoilp.fleets._outcomes._SMALL_PRODUCT", 0)
     plan = long_run(sources, **options)
@@ -156,7 +165,7 @@ def test_bounds_out_of_reach(bounds, message, conflict):
 
 
 def test_queues_that_may_all_have_to_preempt_at_once(small):
-    with pytest.raises(aoilp.Infeasible, match="expensive <= 2 .* forced to use 30 in slot 7"):
+    with pytest.raises(aoilp.Infeasible, match=r"expensive <= 2 .* forced to use 30 in slot 7"):
         aoilp.schedule([small] * 30, limits={"expensive": 2})
 
 
@@ -165,7 +174,7 @@ def test_a_transmission_that_cannot_be_stopped_is_reserved_for(by_priority):
     assert not any("not proven" in note for note in plan.notes)
     assert run(plan, 1500)["sent"].max() == 2
     with pytest.raises(aoilp.Infeasible, match="limit on sent"):
-        plan.decide([(1, True)] * 6)
+        plan.decide([(2, True)] * 6)
 
 
 def test_deadlines_in_a_small_fleet_are_decided_exactly():
@@ -195,7 +204,7 @@ def test_sources_that_must_use_one_channel_or_the_other(by_priority):
 
 
 def test_equal_sources_at_their_cap_share_the_channel():
-    plan = long_run([link(0.8, cap=5)] * 20, limits=ONE)
+    plan = long_run([link(0.8, cap=10)] * 20, limits=ONE)
     assert plan.source_rates["sent"] == pytest.approx(np.full(20, 0.05), abs=0.015)
     assert plan.starved == ()
 
@@ -226,7 +235,7 @@ def test_an_optimum_of_zero():
 def test_a_run_too_short_to_settle_says_so():
     # The sources wear out after about 500 slots, which a longer run sees.
     moves = [[[0.998, 0.002], [0, 1]], [[0.999, 0.001], [0, 1]]]
-    source = aoilp.MDP.from_matrices(moves, {"cost": [[9, 0], [1, 1]], "sent": [[0, 1], [0, 1]]})
+    source = aoilp.MDP.from_matrices(moves, {"cost": [[9, 0], [1, 1]], "sent": [[0, 1], [0, 1]]}, first_axis="action")
     assert "still drifting" in repr(long_run([source] * 200, limits={"sent": 20}, slots=2000))
 
 

@@ -11,7 +11,7 @@ from aoilp.mdp._labels import label
 from aoilp.mdp._states import States
 
 # The peak of building and solving, as examples/benchmarks/own_models.py measures it.
-_BYTES_PER_STATE, _BYTES_PER_PAIR, _BYTES_PER_AMOUNT, _BYTES_PER_TRANSITION = 110, 36, 8, 16
+_BYTES_PER_STATE, _BYTES_PER_PAIR, _BYTES_PER_AMOUNT, _BYTES_PER_TRANSITION = 150, 36, 8, 16
 # Indices have 32 bits.
 _MOST_TRANSITIONS = 2**31 - 1
 _STATES_EXAMINED = 1000

@@ -1,13 +1,17 @@
 """The shared queue as packets with time stamps.
 
 This checks the model, so it uses neither the MDP's matrices nor the rules that made them. Nothing
-here grows older: an age is the clock less a stamp. The policy is only a table to look things up in.
+here grows older: an age is the clock less a stamp. A policy is only a table to look things up in,
+either of all states or, where those cannot be listed, of thresholds.
 """
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from aoilp._runtime import watch
-from aoilp._runtime.arrays import Floats, Ints
+from aoilp._runtime.arrays import Flags, Floats, Ints
 from aoilp._runtime.compiled import compiled, inlined
 from aoilp.errors import SolverFailed
 from aoilp.mdp import Policy, layout_of
@@ -17,14 +21,29 @@ from aoilp.shared_queue._states import QueueStates
 _NO_STAMP = -1  # an application packet
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _STATES_PER_STEP = 1 << 18
+_ENDLESS = 2**62
+_EVENTS = ("age", "expensive", "sampling", "transmissions", "app_delivered", "app_lost")
+_LINK, _LOT, _TRAFFIC = range(3)
 
 
-class Device:
-    """The queue's `Simulator`."""
+class Slots(NamedTuple):
+    """For each slot, the queue at its start and the luck that it had."""
 
-    def __init__(self, model: QueueParameters, policy: Policy, seed: int) -> None:
+    age: Ints
+    packets: Ints
+    attempt: Ints
+    newest_age: Ints
+    oldest_age: Ints  # of the queued updates; the receiver's if there is none
+    first_place: Ints  # of a queued update, from 1; 0 if there is none
+    second_place: Ints
+    succeeds: Flags
+    arrives: Flags
+    restarts: Flags
+
+
+class _Packets:
+    def __init__(self, model: QueueParameters, seed: int | Sequence[int]) -> None:
         self._model, self._seed = model, seed
-        self._keys, self._p_sample, self._first_pairs = _table(policy)
         cost = max(model.expensive_cost, model.max_age)
         greatest = dict.fromkeys(METRICS, 1.0) | {"cost": cost, "age": model.max_age}
         if model.deadline is not None:
@@ -34,22 +53,67 @@ class Device:
 
     def restart(self) -> None:
         self._random = np.random.default_rng(self._seed)
-        self._stamps = np.zeros(self._model.queue_size, dtype=np.int64)
+        self._stamps = np.zeros(0, dtype=np.int64)
         self._status = np.zeros(4, dtype=np.int64)
 
-    def run(self, slots: int) -> tuple[dict[str, Floats], Ints]:
-        model, events = self._model, np.zeros((7, slots))
-        link = (model.max_age, min(model.max_attempts, 2**62), model.p_arrival, model.p_success)
+    def _advance(
+        self, slots: int, keys: Ints, table: Floats, p_restart: float = 0.0
+    ) -> tuple[dict[str, Floats], Ints, Floats]:
+        """Return each metric's amounts, what the policy saw, and the luck."""
+        model = self._model
+        longest = min(model.queue_size, int(self._status[-1]) + 2 * slots)
+        if longest > len(self._stamps):
+            self._stamps = np.resize(self._stamps, longest)
+        counts = (model.queue_size, model.max_age, model.max_attempts, model.max_updates)
+        limits = tuple(min(count or _ENDLESS, _ENDLESS) for count in counts)
+        chances = (model.p_arrival, model.p_success, p_restart)
         luck = self._random.random((slots, 3))
-        if not _run(*link, self._keys, self._p_sample, self._stamps, self._status, luck, events):
+        events, seen = np.zeros((len(_EVENTS), slots)), np.empty((7, slots), dtype=np.int64)
+        if not _run(limits, chances, keys, table, self._stamps, self._status, luck, events, seen):
             raise SolverFailed("the simulator reached a state that the MDP does not have")
-        names = ("age", "expensive", "sampling", "transmissions", "app_delivered", "app_lost")
         age, expensive = events[:2]
         amounts = {"cost": np.where(expensive, model.expensive_cost, age)}
-        amounts.update(zip(names, events[:-1], strict=True))
+        amounts.update(zip(_EVENTS, events, strict=True))
         if model.deadline is not None:
             amounts["late"] = (age > model.deadline).astype(np.float64)
-        return amounts, self._first_pairs[events[-1].astype(np.intp)] + (amounts["sampling"] > 0)
+        return amounts, seen, luck
+
+
+class Device(_Packets):
+    """The queue's `Simulator`."""
+
+    def __init__(self, model: QueueParameters, policy: Policy, seed: int) -> None:
+        super().__init__(model, seed)
+        self._keys, self._p_sample, self._first_pairs = _table(policy)
+
+    def run(self, slots: int) -> tuple[dict[str, Floats], Ints]:
+        amounts, (rows, *_), _ = self._advance(slots, self._keys, self._p_sample)
+        return amounts, self._first_pairs[rows] + (amounts["sampling"] > 0)
+
+
+class ThresholdDevice(_Packets):
+    """With n packets queued, it samples if it may once ``newest_age`` is ``thresholds[n]``.
+
+    The last threshold serves for all longer queues. After each slot the device goes back to the
+    start with the chance 1 - ``discount``, so that its long-run means are the discounted rates.
+    """
+
+    def __init__(
+        self,
+        model: QueueParameters,
+        thresholds: Sequence[float],
+        discount: float,
+        seed: Sequence[int],
+    ) -> None:
+        super().__init__(model, seed)
+        self._thresholds, self._p_restart = np.array(thresholds, dtype=np.float64), 1.0 - discount
+
+    def run(self, slots: int) -> tuple[dict[str, Floats], Slots]:
+        no_keys = np.empty(0, dtype=np.uint64)
+        amounts, seen, luck = self._advance(slots, no_keys, self._thresholds, self._p_restart)
+        succeeds = luck[:, _LINK] < self._model.p_success
+        arrives = luck[:, _TRAFFIC] < self._model.p_arrival
+        return amounts, Slots._make([*seen, succeeds, arrives, luck[:, _LOT] < self._p_restart])
 
 
 def _table(policy: Policy) -> tuple[Ints, Floats, Ints]:
@@ -83,41 +147,65 @@ def _fingerprints(rows: Ints, keys: Ints) -> None:
         keys[at] = key
 
 
+@inlined
+def _fingerprint(age: int, attempt: int, stamps: Ints, length: int, now: int) -> np.uint64:
+    key = _mix(_mix(_MIXER, age), attempt)
+    for place in range(length):
+        key = _mix(key, APP if stamps[place] == _NO_STAMP else now - stamps[place])
+    return key
+
+
 @compiled
 def _run(
-    max_age: int,
-    max_attempts: int,
-    p_arrival: float,
-    p_success: float,
+    limits: tuple[int, ...],
+    chances: tuple[float, ...],
     keys: Ints,
-    p_sample: Floats,
+    table: Floats,
     stamps: Ints,
     status: Ints,
     luck: Floats,
     events: Floats,
+    seen: Ints,
 ) -> bool:
-    """``freshest`` is the stamp of the receiver's update, and ``since`` when the head got there."""
+    """``freshest`` is the stamp of the receiver's update, and ``since`` when the head got there.
+
+    With ``keys``, the table has each state's chance of sampling, and the first row of ``seen`` gets
+    the state's row. Without, it has thresholds, and ``seen`` gets the counts of `Slots`.
+    """
+    queue_size, max_age, max_attempts, max_updates = limits
+    p_arrival, p_success, p_restart = chances
     now, freshest, since, length = status[0], status[1], status[2], status[3]
     age, expensive, sampling, transmissions = events[0], events[1], events[2], events[3]
-    delivered, lost, rows = events[4], events[5], events[6]
+    delivered, lost = events[4], events[5]
     for slot in range(len(luck)):
         attempt = now - since + 1 if length else 0
-        key = _mix(_mix(_MIXER, now - freshest), attempt)
-        for place in range(length):
-            key = _mix(key, APP if stamps[place] == _NO_STAMP else now - stamps[place])
-        row = np.searchsorted(keys, key)
-        if row == len(keys) or keys[row] != key:
-            return False
-        rows[slot] = row
-
         overdue = now - freshest == max_age
+        if len(keys):
+            key = _fingerprint(now - freshest, attempt, stamps, length, now)
+            row = np.searchsorted(keys, key)
+            if row == len(keys) or keys[row] != key:
+                return False
+            seen[0, slot], samples = row, luck[slot, _LOT] < table[row]
+        else:
+            updates, first, second, newest = 0, 0, 0, freshest
+            for place in range(length - 1, -1, -1):
+                if stamps[place] != _NO_STAMP:
+                    updates, first, second = updates + 1, place + 1, first
+                    newest = max(newest, stamps[place])
+            seen[0, slot], seen[1, slot], seen[2, slot] = now - freshest, length, attempt
+            seen[3, slot] = now - newest
+            seen[4, slot] = now - (stamps[first - 1] if first else freshest)
+            seen[5, slot], seen[6, slot] = first, second
+            may = not overdue and length < queue_size and updates < max_updates
+            samples = may and now - newest >= table[min(length, len(table) - 1)]
+
         head_goes = overdue
         if overdue:
             expensive[slot], freshest = 1, now
             lost[slot] = length > 0 and stamps[0] == _NO_STAMP
         elif length:
             transmissions[slot] = 1
-            received = luck[slot, 0] < p_success
+            received = luck[slot, _LINK] < p_success
             head_goes = received or attempt == max_attempts
             if stamps[0] == _NO_STAMP:
                 delivered[slot], lost[slot] = received, head_goes and not received
@@ -131,16 +219,18 @@ def _run(
                     kept += 1
             length = kept
 
-        if luck[slot, 1] < p_sample[row]:
+        if samples:
             sampling[slot], stamps[length] = 1, now
             length += 1
-        if luck[slot, 2] < p_arrival:
-            if length < len(stamps):
+        if luck[slot, _TRAFFIC] < p_arrival:
+            if length < queue_size:
                 stamps[length] = _NO_STAMP
                 length += 1
             else:
                 lost[slot] += 1
         now += 1
         age[slot] = now - freshest
+        if luck[slot, _LOT] < p_restart:
+            freshest, length = now, 0
     status[0], status[1], status[2], status[3] = now, freshest, since, length
     return True

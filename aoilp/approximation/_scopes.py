@@ -1,0 +1,70 @@
+"""Choosing how much the small model tells apart. Any scope gives a valid bound."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from aoilp._runtime.arrays import Floats, Ints
+from aoilp.approximation._bound import FeasiblePoint
+from aoilp.approximation._summary import Scope, can_drop, p_drop
+from aoilp.chains import occupation_of
+from aoilp.shared_queue import SharedQueue
+
+# These keep a solve within about a second.
+_COARSE_STATES, _FINE_STATES = 60_000, 160_000
+_MOST_PACKETS, _MOST_ATTEMPTS = 128, 16
+_FEWEST_AGES, _MOST_AGES = 64, 1_000
+# Below this chance, a drop or a run of failures moves the bound by less than 0.01%.
+_RARE = 2e-5
+# The shares of the time that may be spent where nothing is remembered, to be tried in turn.
+_LEFT_OUT = (0.001, 0.002, 0.004, 0.008, 0.015, 0.03, 0.06, 0.12, 0.25, 0.5)
+# For a count of queued updates that runs so far, the factor by which it multiplies the states.
+_COUNTING = {3: 4, 2: 3, 0: 1}
+
+
+def coarse_scope(queue: SharedQueue) -> Scope:
+    """Return a scope that remembers no update: three numbers describe a state."""
+    packets, attempts = min(queue.queue_size, _MOST_PACKETS), 1
+    while can_drop(queue) and attempts < min(queue.max_attempts, _MOST_ATTEMPTS):
+        if (1 - queue.p_success) ** attempts < _RARE:
+            break
+        attempts += 1
+    ages = min(max(_COARSE_STATES // (packets * attempts), _FEWEST_AGES), _MOST_AGES)
+    return Scope(packets, attempts, min(queue.max_age, ages))
+
+
+def fine_scope(coarse: FeasiblePoint, cap_matters: bool) -> Scope | None:
+    """Return a scope that remembers an update where the coarse policy goes, if that would help."""
+    model = coarse.model
+    queue, scope = model.queue, model.scope
+    visits = occupation_of(model.mdp, coarse.solved.choice, model.discount)
+    visited = model.states.take(model.mdp.pair_state[visits.pairs])
+    longest = scope.packets - (scope.packets < queue.queue_size)
+    for left_out in _LEFT_OUT:
+        packets = min(_quantile(visited.packets, visits.weights, left_out) + 1, longest)
+        age = min(_quantile(visited.newest, visits.weights, left_out) + 1, scope.age)
+        if _states(scope, packets, age) <= _FINE_STATES:
+            break
+    else:
+        return None
+
+    if cap_matters and scope.age == queue.max_age:
+        most = min(longest, scope.age)
+        for updates, factor in _COUNTING.items():
+            # Half of all pairs of ages lie beyond the cap, and deadlines add a fifth.
+            per_place = 0.6 * factor * _states(scope, 1, scope.age)
+            fitting = math.isqrt(int(2 * _FINE_STATES / per_place))
+            if fitting >= min(packets, most):
+                kept = replace(scope, kept_packets=min(fitting, most), kept_age=scope.age)
+                return replace(kept, keeps_deadlines=True, updates=updates)
+    helps = p_drop(queue) > _RARE or queue.max_updates == 1
+    return replace(scope, kept_packets=packets, kept_age=age) if helps else None
+
+
+def _states(scope: Scope, packets: int, age: int) -> float:
+    return scope.attempts * packets * (packets + 1) / 2 * age**2
+
+
+def _quantile(counts: Ints, weights: Floats, left_out: float) -> int:
+    return int(np.searchsorted(np.bincount(counts, weights).cumsum(), 1 - left_out))

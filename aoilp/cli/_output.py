@@ -19,7 +19,7 @@ from aoilp._runtime import watch
 from aoilp.cli import _layout as layout
 from aoilp.cli._progress import Progress
 from aoilp.cli._streams import discard, tell
-from aoilp.errors import AoilpError, InvalidInput, TimeLimitReached
+from aoilp.errors import AoilpError, InvalidInput, ModelTooLarge, TimeLimitReached
 
 Result = TypeVar("Result")
 
@@ -101,6 +101,8 @@ class Output:
         self._progress.show(f"Writing {path}")
         try:
             writer(path)
+        except (TimeLimitReached, ModelTooLarge) as error:
+            self.fail(type(error)(f"could not finish {path}: {error}"))
         except AoilpError as error:
             self.fail(error)
         else:

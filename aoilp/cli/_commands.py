@@ -5,21 +5,23 @@ import click
 from aoilp import __version__
 from aoilp.cli import (
     _approximate,
+    _compare,
+    _evaluate,
+    _export,
     _frontier,
-    _policies,
     _reproduce,
     _rule,
     _schedule,
     _simulate,
     _solve,
-    _solving,
     _sweep,
+    _verify,
 )
 from aoilp.errors import InvalidInput
 
 _MODULES = (
-    _solve, _frontier, _rule, _policies, _simulate, _sweep, _schedule, _approximate, _solving,
-    _reproduce,
+    _solve, _compare, _frontier, _rule, _evaluate, _simulate, _sweep, _schedule, _approximate,
+    _verify, _export, _reproduce,
 )  # fmt: skip
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -59,9 +58,6 @@ class Request:
         from aoilp.solvers import solve_problem
 
         return solve_problem(problem, **{k: v for k, v in self.given.items() if k in METHOD})
-
-    def limited(self) -> AbstractContextManager[None]:
-        return nullcontext()
 
     @property
     def _solve_arguments(self) -> dict[str, Any]:

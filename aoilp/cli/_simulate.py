@@ -13,9 +13,9 @@ import click
 import aoilp
 from aoilp._runtime import checks
 from aoilp.cli import _report as report
+from aoilp.cli._evaluate import named_policy, policy_flag
 from aoilp.cli._flags import SOLVE, command, plot_flag
 from aoilp.cli._output import Output
-from aoilp.cli._policies import named_policy, policy_flag
 from aoilp.cli._request import Request
 from aoilp.errors import SolverFailed
 from aoilp.io import ending, write_table

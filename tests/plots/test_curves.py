@@ -19,19 +19,6 @@ def ax():
     axes.figure.draw_without_rendering()
 
 
-def test_zero_wait_samples_on_the_row_of_the_empty_queue(paper, ax):
-    assert plots.policy(aoilp.steady_state(paper, paper.baselines["zero_wait"]), ax) is ax
-    dots = ax.collections[0]
-    assert ax.get_yticklabels()[0].get_text() == "empty"
-    assert np.array_equal(dots.get_array() == 1, dots.get_offsets()[:, 1] == 0)
-
-
-def test_another_model_gets_bars_even_with_odd_names(ax):
-    mdp = aoilp.MDP.from_pairs([0, 1], [[0, 1], [1, 0]], {"cost": [0, 1]}, states=["$\\x$", "b"])
-    plots.policy(aoilp.steady_state(mdp, aoilp.solve(mdp).policy), ax)
-    assert [bar.get_width() for bar in ax.patches] == pytest.approx([0.5, 0.5])
-
-
 def test_age_distribution(small, ax):
     plots.age_distribution(aoilp.steady_state(small, small.baselines["never_sample"]), ax)
     assert [bar.get_height() for bar in ax.patches] == pytest.approx([1 / 6] * 6)

@@ -1,0 +1,71 @@
+"""The command that sets the optimal policy beside the baselines."""
+
+from dataclasses import asdict
+from functools import partial
+from typing import Any
+
+import click
+
+from aoilp.cli import _numbers as numbers, _report as report
+from aoilp.cli._flags import SOLVE, command
+from aoilp.cli._output import Output
+from aoilp.cli._request import Request
+from aoilp.io import ending, write_table
+
+
+@command(*SOLVE)
+@click.option("--out", metavar="FILE", help="Write the table as .csv.")
+def compare(request: Request, output: Output, out: str | None) -> None:
+    """Set the optimal policy beside the baselines."""
+    if out:
+        ending(out, [".csv"])
+    best, problem = request.solve(), request.problem
+    from aoilp.studies import Score, long_run_rates
+
+    def long_run(name: str) -> dict[str, float]:
+        return long_run_rates(best.mdp.baselines[name] if name != first else best.policy)
+
+    first = report.best_name(best.mdp)
+    scores = {first: Score(best.objective, dict(best.rates), meets_bounds=True)}
+    scores |= report.baseline_scores(request, output, problem)
+    found: dict[str, dict[str, Any]] = {name: asdict(score) for name, score in scores.items()}
+    for name, result in found.items():
+        result["long_run"] = (
+            output.optional(f"The long run of {name}", partial(long_run, name)) or {}
+            if problem.discount < 1
+            else result["rates"]
+        )
+    report.introduce(output, problem)
+    output.data["policies"] = found
+
+    results, sign = found.values(), problem.sign
+    losses = [numbers.difference(sign * r["objective"], sign * best.objective) for r in results]
+    rows: list[list[Any]] = [
+        ["Objective", *(numbers.number(result["objective"]) for result in results)],
+        ["Worse by", "", *losses[1:]],
+    ]
+    if problem.bounds:
+        rows.append(["Meets the bounds", *("yes" if r["meets_bounds"] else "no" for r in results)])
+    rows.append([f"Long run, per {problem.per or 'slot'}:"])
+    rows += [[f"  {name}", *(r["long_run"].get(name, "") for r in results)] for name in best.rates]
+    output.table(["", *found], rows)
+    if not all(result["meets_bounds"] for result in results):
+        output.say("Baselines ignore the bounds, and only by breaking one can they do better.")
+    if not best.mdp.baselines:
+        output.say("The model has no baselines; give it a member baselines = {name: rule}.")
+    report.warn_if_restricted(output, problem)
+    report.caps(output, best)
+    table = [
+        {"policy": name, "objective": r["objective"], "meets_bounds": r["meets_bounds"]}
+        | {_column(metric): rate for metric, rate in r["rates"].items()}
+        | {f"long_run_{metric}": rate for metric, rate in r["long_run"].items()}
+        for name, r in found.items()
+    ]
+    output.write(out, partial(write_table, rows=table))
+
+
+def _column(metric: str) -> str:
+    return f"rate_{metric}" if metric in ("policy", "objective", "meets_bounds") else metric
+
+
+COMMANDS = (compare,)

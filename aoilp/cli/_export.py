@@ -1,0 +1,36 @@
+"""The command that writes an LP or the MDP for other tools."""
+
+import click
+
+from aoilp.cli import _report as report
+from aoilp.cli._flags import LIMITS, PROBLEM, command
+from aoilp.cli._output import Output
+from aoilp.cli._request import Request
+from aoilp.io import ending
+
+
+@command(*PROBLEM, "per", *LIMITS)
+@click.option(
+    "--out", required=True, metavar="FILE", help="An LP as .mps or .lp, or the MDP as .drn."
+)
+@click.option("--method", metavar="NAME", help="Which LP: dual or primal.  [default: dual]")
+def export(request: Request, output: Output, out: str, method: str | None) -> None:
+    """Write either LP, or the MDP, for other tools."""
+    is_lp = ending(out, (".mps", ".lp", ".drn")) != ".drn"
+    method = method or ("primal" if request.scenario.solve.get("method") == "primal" else "dual")
+    mdp, problem = request.mdp, request.problem if is_lp else None
+    from aoilp.io import write_export
+
+    told = write_export(mdp, out, problem, method.lower())
+    if problem:
+        report.introduce(output, problem)
+        output.data["objective_factor"] = told.factor
+    elif any(request.given.get(kind) for kind in ("budgets", "floors")):
+        output.note("DRN holds the MDP alone, so the budgets and floors are not in the file.")
+    output.data |= {"states": mdp.n_states, "out": out, "notes": list(told.notes)}
+    for note in told.notes:
+        output.say(note)
+    output.wrote(out)
+
+
+COMMANDS = (export,)

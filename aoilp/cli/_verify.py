@@ -1,0 +1,57 @@
+"""The command that solves by every method, and compares."""
+
+from dataclasses import asdict
+
+import click
+
+from aoilp._runtime import checks
+from aoilp.cli import _report as report
+from aoilp.cli._flags import LIMITS, PROBLEM, command
+from aoilp.cli._output import Output
+from aoilp.cli._request import Request
+
+
+@command(*PROBLEM, "per", "backend", "solver", "max_iterations", *LIMITS)
+@click.option(
+    "--agreement",
+    default=1e-6,
+    metavar="X",
+    show_default=True,
+    help="The greatest relative disagreement that passes.",
+)
+def verify(request: Request, output: Output, agreement: float) -> int:
+    """Solve by every method from a cold start, and compare.
+
+    Both LPs run on each back end, or on the one that --backend names. The exit code is 1 if the
+    methods disagree, or one fails.
+    """
+    checks.positive("agreement", agreement)
+    problem = request.problem
+    from aoilp.studies import cross_check
+
+    found = cross_check(request.mdp, request.options)
+    worst = max(check.disagreement or 0.0 for check in found)
+    agree = worst <= agreement and not any(check.failure for check in found)
+    report.introduce(output, problem)
+    output.data |= {"agree": agree, "disagreement": worst, "checks": list(map(asdict, found))}
+    rows = (
+        [c.method, c.backend or "", c.solver or ""]
+        + (["failed", ""] if c.failure else [f"{c.objective:#.12g}", f"{c.disagreement:.0e}"])
+        + [f"{c.seconds:.2f}"]
+        for c in found
+    )
+    header = ["Method", "Back end", "Solver", "Its own objective", "Off by", "Seconds"]
+    output.table(header, rows, text=(0, 1, 2), keys=2)
+    output.say()
+    for check in found:
+        if check.failure:
+            output.say(f"{check.method} on {check.backend or 'its own'} failed: {check.failure}")
+    verdict = "All agree" if agree else "They DISAGREE"
+    output.say(
+        f"{verdict}: at most {worst:.0e} from the median, relatively ({agreement:g} passes)."
+    )
+    report.warn_if_restricted(output, problem)
+    return 0 if agree else 1
+
+
+COMMANDS = (verify,)

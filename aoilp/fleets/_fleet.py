@@ -74,6 +74,22 @@ class Fleet:
         columns = [bound.sign * mdp.metrics[bound.metric] for bound in self.bounds]
         return np.array(columns).reshape(len(columns), mdp.n_pairs).T
 
+    def sample(self, step: int) -> "Fleet":
+        """Return a fleet of one kind in ``step``, whose bounds are cut in proportion."""
+        # A fixed shuffle, since a table's rows often repeat a pattern.
+        kept = np.sort(np.random.default_rng(0).permutation(len(self.kinds))[::step])
+        sources = np.flatnonzero(np.isin(self.kind_of, kept))
+        share = len(sources) / len(self.sources)
+        bounds = tuple(replace(bound, limit=share * bound.limit) for bound in self.bounds)
+        return Fleet(
+            tuple(self.sources[source] for source in sources),
+            tuple(self.kinds[kind] for kind in kept),
+            np.searchsorted(kept, self.kind_of[sources]),
+            None,
+            bounds[: len(self.limits)],
+            bounds[len(self.limits) :],
+        )
+
     def without_idle_bounds(self) -> "Fleet":
         """Drop each limit that no actions can pass, and each budget that a limit implies."""
         limits = tuple(

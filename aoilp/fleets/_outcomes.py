@@ -7,13 +7,20 @@ import numpy as np
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats
+from aoilp._runtime.tolerances import DEFAULT_GAP, SLACK
 from aoilp.chains import Occupation, occupation_of
-from aoilp.errors import Infeasible, ModelTooLarge, NoStationaryPolicy, SolverFailed, TimeLimitReached
+from aoilp.errors import (
+    Infeasible,
+    ModelTooLarge,
+    NoStationaryPolicy,
+    SolverFailed,
+    TimeLimitReached,
+)
 from aoilp.fleets._deciders import ByJointPolicy, ByOwnPolicies, ByPriority, Decider
 from aoilp.fleets._fleet import Fleet, limits_text
 from aoilp.fleets._joint import Product
 from aoilp.fleets._priorities import Rules
-from aoilp.fleets._relaxation import RATE_SLACK, TOLERANCE, Column, Relaxation
+from aoilp.fleets._relaxation import Column, Relaxation
 from aoilp.fleets._search import Search
 from aoilp.fleets._trials import Seed, Simulator, Trial
 from aoilp.lp import Bound, Problem
@@ -78,7 +85,7 @@ def missed_budgets(fleet: Fleet, trial: Trial) -> list[Bound]:
     for bound, scale in zip(fleet.budgets, fleet.scales[len(fleet.limits) :], strict=True):
         rate = trial.rates[bound.metric]
         excess = rate.low - bound.limit if bound.sign > 0 else bound.limit - rate.high
-        if excess > TOLERANCE * scale:
+        if excess > DEFAULT_GAP * scale:
             missed.append(bound)
     return missed
 
@@ -136,7 +143,7 @@ def _policy_of(fleet: Fleet, relaxed: Relaxation, kind: int) -> tuple[Policy, Oc
     cost, count = sum(weight * column.cost for weight, column in parts), fleet.counts[kind]
     excess = count * (visits.weights @ fleet.uses(kind)[visits.pairs] - uses)
     loss = count * (visits.rate(problem.cost) - cost)
-    if np.all(excess <= RATE_SLACK * fleet.scales) and loss <= TOLERANCE / 10 * relaxed.size:
+    if np.all(excess <= SLACK * fleet.scales) and loss <= DEFAULT_GAP / 10 * relaxed.size:
         return policy, visits
     # The mixture spans recurrent classes, which takes a search for the way into each.
     shares = [
@@ -167,7 +174,7 @@ def _exact(fleet: Fleet, source_rates: Floats) -> Trial:
     totals = dict(zip(fleet.metrics, source_rates.sum(axis=0).tolist(), strict=True))
     cost = fleet.kinds[0].sign * totals[fleet.kinds[0].metric]
     rates = {name: Estimate(total, total, total) for name, total in totals.items()}
-    error = TOLERANCE * abs(cost)
+    error = DEFAULT_GAP * abs(cost)
     return Trial(
         Estimate(cost, cost - error, cost + error), rates, source_rates, slots=0, has_settled=True
     )

@@ -6,7 +6,7 @@ priority is the score that it saves for each unit of the limits that it adds: th
 at which it would still beat the lighter pairs of its state.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +23,7 @@ from aoilp.solvers import PolicyIteration, advantages
 
 # A limit that is slack on average has no price, but can still bind in a slot.
 _LEAST_PRICE_SHARE = 0.01
+_STRESSES = (1.1, 2.0)
 # Stands for the score of a pair that loses something for ever, and leaves room for sums.
 _RUINOUS = 1e300
 
@@ -46,9 +47,9 @@ class Rules:
         shares = prices[:count] * fleet.scales[:count]
         shares = shares / (shares.sum() or 1.0) + _LEAST_PRICE_SHARE
         weights = shares / fleet.scales[:count]
-        self._load = np.maximum(amounts[:, :count], amounts[:, amounts.shape[1] - count :]) @ (
-            weights / weights.max(initial=0.0)
-        )
+        self._weights = weights / weights.max(initial=0.0)
+        self._taken = np.maximum(amounts[:, :count], amounts[:, amounts.shape[1] - count :])
+        self._load = self._taken @ self._weights
         self._is_light = np.all(amounts <= amounts[reserves.fallback][stack.owners], axis=1)
         # A baseline knows no prices, so it keeps a budget by spending only what has accrued.
         self._accruing = [count + n for n, bound in enumerate(fleet.budgets) if bound.sign > 0]
@@ -63,13 +64,21 @@ class Rules:
         scores = np.minimum(excess, _RUINOUS) - self.stack.uses[:, :count] @ prices[:count]
         return self._by_scores(scores)
 
-    def by_savings(self, ranking: Ranking) -> Ranking | None:
-        """Serve the greatest saving first, whatever its load; None if all loads are alike."""
-        bases, offers = ranking.bases[self.stack.owners], ranking.priorities > -np.inf
-        if len(np.unique((self._load - self._load[bases])[offers])) < 2:
-            return None
-        savings = np.where(offers, ranking.scores[bases] - ranking.scores, -np.inf)
-        return Ranking(ranking.bases, ranking.scores, savings)
+    def variants(self, ranking: Ranking) -> Iterator[Ranking]:
+        """Yield other orders for the same scores, since greed by one ratio may pack badly.
+
+        With several limits, each in turn weighs more, lest it run out while the others have room.
+        With uneven loads, the greatest saving comes first whatever its load.
+        """
+        bases, scores, count = ranking.bases, ranking.scores, len(self._weights)
+        for stress in _STRESSES if count > 1 else ():
+            for weights in self._weights * (1 + (stress - 1) * np.eye(count)):
+                yield Ranking(
+                    bases, scores, self._efficiencies(bases, scores, self._taken @ weights)
+                )
+        own_bases, offers = bases[self.stack.owners], ranking.priorities > -np.inf
+        if len(np.unique((self._load - self._load[own_bases])[offers])) > 1:
+            yield Ranking(bases, scores, np.where(offers, scores[own_bases] - scores, -np.inf))
 
     def by_indices(self, prices: Floats) -> Ranking | None:
         """Rank by Whittle's indices for the only limit, with the budgets at their prices.

@@ -6,32 +6,32 @@ prices it is the optimum of the LP. The policies met on the way are columns, who
 proposes the next prices and in the end attains the bound.
 
 Prices start below ceilings, which rise while they bind. Approaching from below never meets the
-cost of a neglected source, which under a steep penalty would swamp all other digits.
+cost of a neglected source, which under a steep penalty would swamp all other digits. Where kinds
+are many, the prices of a sample of them spare most rounds.
 """
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Flags, Floats, Ints
+from aoilp._runtime.tolerances import DEFAULT_GAP, EPSILON, SLACK
 from aoilp.chains import Occupation, occupation_on
 from aoilp.errors import SolverFailed
 from aoilp.fleets._fleet import LIMIT_ROUNDING, Fleet
 from aoilp.fleets._master import Mixture, best_mixture
 from aoilp.solvers import PolicyIteration
 
-# The default tolerance of `solve`.
-TOLERANCE = 1e-8
 # Going well beyond the tolerance takes few rounds, and makes the prices exact.
-_PRICING_TOLERANCE = TOLERANCE / 100
-# A bound counts as met on average within this share of its scale.
-RATE_SLACK = 1e-10
+_PRICING_TOLERANCE = DEFAULT_GAP / 100
 _MOST_ROUNDS = 1_000
 _FIRST_RISE, _GREATEST_RISE = 8.0, 1e3
 _RISES_BEFORE_DOUBT = 3
-_EPSILON = float(np.finfo(float).eps)
+# With this many kinds, every so many-th is solved first, for prices within about this factor.
+_MANY_KINDS, _SAMPLE_STEP, _SAMPLE_ERROR = 24, 8, 1.12
 
 
 class Unattainable(Exception):
@@ -78,7 +78,11 @@ class Relaxation:
 
 
 def relax(fleet: Fleet) -> Relaxation:
-    return _Decomposition(fleet, with_cost=True).run()
+    guess = np.zeros(len(fleet.bounds))
+    if fleet.bounds and len(fleet.kinds) >= _MANY_KINDS:
+        with suppress(Unattainable):
+            guess = relax(fleet.sample(_SAMPLE_STEP)).prices
+    return _Decomposition(fleet, with_cost=True).run(guess)
 
 
 class _Decomposition:
@@ -89,16 +93,19 @@ class _Decomposition:
         self._columns: dict[tuple[int, bytes], Column] = {}
         self._solved_at = np.full((len(fleet.kinds), len(fleet.bounds)), np.nan)
 
-    def run(self) -> Relaxation:
-        fleet = self._fleet
-        self._solve(np.zeros(len(fleet.bounds)), np.ones(len(fleet.kinds), dtype=bool), 1)
+    def run(self, guess: Floats) -> Relaxation:
+        """Begin at prices on either side of ``guess``."""
+        fleet, every_kind = self._fleet, np.ones(len(self._solvers), dtype=bool)
+        self._solve(guess / _SAMPLE_ERROR, every_kind, 1)
         size = float(fleet.counts @ [column.paid for column in self._columns.values()])
-        ceilings, rises = (size or self._typical_cost()) / fleet.scales, 0
+        self._solve(guess * _SAMPLE_ERROR, every_kind, 1)
+        unguessed = (size or self._typical_cost()) / fleet.scales
+        ceilings, rises = np.where(guess > 0, _SAMPLE_ERROR**4 * guess, unguessed), 0
         for round_number in range(2, _MOST_ROUNDS):
             columns = list(self._columns.values())
             mixture = self._master(columns, ceilings, size)
             size = float(mixture.weights @ [fleet.counts[c.kind] * c.paid for c in columns])
-            exceeded = mixture.excess > RATE_SLACK * fleet.scales
+            exceeded = mixture.excess > SLACK * fleet.scales
             penalty = float(ceilings[exceeded] @ mixture.excess[exceeded])
             # A rough optimum is enough to see that a ceiling binds.
             enough = penalty / 2 if self._with_cost else 0.0
@@ -116,7 +123,7 @@ class _Decomposition:
                 return result
             rises += 1
             if rises == _RISES_BEFORE_DOUBT:
-                _Decomposition(fleet, with_cost=False).run()
+                _Decomposition(fleet, with_cost=False).run(0 * guess)
             rise = _FIRST_RISE ** max(rises - _RISES_BEFORE_DOUBT, 1)
             ceilings = np.where(exceeded, min(rise, _GREATEST_RISE) * ceilings, ceilings)
             if not ceilings @ fleet.scales < np.finfo(float).max / _GREATEST_RISE**2:
@@ -215,11 +222,5 @@ class _Decomposition:
         fleet = self._fleet
         terms = (-prices * fleet.levels).tolist()
         terms += (-prices * LIMIT_ROUNDING * fleet.scales)[: len(fleet.limits)].tolist()
-        for kind, (problem, solver) in enumerate(zip(fleet.kinds, self._solvers, strict=True)):
-            watch.checkpoint()
-            charges = np.abs(fleet.uses(kind)) @ prices
-            magnitudes = charges + np.abs(problem.cost) * (self._with_cost & (charges > 0))
-            priced = problem.priced(prices, self._with_cost)
-            below = priced - (len(prices) + 2) * _EPSILON * magnitudes
-            terms.append(fleet.counts[kind] * solver.lower_bound(below))
-        return math.fsum(terms) - 4 * _EPSILON * math.fsum(map(abs, terms))
+        terms += (fleet.counts * [solver.bounds.lower for solver in self._solvers]).tolist()
+        return math.fsum(terms) - 4 * EPSILON * math.fsum(map(abs, terms))

@@ -9,18 +9,20 @@ import numpy as np
 from aoilp._runtime import checks, watch
 from aoilp._runtime.arrays import frozen
 from aoilp._runtime.text import counted
+from aoilp._runtime.tolerances import DEFAULT_GAP
 from aoilp.chains import Occupation, horizon
 from aoilp.fleets._fleet import Fleet, pose_fleet
 from aoilp.fleets._outcomes import Outcome, best_outcome, missed_budgets
 from aoilp.fleets._plan import Plan
 from aoilp.fleets._priorities import Lottery, Rules
-from aoilp.fleets._relaxation import TOLERANCE, Relaxation, Unattainable, relax
+from aoilp.fleets._relaxation import Relaxation, Unattainable, relax
 from aoilp.fleets._reserves import reserves_for
 from aoilp.fleets._stack import Stack
 from aoilp.fleets._trials import FEWEST_SLOTS, Simulator, Trial, scaled
 from aoilp.fleets._unattainable import explain
 from aoilp.mdp import MDP, cap_warning, origin_of
 
+_WIDE_INTERVAL = 0.1
 # Each use of chance has a stream of its own.
 _CHOOSING, _JUDGING, _DECIDING = range(3)
 
@@ -105,7 +107,7 @@ def _plan(
     # The horizon and the product with it are each rounded.
     lower = relaxed.lower - 4 * math.ulp(relaxed.lower) if relaxed.lower else 0.0
     loss = max(result.cost.mean - lower, 0.0)
-    if loss <= TOLERANCE * relaxed.size or result.cost.mean == relaxed.size == 0:
+    if loss <= DEFAULT_GAP * relaxed.size or result.cost.mean == relaxed.size == 0:
         gap = loss / (relaxed.size or math.inf)  # an optimum of 0 has no digits of its own
     else:
         gap = loss / abs(lower) if lower else math.inf
@@ -170,10 +172,17 @@ def _notes(fleet: Fleet, relaxed: Relaxation, outcome: Outcome) -> Iterator[str]
         )
     if not result.has_settled:
         yield "The runs were still drifting, so the estimate may be biased; simulate more slots."
+    if result.cost.high - result.cost.low > _WIDE_INTERVAL * max(
+        relaxed.size, abs(result.cost.mean)
+    ):
+        yield (
+            "The interval is wide. If rare events carry the objective, as under a steep penalty, "
+            "even this interval may be too narrow."
+        )
     if starved := len(_starved(fleet, result)):
         yield f"{counted(starved, 'source is', 'sources are')} never served."
     yield from islice(_cap_warnings(fleet, relaxed), 1)
-    if relaxed.gap > TOLERANCE and relaxed.size:
+    if relaxed.gap > DEFAULT_GAP and relaxed.size:
         yield f"The bound holds, but may be {relaxed.gap:.0e} short of the relaxed LP's optimum."
     for restriction in {origin_of(kind.mdp).restriction for kind in fleet.kinds} - {None}:
         yield f"The bound holds under {restriction}; the full model may do better."

@@ -12,10 +12,11 @@ import numpy as np
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats
+from aoilp._runtime.tolerances import DEFAULT_GAP, SLACK
 from aoilp.fleets._fleet import Fleet
 from aoilp.fleets._master import Mixture, best_mixture
 from aoilp.fleets._priorities import Lottery, Ranking, Rules
-from aoilp.fleets._relaxation import RATE_SLACK, TOLERANCE, Relaxation
+from aoilp.fleets._relaxation import Relaxation
 from aoilp.fleets._trials import Seed, Simulator, Trial
 
 # This close to the bound, no other rule could gain enough to be worth a trial.
@@ -72,7 +73,7 @@ class Search:
         fleet, rules, relaxed = self._fleet, self._rules, self._relaxed
         by_prices = rules.by_prices(relaxed.solvers, relaxed.prices)
         yield "prices", by_prices
-        yield "prices", rules.by_savings(by_prices)
+        yield from (("prices", variant) for variant in rules.variants(by_prices))
         mdps = [kind.mdp for kind in fleet.kinds]
         if (
             self._count == 1
@@ -101,7 +102,7 @@ class Search:
 
     def _excess(self, tried: Candidate) -> float:
         over = (tried.uses + tried.margins / 2 - self._levels) / self._scales
-        return float(over[over > RATE_SLACK].sum())
+        return float(over[over > SLACK].sum())
 
     def _master(self, columns: list[Candidate], targets: Floats) -> Mixture:
         costs, uses = np.array([c.cost for c in columns]), np.array([c.uses for c in columns])
@@ -141,7 +142,7 @@ class Search:
     def _by_prices(self, prices: Floats) -> Ranking:
         for kind, solver in zip(self._fleet.kinds, self._relaxed.solvers, strict=True):
             watch.checkpoint()
-            solver.minimize(kind.priced(prices), TOLERANCE)
+            solver.minimize(kind.priced(prices), DEFAULT_GAP)
         return self._rules.by_prices(self._relaxed.solvers, prices)
 
     def _mix(self) -> None:

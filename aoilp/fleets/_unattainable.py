@@ -2,10 +2,10 @@
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats
+from aoilp._runtime.tolerances import SLACK
 from aoilp.chains import occupation_on
 from aoilp.errors import Infeasible
 from aoilp.fleets._fleet import Fleet
-from aoilp.fleets._relaxation import RATE_SLACK
 from aoilp.lp import Bound
 from aoilp.solvers import PolicyIteration
 
@@ -20,7 +20,7 @@ def explain(fleet: Fleet, prices: Floats) -> Infeasible:
     unmet = [
         number
         for number, bound in enumerate(fleet.bounds)
-        if bound.sign * (best[number] - bound.limit) > RATE_SLACK / 2 * fleet.scales[number]
+        if bound.sign * (best[number] - bound.limit) > SLACK / 2 * fleet.scales[number]
     ]
     if unmet:
         conflict = unmet[:1]
@@ -46,6 +46,6 @@ def _best_rate(fleet: Fleet, bound: Bound) -> float:
     for kind, count in zip(fleet.kinds, fleet.counts.tolist(), strict=True):
         watch.checkpoint()
         amounts, solver = kind.mdp.metrics[bound.metric], PolicyIteration(kind.mdp, kind.discount)
-        solver.minimize(bound.sign * amounts, RATE_SLACK)
+        solver.minimize(bound.sign * amounts, SLACK)
         total += count * occupation_on(solver.reached(), kind.discount).rate(amounts)
     return total

@@ -63,7 +63,9 @@ def random_source(random, n_states=3, n_actions=3):
     moves = random.random((n_actions, n_states, n_states)) ** 4 + 1e-3
     uses = random.integers(0, 4, (2, n_states, n_actions)) / 2 * (np.arange(n_actions) > 0)
     metrics = {"cost": random.normal(size=(n_states, n_actions)), "sent": uses[0], "power": uses[1]}
-    return aoilp.MDP.from_matrices(moves / moves.sum(axis=2, keepdims=True), metrics, first_axis="action")
+    return aoilp.MDP.from_matrices(
+        moves / moves.sum(axis=2, keepdims=True), metrics, first_axis="action"
+    )
 
 
 def criterion(discount):

@@ -235,7 +235,9 @@ def test_an_optimum_of_zero():
 def test_a_run_too_short_to_settle_says_so():
     # The sources wear out after about 500 slots, which a longer run sees.
     moves = [[[0.998, 0.002], [0, 1]], [[0.999, 0.001], [0, 1]]]
-    source = aoilp.MDP.from_matrices(moves, {"cost": [[9, 0], [1, 1]], "sent": [[0, 1], [0, 1]]}, first_axis="action")
+    source = aoilp.MDP.from_matrices(
+        moves, {"cost": [[9, 0], [1, 1]], "sent": [[0, 1], [0, 1]]}, first_axis="action"
+    )
     assert "still drifting" in repr(long_run([source] * 200, limits={"sent": 20}, slots=2000))
 
 

@@ -1,6 +1,7 @@
 """The flags that commands share. Their values are read as those of a scenario file are."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import click
@@ -52,6 +53,11 @@ top_flag = click.option(
 )
 
 
+def share(text: object) -> float:
+    """The type of a flag that takes 0.95 or 95%."""
+    return float(values.read("it", text, "float"))
+
+
 class _Command(click.Command):
     """A command whose flags include the parameters of whichever model ``--model`` names."""
 
@@ -67,8 +73,13 @@ class _Command(click.Command):
         ctx.meta["family"] = family
         taken = {flag for p in self._own_params(ctx) for flag in (*p.opts, *p.secondary_opts)}
         ctx.meta["flags"] = list(_parameter_flags(family, taken)) if self.takes_model else []
-        left = super().parse_args(ctx, args)
         flags = {flag for param in self.get_params(ctx) for flag in param.opts}
+        bare = [word for before, word in pairwise(["", *args]) if "-" not in (before[:1], word[:1])]
+        try:
+            left = super().parse_args(ctx, args)
+        except click.MissingParameter:
+            if not (left := bare):
+                raise
         words = [ctx.params.get(str(p.name)) for p in self.params if isinstance(p, click.Argument)]
         for word in [*(w for w in words if w and hints.flag_for_file(w, flags)), *left]:
             raise hints.stray(word, flags)

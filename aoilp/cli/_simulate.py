@@ -14,7 +14,7 @@ import aoilp
 from aoilp._runtime import checks
 from aoilp.cli import _report as report
 from aoilp.cli._evaluate import named_policy, policy_flag
-from aoilp.cli._flags import SOLVE, command, plot_flag
+from aoilp.cli._flags import SOLVE, command, plot_flag, share
 from aoilp.cli._output import Output
 from aoilp.cli._request import Request
 from aoilp.errors import SolverFailed
@@ -42,7 +42,7 @@ _FIGURES = ("mean", "low", "high", "exact")
     "--seed", default=0, metavar="N", show_default=True, help="The same seed gives the same run."
 )
 @click.option(
-    "--confidence", default=0.95, metavar="X", show_default=True, help="The level of the intervals."
+    "--confidence", type=share, default=0.95, metavar="X", help="Of the intervals.  [default: 95%]"
 )
 @click.option("--out", metavar="FILE", help="Write the estimates as .csv.")
 @plot_flag

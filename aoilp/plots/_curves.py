@@ -213,7 +213,7 @@ def _events(run: Simulation, drawn: str) -> dict[str, str]:
     events = [
         name
         for name, amounts in run.trace.items()
-        if name != drawn and np.isin(amounts, (0, 1)).all() and not amounts.all()
+        if name != drawn and np.allclose(amounts[amounts != 0], 1) and not amounts.all()
     ]
     return {name: name for name in events[:2]}
 

@@ -141,6 +141,9 @@ def test_reproduce(reproduced):
         ("solve --time-limit 1e-6", 1, "time limit"),
         ("solve device.toml", 2, "write --scenario device.toml"),
         ("frontier device.toml", 2, "write --scenario device.toml"),
+        ("export problem.mps", 2, "write --out problem.mps"),
+        ("export --queue-size 2", 2, "Missing option '--out'"),
+        ("simulate --confidence high", 2, "'--confidence': it must be a number"),
         ("device.toml", 2, "name a command"),
         ("evaluate p.csv", 2, "write --policy p.csv"),
         ("solve link.py:Link", 2, "write --model link.py:Link"),
@@ -209,7 +212,7 @@ def test_an_empty_scenario_is_pointed_out(cli):
 
 
 def test_an_own_model_is_simulated_beside_its_baselines(data):
-    line = f"simulate {LINK} --average --budget transmissions=0.4 --confidence 0.9999"
+    line = f"simulate {LINK} --average --budget transmissions=0.4 --confidence 99.99%"
     found = data(f"{line} --slots 1e5 --baselines --out run.csv --plot run.svg")
     always = found["baselines"]["always_send"]["cost"]
     assert always["low"] < 1 / 0.7 < always["high"]

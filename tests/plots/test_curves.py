@@ -87,3 +87,11 @@ def test_a_name_that_no_font_has_is_drawn_by_number(ax):
 
 def test_a_huge_range_gets_a_log_scale(ax):
     assert plots.frontier(frontier_with("b", costs=(1, 1e6)), ax).get_yscale() == "log"
+
+
+def test_the_trace_of_an_own_model_marks_its_events(ax):
+    amounts = {"cost": [3, 5], "sent": [0, 1 - 1e-16]}  # as a sum of probabilities comes out
+    mdp = aoilp.MDP.from_pairs([0, 1], [[0, 1], [1, 0]], amounts)
+    plots.trace(aoilp.simulate(mdp, aoilp.solve(mdp).policy, 100, trace_slots=4), ax)
+    assert legend_of(ax) == ["sent"]
+    assert ax.lines[1].get_xydata().tolist() == [[2, 5], [4, 5]]

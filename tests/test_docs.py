@@ -63,3 +63,25 @@ def test_every_flag_is_documented():
     for name, command in commands.commands.items():
         flags = {flag for p in command.params for flag in p.opts if flag.startswith("--")}
         assert {name, *flags} <= words
+
+
+def test_every_documented_json_key_is_there(data):
+    rows = re.findall(r"^\| `(\w+)` \| ([^|]*) \|$", text_of(ROOT / "docs" / "commands.md"), re.M)
+    Path("s.csv").write_text("p_arrival\n0.1\n0.3\n")
+    flags = {
+        "solve": "--top 1",
+        "frontier": "sampling",
+        "rule": "--leaves 2 --threshold age",
+        "evaluate": "--top 1",
+        "simulate": "--slots 100 --baselines",
+        "sweep": "--vary p_arrival=0.1 --workers 1",
+        "schedule": "--sources s.csv --limit sampling=1 --slots 2000",
+        "approximate": "--precision 0.1",
+        "verify": "--backend highs",
+        "export": "--out p.lp",
+    }
+    assert {name for name, _ in rows} == set(commands.commands)
+    for name, keys in rows:
+        if name != "reproduce":  # the test of the released interface has all its keys
+            found = data(f"{name} {flags.get(name, '')} --queue-size 2 --max-age 6")
+            assert set(re.findall(r"`(\w+)`", keys.partition("each with")[0])) <= set(found), name

@@ -1,6 +1,8 @@
 """The flags that commands share. Their values are read as those of a scenario file are."""
 
+import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import redirect_stdout
 from itertools import pairwise
 from typing import Any
 
@@ -68,7 +70,10 @@ class _Command(click.Command):
         family = Family(SharedQueue)
         if self.takes_model and (reference := _peek("--model", args)):
             seconds = _peek("--time-limit", args)
-            with limited(values.read("time_limit", seconds, "float", may_be_none=True), None):
+            with (
+                limited(values.read("time_limit", seconds, "float", may_be_none=True), None),
+                redirect_stdout(sys.stderr if "--json" in args else sys.stdout),
+            ):
                 family = load_family(reference)
         ctx.meta["family"] = family
         taken = {flag for p in self._own_params(ctx) for flag in (*p.opts, *p.secondary_opts)}

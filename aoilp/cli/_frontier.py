@@ -59,7 +59,7 @@ def frontier(
         output.cut_short(TimeLimitReached(stop) if watch.remaining() <= 0 else KeyboardInterrupt())
         facts["Unfinished"] = (
             "corners are missing, but lines between these are proven to lie within "
-            f"{numbers.gap(curve.error)} of the exact curve, relatively"
+            f"{100 * float(numbers.gap(curve.error)):g}% of the exact curve"
         )
     report.introduce(output, problem, **facts)
     corners = _corners(curve, floor)

@@ -37,8 +37,8 @@ def run(arguments: Sequence[str] | None = None) -> int:
         return _fail("out of memory; make the model smaller", 2)
     except (OverflowError, FloatingPointError):
         return _fail("a number is too large for double precision; choose larger units", 2)
-    except KeyboardInterrupt:
-        return _fail("interrupted", 1)
+    except KeyboardInterrupt as error:
+        return _fail(str(error) or "interrupted", 1)
 
 
 def main() -> NoReturn:

@@ -7,10 +7,11 @@ every file is tried, and the first error is raised last.
 import json
 import math
 import os
+import re
 import shutil
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, redirect_stdout
 from typing import Any, Self, TypeVar
 
 import click
@@ -24,6 +25,7 @@ from aoilp.errors import AoilpError, InvalidInput, ModelTooLarge, TimeLimitReach
 Result = TypeVar("Result")
 
 _PIPE_WIDTH = 100
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
 class Output:
@@ -47,6 +49,8 @@ class Output:
         self._stack.enter_context(watch.reporting(self._progress.show, on_notice=self.note))
         self._stack.callback(self._progress.stop)
         self._progress.start()
+        if self._as_json:  # a model's own print calls would spoil it
+            self._stack.enter_context(redirect_stdout(sys.stderr))
         return self
 
     def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
@@ -67,12 +71,14 @@ class Output:
 
     def say(self, text: str = "") -> None:
         """Add prose. It is wrapped on a screen, and left whole in a pipe."""
+        text = _printable(text)
         self._lines += layout.wrapped(text, self._width) if self._width else [text]
 
     def verbatim(self, text: str) -> None:
         self._lines.append(text)
 
     def facts(self, facts: Mapping[str, str]) -> None:
+        facts = {name: _printable(fact) for name, fact in facts.items()}
         self._lines += layout.fact_lines(facts, self._width or _PIPE_WIDTH)
 
     def table(
@@ -86,7 +92,8 @@ class Output:
 
         If it must be split, the first ``keys`` columns are repeated.
         """
-        cells = [[f"{c:.6g}" if isinstance(c, float) else str(c) for c in row] for row in rows]
+        cells = [[f"{c:.6g}" if isinstance(c, float) else _printable(c) for c in r] for r in rows]
+        header = list(map(_printable, header))
         width = self._width or _PIPE_WIDTH
         self._lines += ["", *layout.table_lines(header, cells, text, keys, width)]
 
@@ -157,6 +164,11 @@ class Output:
             discard(sys.stdout)
             if not isinstance(error, BrokenPipeError):  # a reader such as head has had enough
                 self.fail(AoilpError(f"cannot print the report: {error.strerror or error}"))
+
+
+def _printable(value: object) -> str:
+    """Spell out the control characters in a model's names, which would move the cursor."""
+    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], str(value))
 
 
 def _screen_width() -> int | None:

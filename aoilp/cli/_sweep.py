@@ -57,9 +57,13 @@ def sweep(
                 "first, or leave out --plot"
             )
     model = partial(request.family.factory, **request.scenario.model)
-    result = aoilp.sweep(
-        model, axes, out=out, workers=workers, scheduler=scheduler, **request.given
-    )
+    try:
+        result = aoilp.sweep(
+            model, axes, out=out, workers=workers, scheduler=scheduler, **request.given
+        )
+    except KeyboardInterrupt:
+        kept = f"; the same command resumes from {out}" if out else "; --out would keep the points"
+        raise KeyboardInterrupt(f"interrupted{kept}") from None
     statuses = Counter(row["status"] for row in result.rows if row["policy"] == "optimal")
     output.data |= {
         "axes": result.axes,

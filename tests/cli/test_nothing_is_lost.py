@@ -145,7 +145,13 @@ def test_an_unfinished_frontier_is_kept_and_called_so(cli, monkeypatch, small):
     curve = dataclasses.replace(aoilp.frontier(small, "sampling"), complete=False, error=0.0123)
     monkeypatch.setattr(aoilp, "frontier", lambda *_, **__: curve)
     code, out, error = cli(f"frontier sampling {SMALL} --out f.csv")
-    assert (code, "Unfinished" in out, "2e-02" in out) == (1, True, True)
+    assert (code, "Unfinished" in out, "within 2% of" in out) == (1, True, True)
     assert error == "error: interrupted\n"
     with open("f.csv") as file:
         assert {row["relative_error"] for row in csv.DictReader(file)} == {"0.0123"}
+
+
+def test_an_interrupted_sweep_says_how_to_go_on(cli, monkeypatch):
+    monkeypatch.setattr(aoilp, "sweep", raising(KeyboardInterrupt()))
+    code, _, error = cli("sweep --vary p_arrival=0,1 --out g.csv")
+    assert (code, error) == (1, "error: interrupted; the same command resumes from g.csv\n")

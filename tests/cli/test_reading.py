@@ -77,3 +77,15 @@ def test_time_left():
     assert clock.added_to("Writing: 10%", 61.0) == "Writing: 10%"
     assert clock.added_to("Writing: 20%", 91.0) == "Writing: 20%, about 4 min left"
     assert clock.added_to("Writing: 5%", 92.0) == "Writing: 5%"
+
+
+def test_a_model_cannot_garble_the_output(cli, data):
+    Path("m.py").write_text(
+        "import aoilp\n"
+        "print('loading')\n"
+        "def model():\n"
+        "    print('building')\n"
+        "    return aoilp.MDP.from_pairs([0], [[1]], {'cost': [2]}, states=['a\\rb'])\n"
+    )
+    assert data("solve --model m.py:model --average")["objective"] == pytest.approx(2)
+    assert "a\\rb  " in cli("solve --model m.py:model --top 1")[1]

@@ -6,7 +6,7 @@ A table can have millions of rows, so both directions work on blocks of them.
 import math
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import chain
 from operator import ne
 from typing import Any, NoReturn
@@ -81,7 +81,7 @@ class _Reader:
         self._last: tuple[int, str | None] | None = -1, None
 
     def take(self, block: Block) -> None:
-        columns, numbers = block.columns, np.asarray(block.numbers)
+        columns, numbers = block.columns, np.fromiter(block.numbers, np.int64)
         states = self._state_numbers(as_texts(columns["state"]))
         actions = _each_distinct(self._action_number, columns["action"], np.int64)
         chances = _each_distinct(_probability, columns["probability"], np.float64)
@@ -190,8 +190,7 @@ def _require_distinct(mdp: MDP, hashes: Ints) -> None:
 
 def _each_distinct(convert: Callable[[Any], Any], items: Sequence[Any], kind: type) -> NDArray[Any]:
     """Convert a column in which few values recur."""
-    converted = {item: convert(item) for item in set(items)}
-    return np.fromiter(map(converted.__getitem__, items), kind, len(items))
+    return np.fromiter(map(cache(convert), items), kind, len(items))
 
 
 def _is_version(column: str) -> bool:

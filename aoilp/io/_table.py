@@ -5,8 +5,7 @@ import io
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
-from operator import itemgetter
+from itertools import chain, islice, pairwise
 from typing import Any, TextIO
 
 from aoilp._runtime import checks, watch
@@ -116,12 +115,14 @@ def read_blocks(path: PathLike, required: Sequence[str]) -> Iterator[Block]:
             rows = _rows(chain(head, chain.from_iterable(pieces)), delimiter)
             for _ in range(done):
                 next(rows)
-            # The garbage collector soon ignores tuples of text; lists would double the time.
-            while cells := list(map(tuple, islice(rows, _ROWS_IN_BLOCK))):
+            while True:
                 watch.checkpoint(f"Reading: {done:,} rows")
-                if (block := _block(cells, done + 1, names)).numbers:
+                cells, ends = _next_rows(rows)
+                if not ends:
+                    return
+                if (block := _block(cells, ends, done + 1, names)).numbers:
                     yield block
-                done += len(cells)
+                done += len(ends)
     except csv.Error as error:
         raise InvalidInput(
             f"{path} is not valid CSV ({error}); look for an unclosed quote"
@@ -143,16 +144,30 @@ def _rows(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 
 
-def _block(rows: list[tuple[str, ...]], first: int, names: list[str]) -> Block:
-    numbers: Sequence[int] = range(first, first + len(rows))
+def _next_rows(rows: Iterator[list[str]]) -> tuple[list[str], list[int]]:
+    """Return the cells of some rows in one list, and where each row ends in it.
+
+    Holding a list for each row would set the garbage collector to work, and double the time.
+    """
+    cells: list[str] = []
+    ends = list(map(len, map(cells.__iadd__, islice(rows, _ROWS_IN_BLOCK))))
+    return cells, ends
+
+
+def _block(cells: list[str], ends: list[int], first: int, names: list[str]) -> Block:
+    numbers: Sequence[int] = range(first, first + len(ends))
     width, surplus = len(names), {}
-    if set(map(len, rows)) != {width} or not all(map(str.strip, map(itemgetter(0), rows))):
+    is_even = ends == list(range(width, width * len(ends) + 1, width))
+    if not is_even or not all(map(str.strip, cells[::width])):
+        rows = [cells[begin:end] for begin, end in pairwise([0, *ends])]
         numbers = [number for number in numbers if "".join(rows[number - first]).strip()]
-        rows = [rows[number - first] + ("",) * width for number in numbers]
-        for place, row in enumerate(rows):
+        cells = []
+        for place, number in enumerate(numbers):
+            row = rows[number - first] + [""] * width
+            cells += row[:width]
             if "".join(row[width:]).strip():
                 surplus[place] = [cell for cell in row[width:] if cell.strip()]
-    columns = {name: list(map(itemgetter(at), rows)) for at, name in enumerate(names) if name}
+    columns = {name: cells[at::width] for at, name in enumerate(names) if name}
     return Block(numbers, columns, surplus)
 
 

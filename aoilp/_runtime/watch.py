@@ -17,7 +17,6 @@ from aoilp.errors import TimeLimitReached
 
 Result = TypeVar("Result")
 
-SOLVER_THREAD = "aoilp solver"
 # GLPK counts milliseconds in 32 bits.
 _MOST_SOLVER_SECONDS = 2_000_000
 
@@ -146,7 +145,7 @@ def interruptibly(work: Callable[[], Result], cancel: Callable[[], None] | None 
         finally:
             done.set()
 
-    thread = threading.Thread(target=run, name=SOLVER_THREAD, daemon=True)
+    thread = threading.Thread(target=run, name="aoilp solver", daemon=True)
     thread.start()
     try:
         while not done.wait(0.05):

@@ -2,6 +2,7 @@
 
 import math
 import re
+import sys
 from collections.abc import Callable, Collection, Iterable, Sized
 from itertools import islice
 from typing import Any
@@ -74,6 +75,7 @@ def _read_all(read: Callable[[Any], Any], part: Collection[Any]) -> Iterable[Any
     items: Any = part.numbers() if isinstance(part, values.Range) else part
     items = items.tolist() if getattr(items, "ndim", None) == 1 else items
     kinds = set(map(type, items))
-    if kind in (int, float) and kinds in ({kind}, {int}) and all(abs(n) < 1e300 for n in items):
+    is_uniform = kind in (int, float) and kinds in ({kind}, {int})
+    if is_uniform and all(abs(item) <= sys.float_info.max for item in items):
         return map(kind, items)
     return map(read, part)

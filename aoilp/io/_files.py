@@ -108,7 +108,7 @@ class Claim:
         """Lock a file that is to take the place of this one."""
         if sys.platform != "win32":  # there, a file that is held open cannot be replaced
             self._let_go(keep=1)
-            self._locks.append(_lock(file, os.O_RDWR | os.O_CREAT))
+            self._locks.append(_lock(file, to_write=True))
 
     def release(self) -> None:
         with suppress(OSError):
@@ -128,12 +128,12 @@ class Claim:
             os.close(self._locks.pop(0))
 
 
-def _lock(file: PathLike, mode: int) -> int:
+def _lock(file: PathLike, to_write: bool) -> int:
     """Return a descriptor that holds the file's lock, or raise BlockingIOError."""
-    descriptor = os.open(file, mode, 0o666)
+    descriptor = os.open(file, os.O_RDWR | os.O_CREAT if to_write else os.O_RDONLY, 0o666)
     try:
         if sys.platform != "win32":
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(descriptor, (fcntl.LOCK_EX if to_write else fcntl.LOCK_SH) | fcntl.LOCK_NB)
     except BlockingIOError:
         os.close(descriptor)
         raise
@@ -144,7 +144,7 @@ def _lock(file: PathLike, mode: int) -> int:
 
 def _require_unclaimed(path: PathLike) -> None:
     try:
-        os.close(_lock(path, os.O_RDWR))
+        os.close(_lock(path, to_write=False))
     except BlockingIOError:
         raise _taken(path) from None
     except OSError:

@@ -23,13 +23,20 @@ _STATUS = {
     cp.UNBOUNDED_INACCURATE: Status.NO_OPTIMUM,
     cp.USER_LIMIT: Status.STOPPED,
 }
+# Tighter than the solvers' defaults, so that a policy can be read from the result, and about the
+# most that each kind of method can reach.
+_INTERIOR_POINT_ACCURACY, _FIRST_ORDER_ACCURACY = 1e-11, 1e-8
 # The options to try in turn, until one gives an optimum.
 _ATTEMPTS: dict[str, list[dict[str, Any]]] = {
-    "CLARABEL": [{"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}],
+    "CLARABEL": [
+        dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), _INTERIOR_POINT_ACCURACY)
+    ],
     "HIGHS": [{**options, **ACCURATE} for options in HIGHS_ALGORITHMS],
     "SCIPY": [{"method": "highs"}],
-    "SCS": [{"eps": 1e-8}],
-    "OSQP": [{"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 200_000}],
+    "SCS": [{"eps": _FIRST_ORDER_ACCURACY}],
+    "OSQP": [
+        {"eps_abs": _FIRST_ORDER_ACCURACY, "eps_rel": _FIRST_ORDER_ACCURACY, "max_iter": 200_000}
+    ],
 }
 # What each solver calls its time limit. ECOS, CVXOPT and some others have none.
 _TIME_LIMIT = {

@@ -25,6 +25,8 @@ _STATUS = {
     "TimeLimit": Status.STOPPED,
     "IterationLimit": Status.STOPPED,
 }
+# Against the largest value. CBC hands its values over with only eight digits.
+_FEASIBLE = 1e-5
 _CBC = ("PULP_CBC_CMD", "COIN_CMD")
 _CBC_ACCURATE = ["primalTolerance 1e-9", "dualTolerance 1e-9"]
 # The options to try in turn, until one gives an optimum.
@@ -151,7 +153,7 @@ def values_of(variables: list[Any]) -> Floats | None:
 def holds(problem: Any) -> bool:
     """Say whether the values meet the problem: PuLP sets them even when it is infeasible."""
     size = max(abs(variable.varValue or 0.0) for variable in problem.variables())
-    return bool(problem.infeasibilityGap(mip=False) <= 1e-5 * max(size, 1.0))
+    return bool(problem.infeasibilityGap(mip=False) <= _FEASIBLE * max(size, 1.0))
 
 
 def dual_sizes(rows: list[Any]) -> Floats | None:

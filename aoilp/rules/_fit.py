@@ -19,8 +19,8 @@ from aoilp.rules._tree import Condition, Leaf, Quantity, Split, Tree
 
 # The splits tried in a region from which the search may stray.
 _BREADTH = 4
-# Comparing two features is harder to read than testing one, so it must be this much better.
-_HANDICAP = 1.02
+# A test of two features is harder to read than a test of one, so it must be this much better.
+_HANDICAP = 1.2
 # Sums of the same regrets in another order differ by less than this share.
 _ROUNDING = 1e-12
 

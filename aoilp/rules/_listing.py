@@ -62,7 +62,9 @@ class Language:
         if quantity.other is None:
             return f"{self.features[quantity.feature]} {relation} {threshold!r}"
         left = self._multiple(quantity.weight, quantity.feature)
-        right = self._multiple(quantity.other_weight, quantity.other)
+        right = self._multiple(abs(quantity.other_weight), quantity.other)
+        if quantity.other_weight < 0:
+            return f"{left} + {right} {relation} {threshold!r}"
         if threshold == 1:  # both sides are whole
             return f"{left} {'>' if holds else '<='} {right}"
         offset = f" {'+' if threshold > 0 else '-'} {abs(threshold)!r}" if threshold else ""

@@ -32,6 +32,7 @@ class _Limit:
     size: float = math.inf  # as it was given
     ceiling: float = math.inf  # on the resident size of the process
     earlier_peak: float = 0.0
+    source: str = "memory_limit"
 
 
 _current = ContextVar("memory limit", default=_Limit())  # noqa: B039 (it is immutable)
@@ -46,15 +47,15 @@ def limited(memory_limit: float | str | None, whole_process: bool = False) -> It
         ceiling = min(size + max(resident() - LIBRARIES, 0), resident() + cgroups.memory_left())
     else:
         ceiling = size if memory_limit is None else resident() + size + _LOADING
-    inner = _Limit(min(size, outer.size), min(ceiling, outer.ceiling), _peak())
+    inner = _Limit(min(size, outer.size), min(ceiling, outer.ceiling), _peak(), outer.source)
     with _using(inner if whole_process or memory_limit is not None else outer):
         yield
 
 
 @contextmanager
-def shared(share: float, ceiling: float) -> Iterator[None]:
+def shared(share: float, ceiling: float, source: str) -> Iterator[None]:
     """Give the work a share of a process in which other work runs, all below ``ceiling``."""
-    with _using(_Limit(share, ceiling, _peak())):
+    with _using(_Limit(share, ceiling, _peak(), source)):
         yield
 
 
@@ -93,7 +94,7 @@ def obstacle(memory_limit: float | str | None = None) -> str:
         return "Python and its libraries alone fill the memory allowed, so raise that limit first"
     if size == math.inf or left < min(size, _left_by_limit()) * 0.99:
         return f"{describe(left)} is available"
-    words = f"the limit is {describe(size)} (memory_limit)"
+    words = f"the limit is {describe(size)} ({_current.get().source})"
     if left < size * 0.75:
         words += f", of which {describe(left)} is left beside Python and what it holds"
     return words
@@ -112,7 +113,7 @@ def enforce() -> None:
     taken = peak if peak > current.earlier_peak else resident()
     if taken > current.ceiling:
         cause = (
-            f"the limit of {describe(current.size)} (memory_limit); raise it, or"
+            f"the limit of {describe(current.size)} ({current.source}); raise it, or"
             if current.size < math.inf
             else "the end of the memory that it may use;"
         )

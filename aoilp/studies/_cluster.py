@@ -139,7 +139,8 @@ def _run(packed: bytes, limit: float | None, topic: str) -> list[Row]:
     whole = worker.memory_manager.memory_limit or memory.resident() + memory.available()
     room = max(_PLANNED * whole - BYTES_PER_PROCESS, 1)
     share = min(limit, room) if limit else room / worker.state.nthreads
-    with threads.single_threaded(), memory.shared(share, ceiling=_STOPPED * whole):
+    source = "memory_limit" if share == limit else "a point's share of its Dask worker"
+    with threads.single_threaded(), memory.shared(share, _STOPPED * whole, source):
         rows = point.run()
     # The next point must not find the memory held by a solver that could not be cancelled.
     watch.has_abandoned_solver(patience=threading.TIMEOUT_MAX)

@@ -43,7 +43,7 @@ def test_a_point_too_large_for_its_worker_is_not_tried(cluster):
     model = aoilp.SharedQueue(max_age=14)
     rows = aoilp.sweep(model, {"queue_size": [1, 8]}, scheduler=cluster.scheduler_address).rows
     assert [row["status"] for row in rows[::4]] == ["ok", "too_large"]
-    assert "would need about" in rows[4]["note"]
+    assert "share of its Dask worker" in rows[4]["note"]
 
 
 def test_a_worker_that_dies_and_a_point_that_fills_its_worker(cluster, tmp_path):

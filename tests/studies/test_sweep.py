@@ -111,7 +111,9 @@ def test_a_file_of_version_1_resumes_wherever_it_was_cut(tmp_path, cut):
     for row, fresh in zip(result.rows, aoilp.sweep(SMALL, **problem).rows, strict=True):
         # Several policies attain this discounted optimum, and they differ in the long run.
         tied = [name for name in row if name.startswith("long_run_") and row["policy"] == "optimal"]
-        assert row | {name: fresh[name] for name in tied} == pytest.approx(fresh, abs=1e-7)
+        # The file is from another solver, and a price in the thousands has only relative accuracy.
+        expected = pytest.approx(fresh, rel=1e-9, abs=1e-7)
+        assert row | {name: fresh[name] for name in tied} == expected
     assert len(pd.read_csv(path)) == 8
 
 

@@ -112,8 +112,8 @@ def test_a_file_of_version_1_resumes_wherever_it_was_cut(tmp_path, cut):
         # Several policies attain this discounted optimum, and they differ in the long run.
         tied = [name for name in row if name.startswith("long_run_") and row["policy"] == "optimal"]
         # The file is from another solver, and a price in the thousands has only relative accuracy.
-        expected = pytest.approx(fresh, rel=1e-9, abs=1e-7)
-        assert row | {name: fresh[name] for name in tied} == expected
+        assert row.pop("price_sampling") == pytest.approx(fresh.pop("price_sampling"))
+        assert row | {name: fresh[name] for name in tied} == pytest.approx(fresh, abs=1e-7)
     assert len(pd.read_csv(path)) == 8
 
 

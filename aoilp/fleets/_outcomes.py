@@ -14,7 +14,6 @@ from aoilp.errors import (
     ModelTooLarge,
     NoStationaryPolicy,
     SolverFailed,
-    TimeLimitReached,
 )
 from aoilp.fleets._deciders import ByJointPolicy, ByOwnPolicies, ByPriority, Decider
 from aoilp.fleets._fleet import Fleet, limits_text
@@ -30,6 +29,8 @@ from aoilp.solvers import PolicyIteration, occupation_in, solve_problem
 
 # A joint MDP with up to so many transitions is solved in seconds.
 _SMALL_PRODUCT = 2e6
+# Where a schedule is known already, the user is kept waiting no longer for a better one.
+_SECONDS_FOR_PRODUCT = 30
 # A priority rule is far easier to deploy than a table of joint states, so it may lose this share.
 _WORTH_A_TABLE = 0.005
 
@@ -69,10 +70,10 @@ def best_outcome(
     if not is_small or (cost - relaxed.lower <= margin and not is_missed):
         return outcome
     try:
-        exact = _by_joint_optimum(fleet, product)
-    except TimeLimitReached:
-        raise
+        with watch.limited(_SECONDS_FOR_PRODUCT):
+            exact = _by_joint_optimum(fleet, product)
     except (SolverFailed, ModelTooLarge):
+        watch.checkpoint()  # raises if the caller's own limit was reached
         return outcome
     if is_missed or cost - exact.result.cost.mean > margin:
         return exact

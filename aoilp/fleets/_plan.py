@@ -119,11 +119,18 @@ class Plan:
         def simulated(value: Estimate) -> str:
             return f"{value.mean:.6g} ({value.low:.6g} to {value.high:.6g}), simulated"
 
+        def spread(metric: str) -> str:
+            least, most = self.source_rates[metric].min(), self.source_rates[metric].max()
+            return (
+                f"{self.rates[metric].mean:.4g} a slot, from {least:.3g} to {most:.3g} for a source"
+            )
+
         value = simulated(self.estimate) if self.slots else f"{self.estimate.mean:.9g}, exact"
         return [
             ("bound", f"{self.bound:.9g}, proven"),
             ("schedule", value),
             ("gap", f"{self.gap:.2%}"),
             ("rule", RULES[self.rule]),
+            *((name, spread(name)) for name in {**self.limits, **self.budgets, **self.floors}),
             *((name, simulated(baseline)) for name, baseline in self.baselines.items()),
         ]

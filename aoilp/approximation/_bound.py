@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aoilp._runtime.arrays import largest
+from aoilp._runtime.tolerances import EPSILON
 from aoilp.approximation._cap import Rebates
 from aoilp.approximation._small_model import SmallModel, Solved
 
@@ -21,7 +22,7 @@ _MOST_ROUNDS = 12
 # Without that margin they would only approach the prices that pass.
 _MARGIN, _MOST_MARGIN = 0.07, 0.5
 # Each constraint sums a few values. Forgotten layers add running sums of up to age² terms.
-_ROUNDING = 32 * np.finfo(np.float64).eps
+_ROUNDING = 32 * EPSILON
 # The first reach tried leaves a surplus of so many times the most that forgotten layers can cost.
 _FIRST_RATIO = 2.5
 _STEP = 0.07

@@ -12,7 +12,7 @@ import numpy as np
 from aoilp._runtime.arrays import Floats
 from aoilp.approximation._small_model import SmallModel, Solved
 from aoilp.approximation._summary import PREEMPT
-from aoilp.shared_queue._packets import Slots
+from aoilp.shared_queue import Slots
 
 
 class Controls:

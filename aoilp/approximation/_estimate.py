@@ -12,8 +12,7 @@ from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats, largest
 from aoilp.approximation._controls import Controls
 from aoilp.approximation._thresholds import Thresholds
-from aoilp.shared_queue import SharedQueue
-from aoilp.shared_queue._packets import ThresholdDevice
+from aoilp.shared_queue import SharedQueue, ThresholdDevice
 from aoilp.simulation import BATCHES, Estimate, batch_means
 
 CONFIDENCE = 0.95
@@ -23,6 +22,8 @@ _TRIAL_STEPS = 64
 _FIRST_STEPS, _MOST_STEPS = 8, 256  # of each run
 # A warm-up lasts so many times the queue's size or the discount's horizon, within a limit.
 _MEMORIES, _LONGEST_WAIT = 30, 1 << 18
+# The oldest age seen is itself uncertain by about this factor.
+_BEYOND_SEEN = 1.5
 # A run is made a little longer than its spread so far calls for.
 _RESERVE = 1.2
 # Unbounded, a control that the trial hardly saw would get a wild multiple.
@@ -87,7 +88,7 @@ class Runs:
         seed: int,
         trial: Trial | None = None,
     ) -> None:
-        self._trial, self._steps = trial, 0
+        self._queue, self._trial, self._steps, self._oldest = queue, trial, 0, 1.0
         self._devices = [
             ThresholdDevice(queue, thresholds, discount, (seed, run)) for run in range(BATCHES)
         ]
@@ -125,14 +126,26 @@ class Runs:
 
     def rates(self) -> Mapping[str, Estimate]:
         lengths, found = np.full(BATCHES, self._steps * _STEP), {}
+        unseen = self._unseen_amounts()
         for (name, (low, high)), sums in zip(self._ranges.items(), self._sums.T, strict=True):
             mean = float(sums.sum()) / self.slots
-            jumps = (mean - low, high - mean)
+            jumps = (mean - low, unseen.get(name, high) - mean)
             found[name] = batch_means(sums, lengths, CONFIDENCE, jumps=jumps, within=(low, high))
         return found
 
+    def _unseen_amounts(self) -> dict[str, float]:
+        """Return how large the age and the cost may be in a slot of a kind that no run met.
+
+        The age has a geometric tail. If 1 slot in N reached an age, about 1 in N^k reaches k times
+        that age, so a cap far beyond all that was seen hardly counts.
+        """
+        age = min(_BEYOND_SEEN * self._oldest, self._queue.max_age)
+        share = float(self.slots) ** (1 - min(self._queue.max_age, 1_000 * age) / age)
+        return {"age": age, "cost": max(age, share * self._queue.expensive_cost)}
+
     def _totals(self, device: ThresholdDevice) -> list[float]:
         amounts, slots = device.run(_STEP)
+        self._oldest = max(self._oldest, float(amounts["age"].max()))
         totals = {name: amounts[name].sum() for name in self._ranges}
         if trial := self._trial:
             controls = trial.controls.of(slots, amounts["sampling"])

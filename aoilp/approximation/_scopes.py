@@ -13,8 +13,8 @@ from aoilp.shared_queue import SharedQueue
 
 # These keep a solve within about a second.
 _COARSE_STATES, _FINE_STATES = 60_000, 160_000
-_MOST_PACKETS, _MOST_ATTEMPTS = 128, 16
-_FEWEST_AGES, _MOST_AGES = 64, 1_000
+_FEWEST_PACKETS, _MOST_PACKETS, _MOST_ATTEMPTS = 16, 128, 16
+_FEWEST_AGES, _MOST_AGES = 80, 1_000
 # Below this chance, a drop or a run of failures moves the bound by less than 0.01%.
 _RARE = 2e-5
 # The shares of the time that may be spent where nothing is remembered, to be tried in turn.
@@ -40,6 +40,11 @@ def fine_scope(coarse: FeasiblePoint, cap_matters: bool) -> Scope | None:
     queue, scope = model.queue, model.scope
     visits = occupation_of(model.mdp, coarse.solved.choice, model.discount)
     visited = model.states.take(model.mdp.pair_state[visits.pairs])
+    # Queues and ages far beyond those visited would only slow the solves.
+    packets = 3 * _quantile(visited.packets, visits.weights, _RARE) // 2
+    age = max(2 * _quantile(visited.newest, visits.weights, _RARE), coarse.reach, _FEWEST_AGES)
+    scope = replace(scope, packets=min(scope.packets, max(packets, _FEWEST_PACKETS)))
+    scope = replace(scope, age=min(scope.age, age))
     longest = scope.packets - (scope.packets < queue.queue_size)
     for left_out in _LEFT_OUT:
         packets = min(_quantile(visited.packets, visits.weights, left_out) + 1, longest)

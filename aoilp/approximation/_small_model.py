@@ -15,7 +15,7 @@ from aoilp.solvers import PolicyIteration
 
 RESTART = PREEMPT + 1
 # Far below the 0.1% to which a rule is simulated. What is left is taken off the bound.
-_TOLERANCE = 1e-8
+_TOLERANCE = 1e-6
 
 
 class Solved(NamedTuple):

@@ -1,4 +1,5 @@
 from ._model import SharedQueue as SharedQueue
+from ._packets import Slots as Slots, ThresholdDevice as ThresholdDevice
 from ._parameters import (
     ACTIONS as ACTIONS,
     APP as APP,

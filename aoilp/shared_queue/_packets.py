@@ -22,6 +22,7 @@ _NO_STAMP = -1  # an application packet
 _MIXER = np.uint64(0x9E3779B97F4A7C15)
 _STATES_PER_STEP = 1 << 18
 _ENDLESS = 2**62
+_IN_SIGHT = 128  # places, so that a slot takes no longer in a very long queue
 _EVENTS = ("age", "expensive", "sampling", "transmissions", "app_delivered", "app_lost")
 _LINK, _LOT, _TRAFFIC = range(3)
 
@@ -33,8 +34,8 @@ class Slots(NamedTuple):
     packets: Ints
     attempt: Ints
     newest_age: Ints
-    oldest_age: Ints  # of the queued updates; the receiver's if there is none
-    first_place: Ints  # of a queued update, from 1; 0 if there is none
+    oldest_age: Ints  # of the update at first_place, or else the receiver's
+    first_place: Ints  # of a queued update, from 1; 0 if there is none in sight
     second_place: Ints
     succeeds: Flags
     arrives: Flags
@@ -54,16 +55,16 @@ class _Packets:
     def restart(self) -> None:
         self._random = np.random.default_rng(self._seed)
         self._stamps = np.zeros(0, dtype=np.int64)
-        self._status = np.zeros(4, dtype=np.int64)
+        self._status = np.zeros(7, dtype=np.int64)
 
     def _advance(
         self, slots: int, keys: Ints, table: Floats, p_restart: float = 0.0
     ) -> tuple[dict[str, Floats], Ints, Floats]:
         """Return each metric's amounts, what the policy saw, and the luck."""
         model = self._model
-        longest = min(model.queue_size, int(self._status[-1]) + 2 * slots)
-        if longest > len(self._stamps):
-            self._stamps = np.resize(self._stamps, longest)
+        head, tail = self._status[:2]
+        self._stamps = np.concatenate([self._stamps[head:tail], np.empty(2 * slots, np.int64)])
+        self._status[:2] = 0, tail - head
         counts = (model.queue_size, model.max_age, model.max_attempts, model.max_updates)
         limits = tuple(min(count or _ENDLESS, _ENDLESS) for count in counts)
         chances = (model.p_arrival, model.p_success, p_restart)
@@ -148,11 +149,35 @@ def _fingerprints(rows: Ints, keys: Ints) -> None:
 
 
 @inlined
-def _fingerprint(age: int, attempt: int, stamps: Ints, length: int, now: int) -> np.uint64:
+def _fingerprint(age: int, attempt: int, stamps: Ints, head: int, tail: int, now: int) -> np.uint64:
     key = _mix(_mix(_MIXER, age), attempt)
-    for place in range(length):
-        key = _mix(key, APP if stamps[place] == _NO_STAMP else now - stamps[place])
+    for at in range(head, tail):
+        key = _mix(key, APP if stamps[at] == _NO_STAMP else now - stamps[at])
     return key
+
+
+@inlined
+def _first_places(stamps: Ints, head: int, tail: int, updates: int) -> tuple[int, int]:
+    first = 0
+    for at in range(head, min(tail, head + _IN_SIGHT) if updates else head):
+        if stamps[at] != _NO_STAMP:
+            if first:
+                return first, at - head + 1
+            first = at - head + 1
+            if updates == 1:
+                break
+    return first, 0
+
+
+@inlined
+def _without_updates(stamps: Ints, tail: int, updates: int) -> int:
+    """Drop all updates from the queue, and return its new tail."""
+    at, left = tail, updates
+    while left:
+        at -= 1
+        left -= stamps[at] != _NO_STAMP
+        stamps[at] = _NO_STAMP
+    return tail - updates
 
 
 @compiled
@@ -167,70 +192,70 @@ def _run(
     events: Floats,
     seen: Ints,
 ) -> bool:
-    """``freshest`` is the stamp of the receiver's update, and ``since`` when the head got there.
+    """The queue is ``stamps[head:tail]``, whose head has been there ``since`` some slot.
 
+    ``freshest`` is the stamp of the receiver's update, and ``latest`` that of the last sampled.
     With ``keys``, the table has each state's chance of sampling, and the first row of ``seen`` gets
     the state's row. Without, it has thresholds, and ``seen`` gets the counts of `Slots`.
     """
     queue_size, max_age, max_attempts, max_updates = limits
     p_arrival, p_success, p_restart = chances
-    now, freshest, since, length = status[0], status[1], status[2], status[3]
+    head, tail, since, updates = status[0], status[1], status[2], status[3]
+    now, freshest, latest = status[4], status[5], status[6]
     age, expensive, sampling, transmissions = events[0], events[1], events[2], events[3]
     delivered, lost = events[4], events[5]
     for slot in range(len(luck)):
+        length = tail - head
         attempt = now - since + 1 if length else 0
         overdue = now - freshest == max_age
         if len(keys):
-            key = _fingerprint(now - freshest, attempt, stamps, length, now)
+            key = _fingerprint(now - freshest, attempt, stamps, head, tail, now)
             row = np.searchsorted(keys, key)
             if row == len(keys) or keys[row] != key:
                 return False
             seen[0, slot], samples = row, luck[slot, _LOT] < table[row]
         else:
-            updates, first, second, newest = 0, 0, 0, freshest
-            for place in range(length - 1, -1, -1):
-                if stamps[place] != _NO_STAMP:
-                    updates, first, second = updates + 1, place + 1, first
-                    newest = max(newest, stamps[place])
+            newest_age = now - (latest if updates else freshest)
+            may_sample = not overdue and length < queue_size and updates < max_updates
+            samples = may_sample and newest_age >= table[min(length, len(table) - 1)]
+            first, second = _first_places(stamps, head, tail, updates)
             seen[0, slot], seen[1, slot], seen[2, slot] = now - freshest, length, attempt
-            seen[3, slot] = now - newest
-            seen[4, slot] = now - (stamps[first - 1] if first else freshest)
-            seen[5, slot], seen[6, slot] = first, second
-            may = not overdue and length < queue_size and updates < max_updates
-            samples = may and now - newest >= table[min(length, len(table) - 1)]
+            seen[3, slot], seen[5, slot], seen[6, slot] = newest_age, first, second
+            seen[4, slot] = now - (stamps[head + first - 1] if first else freshest)
 
         head_goes = overdue
         if overdue:
             expensive[slot], freshest = 1, now
-            lost[slot] = length > 0 and stamps[0] == _NO_STAMP
+            lost[slot] = length > 0 and stamps[head] == _NO_STAMP
         elif length:
             transmissions[slot] = 1
             received = luck[slot, _LINK] < p_success
             head_goes = received or attempt == max_attempts
-            if stamps[0] == _NO_STAMP:
+            if stamps[head] == _NO_STAMP:
                 delivered[slot], lost[slot] = received, head_goes and not received
             elif received:
-                freshest = stamps[0]
+                freshest = stamps[head]
         if head_goes or not length:
-            since, kept = now + 1, 0
-            for place in range(1, length):
-                if stamps[place] == _NO_STAMP or not overdue:
-                    stamps[kept] = stamps[place]
-                    kept += 1
-            length = kept
+            since = now + 1
+        if head_goes and length:
+            updates -= stamps[head] != _NO_STAMP
+            head += 1
+        if overdue:
+            tail, updates = _without_updates(stamps, tail, updates), 0
 
         if samples:
-            sampling[slot], stamps[length] = 1, now
-            length += 1
+            sampling[slot], stamps[tail], latest = 1, now, now
+            tail, updates = tail + 1, updates + 1
         if luck[slot, _TRAFFIC] < p_arrival:
-            if length < queue_size:
-                stamps[length] = _NO_STAMP
-                length += 1
+            if tail - head < queue_size:
+                stamps[tail] = _NO_STAMP
+                tail += 1
             else:
                 lost[slot] += 1
         now += 1
         age[slot] = now - freshest
         if luck[slot, _LOT] < p_restart:
-            freshest, length = now, 0
-    status[0], status[1], status[2], status[3] = now, freshest, since, length
+            head, updates, freshest = tail, 0, now
+    status[0], status[1], status[2], status[3] = head, tail, since, updates
+    status[4], status[5], status[6] = now, freshest, latest
     return True

@@ -10,7 +10,7 @@ import pytest
 
 import aoilp
 from aoilp import SharedQueue
-from aoilp.shared_queue._packets import ThresholdDevice
+from aoilp.shared_queue import ThresholdDevice
 
 REFERENCE = Path(__file__).parents[1] / "data" / "reference_policies.csv"
 

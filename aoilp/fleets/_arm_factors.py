@@ -15,9 +15,9 @@ import numpy as np
 from aoilp._runtime import memory, watch
 from aoilp._runtime.arrays import Flags, Floats, Ints, Sparse, csr_parts, unsigned
 from aoilp._runtime.compiled import compiled
+from aoilp._runtime.tolerances import VANISHING_LEAK
 
-# The chance of leaving a state can underflow.
-_LEAST_PIVOT = 1e-200
+_ABSORBING = 2
 _WORK_PER_STEP = 50_000_000
 
 
@@ -84,15 +84,25 @@ def factor(
     columns: Ints,
     values: Floats,
     scales: Floats,
+    leaks: Floats,
+    factored: Ints,
 ) -> None:
-    amounts, leaks = np.zeros(len(active)), np.empty(len(active))
+    """Bring the factors up to date. ``factored`` is what each row held when it last was."""
+    amounts, is_stale = np.zeros(len(active)), np.zeros(len(active), np.bool_)
     for state in range(len(active)):
-        if anchors[state] == state:
+        held = _ABSORBING if anchors[state] == state else int(active[state])
+        stale = held != factored[state]
+        for entry in range(ends[2 * state], ends[2 * state + 1]):
+            stale |= is_stale[columns[entry]]
+        if not stale:
+            continue
+        is_stale[state], factored[state] = True, held
+        if held == _ABSORBING:
             for entry in range(ends[2 * state], ends[2 * state + 2]):
                 values[entry] = 0.0
             scales[state] = leaks[state] = 1.0
             continue
-        row, leak = 2 * state + active[state], 1 - discount
+        row, leak = 2 * state + active[state], max(1 - discount, VANISHING_LEAK)
         for entry in range(indptr[row], indptr[row + 1]):
             amounts[indices[entry]] += discount * data[entry]
         for entry in range(ends[2 * state], ends[2 * state + 1]):
@@ -106,8 +116,8 @@ def factor(
         amounts[state], pivot = 0.0, leak
         for entry in range(ends[2 * state + 1], ends[2 * state + 2]):
             pivot += amounts[columns[entry]]
-        scales[state] = scale = 1 / max(pivot, _LEAST_PIVOT)
-        leaks[state] = leak * scale if pivot > _LEAST_PIVOT else 1.0
+        scales[state] = scale = 1 / pivot
+        leaks[state] = leak * scale
         for entry in range(ends[2 * state + 1], ends[2 * state + 2]):
             values[entry] = amounts[columns[entry]] * scale
             amounts[columns[entry]] = 0.0

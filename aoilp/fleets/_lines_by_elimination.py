@@ -14,11 +14,13 @@ import numpy as np
 from aoilp._runtime.arrays import Flags, Floats, Ints, csr_parts
 from aoilp._runtime.compiled import compiled
 from aoilp.chains import LongRun
-from aoilp.fleets._arm import Arm
+from aoilp.fleets._arm import Arm, LostAccuracy
 from aoilp.fleets._arm_factors import count_visits, factor, pattern_of, solve
 
 # The share of the magnitudes behind a number that rounding may have changed.
 _ROUNDING = 2e-14
+# Rounding of this share of an action's own use may hide a difference, so none is taken to be 0.
+_SWAMPED = 1e-3
 # An anchor gives way to a state that is visited this many times as often.
 _HEAVIER = 16.0
 _TRANSIENT = -1
@@ -36,6 +38,7 @@ class LinesByElimination:
         # The anchor of each state's class, and the state's visits for each one to that anchor.
         self._anchors, self._visits = np.full(size, _TRANSIENT), np.zeros(size)
         self._factors = (self._anchors, ends, columns, np.empty(len(columns)), np.empty(size))
+        self._kept = np.empty(size), np.full(size, -1)
         self._term, self._gain, self._spare = (np.empty((size, 4)) for _ in range(3))
         if arm.discount == 1:
             classes = LongRun(arm.transitions[1::2]).classes
@@ -59,7 +62,11 @@ class LinesByElimination:
         self._evaluate()
 
     def confirm(self) -> None:
-        """Nothing is carried from one policy to the next, so no error can have built up."""
+        """Nothing is carried from one policy to the next, but a line may be lost in rounding."""
+        own_use = self._amounts[::2, 3] + self._amounts[1::2, 3]
+        is_clear = (np.abs(self.lines[:, :2]) > self.lines[:, 2:]).any(axis=1)
+        if np.any(~is_clear & ~(self.lines[:, 3] <= _SWAMPED * own_use) & (own_use > 0)):
+            raise LostAccuracy
 
     def _evaluate(self) -> None:
         self._factor()
@@ -81,7 +88,7 @@ class LinesByElimination:
     def _factor(self) -> None:
         anchors, (indptr, indices, data) = self._anchors, self._rows
         for _ in range(len(anchors)):
-            factor(indptr, indices, data, self.active, self._discount, *self._factors)
+            factor(indptr, indices, data, self.active, self._discount, *self._factors, *self._kept)
             if self._discount < 1:
                 return
             heaviest = count_visits(
@@ -182,20 +189,26 @@ def _compare(
     """Fill in the lines that are still 0 from one term; return how many stay so."""
     undecided = 0
     for state in range(len(lines)):
-        if not has_choice[state] or lines[state, 0] or lines[state, 1]:
+        if not has_choice[state] or lines[state, 2] or lines[state, 3]:
             continue
-        a = b = size_a = size_b = 0.0
-        for row in range(2 * state, 2 * state + 2):
-            a, b = with_amounts * amounts[row, 0] - a, with_amounts * amounts[row, 1] - b
-            size_a += with_amounts * amounts[row, 2]
-            size_b += with_amounts * amounts[row, 3]
+        passive, acting = 2 * state, 2 * state + 1
+        a = b = 0.0
+        size_a = with_amounts * (amounts[passive, 2] + amounts[acting, 2])
+        size_b = with_amounts * (amounts[passive, 3] + amounts[acting, 3])
+        for row in range(passive, acting + 1):
+            cost = use = 0.0  # summed apart, so that equal rows cancel exactly
             for entry in range(indptr[row], indptr[row + 1]):
                 chance, successor = data[entry], indices[entry]
-                a += weight * chance * term[successor, 0]
-                b += weight * chance * term[successor, 1]
+                cost += chance * term[successor, 0]
+                use += chance * term[successor, 1]
                 size_a += chance * term[successor, 2]
                 size_b += chance * term[successor, 3]
-        if abs(a) > _ROUNDING * size_a or abs(b) > _ROUNDING * size_b:
+            a, b = cost - a, use - b
+        a = weight * a + with_amounts * (amounts[acting, 0] - amounts[passive, 0])
+        b = weight * b + with_amounts * (amounts[acting, 1] - amounts[passive, 1])
+        own_use = amounts[passive, 3] + amounts[acting, 3]
+        is_swamped = not _ROUNDING * size_b * with_amounts <= _SWAMPED * own_use and own_use > 0
+        if abs(a) > _ROUNDING * size_a or abs(b) > _ROUNDING * size_b or is_swamped:
             lines[state, 0], lines[state, 1] = a, b
             lines[state, 2], lines[state, 3] = _ROUNDING * size_a, _ROUNDING * size_b
         else:

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Flags, Floats
-from aoilp.fleets._arm import Arm
+from aoilp.fleets._arm import Arm, LostAccuracy
 
 _BLOCK = 96
 # The error allowed in a line, as a share of a typical one.
@@ -20,10 +20,6 @@ _ACCURACY = 1e-9
 _LEAST_PIVOT = 1e-7
 # X is kept whole if it is small and the factors hold this share of its entries anyway.
 _DENSE_STATES, _DENSE_SHARE = 4_000, 0.06
-
-
-class LostAccuracy(Exception):
-    """The policy has several classes, or its equations are badly conditioned."""
 
 
 class LinesByUpdates:

@@ -21,15 +21,14 @@ from aoilp._runtime.arrays import Flags, Floats, frozen
 from aoilp._runtime.compiled import compiled
 from aoilp._runtime.display import html_table
 from aoilp._runtime.text import counted, criterion_text
-from aoilp.errors import SolverFailed
-from aoilp.fleets._arm import Arm
+from aoilp.fleets._arm import Arm, LostAccuracy
 from aoilp.fleets._lines_by_elimination import LinesByElimination
-from aoilp.fleets._lines_by_updates import LinesByUpdates, LostAccuracy
+from aoilp.fleets._lines_by_updates import LinesByUpdates
 from aoilp.lp import pose
 from aoilp.mdp import MDP, label, metric_of
 
 # Up to this much work in a factorisation, a new one for each switch is as quick as an update.
-_QUICK_WORK_PER_STATE, _QUICK_WORK = 10, 20_000
+_QUICK_WORK_PER_STATE, _QUICK_WORK = 200, 20_000
 _MOST_SWITCHES_PER_STATE = 50
 
 
@@ -177,11 +176,7 @@ def _follow(policy: Lines) -> dict[int, list[tuple[float, float]]]:
         has_jumped |= policy.may_jump
         policy.switch(state)
         has_jumped |= policy.may_jump
-    policy.confirm()
-    raise SolverFailed(
-        "rounding hides which action is better in some states, so the indices cannot be found; "
-        "use a lower discount or a smaller model"
-    )
+    raise LostAccuracy
 
 
 @compiled
@@ -203,7 +198,10 @@ def _next_switch(
                 is_worse = loss + slope * price > loss_noise + abs(price) * slope_noise
             if is_worse:
                 return state, price, 0.0
-        if slope > slope_noise and -loss < least * slope:
-            found, least = state, -loss / slope
-            margin = (loss_noise + abs(least) * slope_noise) / slope
+        if slope > slope_noise and -loss < (least + margin) * slope:
+            # A crossing that is known only roughly must not go ahead of one that is known well.
+            crossing = -loss / slope
+            error = (loss_noise + abs(crossing) * slope_noise) / (slope - slope_noise)
+            if crossing + error < least + margin:
+                found, least, margin = state, crossing, error
     return found, least, margin

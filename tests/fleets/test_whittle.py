@@ -12,7 +12,9 @@ ALMOST_ONE = 1 - Fraction(1, 10**30)
 
 def arm(moves, costs, uses=(0, 1)):
     uses = np.broadcast_to(uses, np.shape(costs))
-    return aoilp.MDP.from_matrices(np.array(moves, dtype=float), {"cost": costs, "sent": uses})
+    return aoilp.MDP.from_matrices(
+        np.array(moves, dtype=float), {"cost": costs, "sent": uses}, first_axis="action"
+    )
 
 
 def solve_exactly(rows):
@@ -94,6 +96,19 @@ def test_an_exponential_penalty_keeps_its_small_indices():
     found = aoilp.whittle(link(1.0, cap=300, penalty=lambda age: 2**age), "sent", average=True)
     age = np.arange(1.0, 299)
     assert found.indices[:298] == pytest.approx((age - 1) * 2 ** (age + 1) + 2, rel=1e-10)
+
+
+def test_a_stable_queue_that_is_given_up_only_when_full():
+    # Resting at a full buffer costs 299^2 for ever. Serving takes half of the slots and costs 3,
+    # and then the buffer fills only once in 2^300 slots.
+    size = 300
+    up = 0.25 * np.eye(size)[np.minimum(np.arange(size) + 1, size - 1)]
+    down = 0.5 * np.eye(size)[np.maximum(np.arange(size) - 1, 0)]
+    costs = np.repeat(np.arange(size)[:, None] ** 2, 2, axis=1)
+    mdp = arm([up + 0.75 * np.eye(size), up + down + 0.25 * np.eye(size)], costs)
+    found = aoilp.whittle(mdp, "sent", average=True)
+    assert found.indexable
+    assert found.indices[40:] == pytest.approx(np.full(260, 2 * (299**2 - 3)), rel=1e-9)
 
 
 def test_a_reward_gives_the_indices_of_its_cost():

@@ -1,17 +1,16 @@
 """`schedule`: a bound from the relaxed LP, a schedule from its prices, and the baselines."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
-from itertools import islice
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
 from aoilp._runtime import checks, watch
 from aoilp._runtime.arrays import frozen
-from aoilp._runtime.text import counted
 from aoilp._runtime.tolerances import DEFAULT_GAP
-from aoilp.chains import Occupation, horizon
+from aoilp.chains import horizon
 from aoilp.fleets._fleet import Fleet, pose_fleet
+from aoilp.fleets._notes import baseline_notes, schedule_notes, starved_sources
 from aoilp.fleets._outcomes import Outcome, best_outcome, missed_budgets
 from aoilp.fleets._plan import Plan
 from aoilp.fleets._priorities import Lottery, Rules
@@ -20,9 +19,8 @@ from aoilp.fleets._reserves import reserves_for
 from aoilp.fleets._stack import Stack
 from aoilp.fleets._trials import FEWEST_SLOTS, Simulator, Trial, scaled
 from aoilp.fleets._unattainable import explain
-from aoilp.mdp import MDP, cap_warning, origin_of
+from aoilp.mdp import MDP
 
-_WIDE_INTERVAL = 0.1
 # Each use of chance has a stream of its own.
 _CHOOSING, _JUDGING, _DECIDING = range(3)
 
@@ -64,8 +62,12 @@ def schedule(
         asked = pose_fleet(
             mdps,
             limits,
-            **{"discount": discount, "average": average, "minimize": minimize},
-            **{"maximize": maximize, "budgets": budgets, "floors": floors},
+            discount=discount,
+            average=average,
+            minimize=minimize,
+            maximize=maximize,
+            budgets=budgets,
+            floors=floors,
         )
         fleet = asked.without_idle_bounds()
         stack = Stack(fleet)
@@ -77,10 +79,8 @@ def schedule(
 
         rules = Rules(fleet, stack, reserves, relaxed.prices)
         values = np.concatenate([solver.values.relative for solver in relaxed.solvers])
-        simulator, seeds = (
-            Simulator(fleet, stack, values, slots),
-            ((seed, _CHOOSING), (seed, _JUDGING)),
-        )
+        simulator = Simulator(fleet, stack, values, slots)
+        seeds = (seed, _CHOOSING), (seed, _JUDGING)
         outcome = best_outcome(fleet, relaxed, rules, simulator, seeds)
 
         baselines = {}
@@ -88,7 +88,7 @@ def schedule(
             tables = rules.tables([ranking], saves_up=True, takes_turns=name == "round_robin")
             with watch.stage(f"Simulating the baseline {name}".__str__):
                 baselines[name] = simulator.trial(Lottery(tables, np.ones(1)), seeds[1])
-    notes = (*_notes(fleet, relaxed, outcome), *_baseline_notes(fleet, baselines))
+    notes = (*schedule_notes(fleet, relaxed, outcome), *baseline_notes(fleet, baselines))
     return _plan(asked, fleet, relaxed, outcome, baselines, notes, seed)
 
 
@@ -122,7 +122,7 @@ def _plan(
         prices=prices,
         rates=result.rates,
         source_rates={n: frozen(result.source_rates[:, k]) for k, n in enumerate(fleet.metrics)},
-        starved=_starved(fleet, result),
+        starved=starved_sources(fleet, result),
         missed=tuple(bound.metric for bound in missed_budgets(fleet, result)),
         rule=outcome.rule,
         slots=result.slots,
@@ -137,73 +137,3 @@ def _plan(
         _decider=outcome.decider,
         _random=np.random.default_rng([seed, _DECIDING]),
     )
-
-
-def _starved(fleet: Fleet, trial: Trial) -> tuple[int, ...]:
-    """Return the sources that could use what is rationed, and never do."""
-    rationed = [bound.metric for bound in fleet.limits or fleet.budgets if bound.sign > 0]
-    could = np.array([any(k.mdp.metrics[n].any() for n in rationed) for k in fleet.kinds])
-    used = trial.source_rates[:, [fleet.metrics.index(name) for name in rationed]].any(axis=1)
-    return tuple(np.flatnonzero(could[fleet.kind_of] & ~used).tolist())
-
-
-def _notes(fleet: Fleet, relaxed: Relaxation, outcome: Outcome) -> Iterator[str]:
-    result = outcome.result
-    for bound in missed_budgets(fleet, result):
-        yield (
-            f"The schedule misses {bound}: its rate is {result.rates[bound.metric].mean:.6g}. No "
-            "rule was found that keeps every limit and budget, so the gap means little."
-        )
-    if result.slots and not fleet.limits:
-        yield (
-            "The optimum splits some source's time between recurrent classes, which no stationary "
-            "policy was found to do. With a discount near 1 the plan would be optimal."
-        )
-    if not outcome.is_certain:
-        yield (
-            "Sources can be forced to use what is limited. The limits held in every simulated "
-            "slot, but that they always do is not proven."
-        )
-    if outcome.optimum is not None:
-        optimum = fleet.kinds[0].sign * horizon(fleet.discount) * outcome.optimum
-        yield (
-            f"This fleet is small enough to solve exactly: its optimum is {optimum:.6g}. "
-            "Up to there, the gap is the bound's and not the schedule's."
-        )
-    if not result.has_settled:
-        yield "The runs were still drifting, so the estimate may be biased; simulate more slots."
-    if result.cost.high - result.cost.low > _WIDE_INTERVAL * max(
-        relaxed.size, abs(result.cost.mean)
-    ):
-        yield (
-            "The interval is wide. If rare events carry the objective, as under a steep penalty, "
-            "even this interval may be too narrow."
-        )
-    if starved := len(_starved(fleet, result)):
-        yield f"{counted(starved, 'source is', 'sources are')} never served."
-    yield from islice(_cap_warnings(fleet, relaxed), 1)
-    if relaxed.gap > DEFAULT_GAP and relaxed.size:
-        yield f"The bound holds, but may be {relaxed.gap:.0e} short of the relaxed LP's optimum."
-    for restriction in {origin_of(kind.mdp).restriction for kind in fleet.kinds} - {None}:
-        yield f"The bound holds under {restriction}; the full model may do better."
-
-
-def _cap_warnings(fleet: Fleet, relaxed: Relaxation) -> Iterator[str]:
-    for kind, parts in zip(fleet.kinds, relaxed.mixtures, strict=True):
-        visits = Occupation.mixed([(weight, column.occupation) for weight, column in parts])
-        if warning := cap_warning(kind.mdp, visits.pairs, visits.weights, "a higher {}"):
-            yield warning.replace("The policy", "In the relaxed LP, some source", 1)
-
-
-def _baseline_notes(fleet: Fleet, baselines: Mapping[str, Trial | None]) -> Iterator[str]:
-    tried = {name: trial for name, trial in baselines.items() if trial}
-    faults = {
-        "Left out for passing a limit": [name for name in baselines if name not in tried],
-        "Baselines that miss a budget or floor": [
-            n for n, t in tried.items() if missed_budgets(fleet, t)
-        ],
-        "Baselines whose runs were still drifting": [
-            n for n, t in tried.items() if not t.has_settled
-        ],
-    }
-    yield from (f"{fault}: {', '.join(names)}." for fault, names in faults.items() if names)

@@ -1,0 +1,92 @@
+"""What a reader of a plan must be told beside its numbers."""
+
+from collections.abc import Iterator, Mapping
+from itertools import islice
+
+import numpy as np
+
+from aoilp._runtime.text import counted
+from aoilp._runtime.tolerances import DEFAULT_GAP
+from aoilp.chains import Occupation, horizon
+from aoilp.fleets._fleet import Fleet
+from aoilp.fleets._outcomes import Outcome, missed_budgets
+from aoilp.fleets._relaxation import Relaxation
+from aoilp.fleets._trials import Trial
+from aoilp.mdp import cap_warning, origin_of
+
+# Intervals are seldom this wide, as a share of the objective, unless the cost has a heavy tail.
+_WIDE_INTERVAL = 0.1
+
+
+def starved_sources(fleet: Fleet, trial: Trial) -> tuple[int, ...]:
+    """Return the sources that could use what is rationed, and never do."""
+    rationed = [bound.metric for bound in fleet.limits or fleet.budgets if bound.sign > 0]
+    could = np.array([any(k.mdp.metrics[n].any() for n in rationed) for k in fleet.kinds])
+    used = trial.source_rates[:, [fleet.metrics.index(name) for name in rationed]].any(axis=1)
+    return tuple(np.flatnonzero(could[fleet.kind_of] & ~used).tolist())
+
+
+def schedule_notes(fleet: Fleet, relaxed: Relaxation, outcome: Outcome) -> Iterator[str]:
+    result = outcome.result
+    for bound in missed_budgets(fleet, result):
+        yield (
+            f"The schedule misses {bound}: its rate is {result.rates[bound.metric].mean:.6g}. No "
+            "rule was found that keeps every limit and budget, so the gap means little."
+        )
+    if result.slots and fleet.limits and fleet.budgets and not missed_budgets(fleet, result):
+        kept = " and ".join(
+            f"{bound} at {result.rates[bound.metric].mean:.4g}" for bound in fleet.budgets
+        )
+        yield f"The limits come first. Simulation, not proof, shows that the schedule keeps {kept}."
+    if result.slots and not fleet.limits:
+        yield (
+            "The optimum splits some source's time between recurrent classes, which no stationary "
+            "policy was found to do. With a discount near 1 the plan would be optimal."
+        )
+    if not outcome.is_certain:
+        yield (
+            "Sources can be forced to use what is limited. The limits held in every simulated "
+            "slot, but that they always do is not proven."
+        )
+    if outcome.optimum is not None:
+        optimum = fleet.kinds[0].sign * horizon(fleet.discount) * outcome.optimum
+        yield (
+            f"This fleet is small enough to solve exactly: its optimum is {optimum:.6g}. "
+            "Up to there, the gap is the bound's and not the schedule's."
+        )
+    if not result.has_settled:
+        yield "The runs were still drifting, so the estimate may be biased; simulate more slots."
+    width = result.cost.high - result.cost.low
+    if width > _WIDE_INTERVAL * max(relaxed.size, abs(result.cost.mean)):
+        yield (
+            "The interval is wide. If rare events carry the objective, as under a steep penalty, "
+            "even this interval may be too narrow."
+        )
+    if starved := len(starved_sources(fleet, result)):
+        yield f"{counted(starved, 'source is', 'sources are')} never served."
+    yield from islice(_cap_warnings(fleet, relaxed), 1)
+    if relaxed.gap > DEFAULT_GAP and relaxed.size:
+        yield f"The bound holds, but may be {relaxed.gap:.0e} short of the relaxed LP's optimum."
+    for restriction in {origin_of(kind.mdp).restriction for kind in fleet.kinds} - {None}:
+        yield f"The bound holds under {restriction}; the full model may do better."
+
+
+def _cap_warnings(fleet: Fleet, relaxed: Relaxation) -> Iterator[str]:
+    for kind, parts in zip(fleet.kinds, relaxed.mixtures, strict=True):
+        visits = Occupation.mixed([(weight, column.occupation) for weight, column in parts])
+        if warning := cap_warning(kind.mdp, visits.pairs, visits.weights, "a higher {}"):
+            yield warning.replace("The policy", "In the relaxed LP, some source", 1)
+
+
+def baseline_notes(fleet: Fleet, baselines: Mapping[str, Trial | None]) -> Iterator[str]:
+    tried = {name: trial for name, trial in baselines.items() if trial}
+    faults = {
+        "Left out for passing a limit": [name for name in baselines if name not in tried],
+        "Baselines that miss a budget or floor": [
+            n for n, t in tried.items() if missed_budgets(fleet, t)
+        ],
+        "Baselines whose runs were still drifting": [
+            n for n, t in tried.items() if not t.has_settled
+        ],
+    }
+    yield from (f"{fault}: {', '.join(names)}." for fault, names in faults.items() if names)

@@ -24,10 +24,11 @@ from aoilp.mdp import MDP
 from aoilp.shared_queue import SharedQueue
 from aoilp.simulation import Estimate
 
+_ALWAYS, _NEVER = (0, 0), (math.inf, math.inf)
 _BASELINE_TABLES: dict[str, Thresholds] = {
-    "zero_wait": (0, math.inf),
-    "max_sampling": (0,),
-    "never_sample": (math.inf,),
+    "zero_wait": (_ALWAYS, _NEVER),
+    "max_sampling": (_ALWAYS,),
+    "never_sample": (_NEVER,),
 }
 # The shares of the expensive channel that a late update is charged; the first is tried first.
 _CAP_SHARES = (0.4, 0.1, 1.0)

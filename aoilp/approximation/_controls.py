@@ -14,6 +14,9 @@ from aoilp.approximation._small_model import SmallModel, Solved
 from aoilp.approximation._summary import PREEMPT
 from aoilp.shared_queue import Slots
 
+# Rarer restarts add little noise, and a trial sees too few of them to fit their controls.
+_FREQUENT_RESTARTS = 5e-5
+
 
 class Controls:
     """Made from a coarse model, whose states are (packets, failures, newest age)."""
@@ -71,7 +74,7 @@ class Controls:
             change[near] = late(at, failures[near], left) - late(at - 1, 0 * at, left - 1)
             controls.append(luck * change * self._per_risk)
 
-        if model.discount < 1:
+        if 1 - model.discount > _FREQUENT_RESTARTS:
             restart = (1 - model.discount) - slots.restarts
             controls += [restart * self._values.ravel()[state], restart * layers * self._service]
             controls.append(controls[-1] * slots.packets)

@@ -1,7 +1,8 @@
 """A table of thresholds as a `Rule` of the real queue."""
 
 import math
-from itertools import groupby
+from itertools import groupby, pairwise
+from textwrap import wrap
 
 from aoilp._runtime.display import html_table
 from aoilp.approximation._summary import PREEMPT, SAMPLE, WAIT
@@ -9,8 +10,11 @@ from aoilp.approximation._thresholds import Thresholds
 from aoilp.rules import Condition, Fallback, Leaf, Quantity, Rule, Split
 from aoilp.shared_queue import ACTIONS, SharedQueue
 
-HEADER = ("Packets queued", "Sample from newest_age")
-LEGEND = "newest_age is that of the newest queued update, or else the receiver's age."
+LEGEND = (
+    "Sample, where that is allowed, once newest_age reaches the threshold. It is the age of the "
+    "newest queued update, or else the receiver's."
+)
+_WIDTH, _CELL = 76, 14
 
 
 class ThresholdRule(Rule):
@@ -18,18 +22,23 @@ class ThresholdRule(Rule):
 
     Attributes:
         thresholds: From each count of packets on, the threshold, or None for never.
+        last_attempt: The same while the head is at its last attempt. It differs only where drops
+            are frequent.
     """
 
     def __init__(self, queue: SharedQueue, table: Thresholds, summary: str) -> None:
-        self.thresholds: dict[int, int | None] = {
-            next(run)[0]: None if math.isinf(age) else int(age)
-            for age, run in groupby(enumerate(table), key=lambda row: row[1])
-        }
+        rows = dict(next(run) for _, run in groupby(enumerate(table), key=lambda row: row[1]))
+        self.thresholds, self.last_attempt = (
+            {n: None if math.isinf(row[column]) else int(row[column]) for n, row in rows.items()}
+            for column in (0, 1)
+        )
         self._room = queue.queue_size
-        (_, first), *others = self.thresholds.items()
-        tree = _sample_from(first)
-        for packets, age in others:
-            tree = Split(_at_least("packets", packets), tree, _sample_from(age))
+        tree = _sample_from(self.thresholds[0])
+        for packets in list(rows)[1:]:
+            row, last = (_sample_from(c[packets]) for c in (self.thresholds, self.last_attempt))
+            if row != last:
+                row = Split(_at_least("attempt", queue.max_attempts), row, last)
+            tree = Split(_at_least("packets", packets), tree, row)
 
         limits = {"age": queue.max_age, "packets": queue.queue_size, "updates": queue.max_updates}
         cases = [((_at_least(name, most), True),) for name, most in limits.items() if most]
@@ -40,21 +49,24 @@ class ThresholdRule(Rule):
         )
 
     def __repr__(self) -> str:
-        width = len(HEADER[0])
-        lines = [f"  {packets:<{width}}  {age}" for packets, age in [HEADER, *rows_of(self)]]
-        return "\n".join(["Rule: sample, where that is allowed, by these thresholds", *lines])
+        lines = ["".join(f"  {cell:<{_CELL}}" for cell in row).rstrip() for row in table_of(self)]
+        return "\n".join([*wrap(f"Rule: {LEGEND}", _WIDTH), *lines])
 
     def _repr_html_(self) -> str:
-        return html_table(f"Rule. {LEGEND}", rows_of(self), HEADER)
+        header, *rows = table_of(self)
+        return html_table(LEGEND, rows, header)
 
 
-def rows_of(rule: ThresholdRule) -> list[tuple[str, str]]:
-    """Return the table as a person reads it."""
-    ends = [*rule.thresholds, rule._room][1:]
-    return [
-        (f"{n} to {end - 1}" if end > n + 1 else str(n), "never" if age is None else str(age))
-        for (n, age), end in zip(rule.thresholds.items(), ends, strict=True)
-    ]
+def table_of(rule: ThresholdRule) -> list[list[str]]:
+    """Return the table as a person reads it, header first."""
+    columns = {"Threshold": rule.thresholds}
+    if rule.last_attempt != rule.thresholds:
+        columns["At the last attempt"] = rule.last_attempt
+    table = [["Packets queued", *columns]]
+    for first, end in pairwise([*rule.thresholds, rule._room]):
+        ages = ("never" if c[first] is None else str(c[first]) for c in columns.values())
+        table.append([f"{first} to {end - 1}" if end > first + 1 else str(first), *ages])
+    return table
 
 
 def _at_least(feature: str, threshold: int) -> Condition:

@@ -1,17 +1,17 @@
 """Tables of thresholds from small models: with n packets, sample once the newest age is T(n)."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from aoilp._runtime.arrays import Floats
 from aoilp.approximation._small_model import RESTART, SmallModel, Solved
-from aoilp.approximation._summary import SAMPLE, WAIT, cost_of_drop
+from aoilp.approximation._summary import SAMPLE, WAIT, cost_of_drop, p_drop
 from aoilp.chains import occupation_of
 
-# The last threshold serves for all longer queues, and an infinite one means never.
-Thresholds = tuple[float, ...]
+# For each count of packets, the usual threshold and that at the head's last attempt. The last row
+# serves for all longer queues, and an infinite threshold means never.
+Thresholds = tuple[tuple[float, float], ...]
 
 # Near its best, a threshold that is off by a twentieth loses about 0.1% of its own row's cost.
 _SAME_ROW = 1.11
@@ -19,6 +19,9 @@ _SAME_ROW = 1.11
 _TIE = 1e-6
 # The least share of the time that says enough about a row.
 _SEEN = 1e-5
+_EDGE = 2
+# With rarer drops, a threshold of its own for the last attempt gains less than 0.1%.
+_FREQUENT_DROPS = 0.005
 
 
 def likely_values(model: SmallModel, cap_share: float) -> Solved:
@@ -39,53 +42,62 @@ def likely_values(model: SmallModel, cap_share: float) -> Solved:
 
 def by_attempts(model: SmallModel, solved: Solved) -> Thresholds:
     """Return where sampling first gains in a coarse model, with each attempt weighed by chance."""
-    gains = _gains(model, solved, (1 - model.queue.p_success) ** model.states.failures)
-    return shortened([int(row.argmax()) if row.any() else math.inf for row in gains > _TIE], model)
+    does_gain = _gains(model, solved, (1 - model.queue.p_success) ** model.states.failures) > _TIE
+    return _table(np.where(does_gain.any(axis=-1), does_gain.argmax(axis=-1), np.inf), model)
 
 
 def by_visits(model: SmallModel, solved: Solved, elsewhere: Thresholds) -> Thresholds:
     """Return the thresholds that gain the most where a fine model's policy goes."""
+    scope = model.scope
     visits = occupation_of(model.mdp, solved.choice, model.discount)
     weights = np.bincount(model.mdp.pair_state[visits.pairs], visits.weights, model.mdp.n_states)
-    from_age_on = _gains(model, solved, weights)[:, ::-1].cumsum(axis=1)[:, ::-1]
-    scope, thresholds = model.scope, []
-    shares = np.bincount(model.states.packets, weights, len(from_age_on))
-    for packets, row in enumerate(from_age_on):
-        # Of equal thresholds take the last, since the ages below it were not seen to gain.
-        best = len(row) - 1 - int(row[::-1].argmax())
-        # Near the edge of its scope, the model's policy plays at being forgotten.
-        is_inside = scope.keeps_deadlines or (
-            packets + 2 < scope.kept_packets and best + 2 < scope.kept_age
+    # Of equal thresholds this takes the last, since the ages below it were not seen to gain.
+    from_last_age = _gains(model, solved, weights)[..., ::-1].cumsum(axis=-1)
+    best = scope.age - from_last_age.argmax(axis=-1)
+
+    packets = np.arange(scope.packets + 1)
+    shares = np.bincount(model.states.packets, weights, len(packets))
+    is_known = (from_last_age.max(axis=-1) > 0) & (shares > _SEEN)[:, None]
+    if not scope.keeps_deadlines:  # near the edge of its scope, the policy plays at being forgotten
+        is_known &= (packets + _EDGE < scope.kept_packets)[:, None] & (
+            best + _EDGE < scope.kept_age
         )
-        is_known = is_inside and row[best] > 0 and shares[packets] > _SEEN
-        thresholds.append(best if is_known else threshold_at(elsewhere, packets))
-    return shortened(thresholds, model)
+    others = np.array(elsewhere)[np.minimum(packets, len(elsewhere) - 1), : best.shape[1]]
+    return _table(np.where(is_known, best, others), model)
 
 
-def threshold_at(thresholds: Thresholds, packets: int) -> float:
-    return thresholds[min(packets, len(thresholds) - 1)]
+def _gains(model: SmallModel, solved: Solved, weights: np.ndarray) -> Floats:
+    """Return the weighted gain from sampling, by packets, column of the table and newest age."""
+    queue, scope, states = model.queue, model.scope, model.states
+    slack = np.full((RESTART + 1, model.mdp.n_states), np.inf)
+    np.minimum.at(slack, (model.pair_action, model.mdp.pair_state), solved.slack)
+    rows = np.flatnonzero(np.isfinite(slack[SAMPLE]))
+    has_two = 1 < scope.attempts == queue.max_attempts and p_drop(queue) > _FREQUENT_DROPS
+    columns = (has_two & (states.failures[rows] == scope.attempts - 1)).astype(np.intp)
+    gains = np.zeros((scope.packets + 1, 1 + has_two, scope.age + 1))
+    where = (states.packets[rows], columns, states.newest[rows])
+    np.add.at(gains, where, weights[rows] * (slack[WAIT, rows] - slack[SAMPLE, rows]))
+    return gains
 
 
-def shortened(thresholds: Sequence[float], model: SmallModel) -> Thresholds:
-    """Give each run of nearly equal thresholds one value, and leave out the last run's repeats."""
-    runs: list[list[float]] = []
-    for threshold in thresholds[: model.scope.packets]:
-        if runs and max(*runs[-1], threshold) <= _SAME_ROW * min(*runs[-1], threshold):
-            runs[-1].append(threshold)
+def _table(thresholds: Floats, model: SmallModel) -> Thresholds:
+    """Give each run of nearly equal rows its middle one, and leave out the last run's repeats."""
+    rows = [
+        # An empty queue makes no attempt.
+        (row[0], row[-1] if packets and not _are_alike(row) else row[0])
+        for packets, row in enumerate(thresholds[: model.scope.packets].tolist())
+    ]
+    runs = [[rows[0]]]
+    for row in rows[1:]:
+        if all(map(_are_alike, zip(*runs[-1], row, strict=True))):
+            runs[-1].append(row)
         else:
-            runs.append([threshold])
+            runs.append([row])
     table = [run[(len(run) - 1) // 2] for run in runs for _ in run]
     while len(table) > 1 and table[-1] == table[-2]:
         table.pop()
     return tuple(table)
 
 
-def _gains(model: SmallModel, solved: Solved, weights: np.ndarray) -> Floats:
-    """Return the weighted gain from sampling, for each count of packets and each newest age."""
-    slack = np.full((RESTART + 1, model.mdp.n_states), np.inf)
-    np.minimum.at(slack, (model.pair_action, model.mdp.pair_state), solved.slack)
-    rows = np.flatnonzero(np.isfinite(slack[SAMPLE]))
-    gains = np.zeros((model.scope.packets + 1, model.scope.age + 1))
-    where = (model.states.packets[rows], model.states.newest[rows])
-    np.add.at(gains, where, weights[rows] * (slack[WAIT, rows] - slack[SAMPLE, rows]))
-    return gains
+def _are_alike(thresholds: Sequence[float]) -> bool:
+    return max(thresholds) <= _SAME_ROW * min(thresholds)

@@ -48,8 +48,10 @@ def approximate(
     near = approximation.approximate(model, precision=precision, seed=seed, **options)
 
     _headline(output, near)
-    output.table(approximation.HEADER, approximation.rows_of(near.rule))
+    output.say()
     output.say(approximation.LEGEND)
+    header, *rows = approximation.table_of(near.rule)
+    output.table(header, rows)
     _beside_baselines(output, near)
     if advice := approximation.advice(near, "'aoilp solve'"):
         output.say()
@@ -100,7 +102,8 @@ def _data(near: Approximation) -> dict[str, object]:
         "estimate": asdict(near.estimate),
         "gap": near.gap,
         "thresholds": [
-            {"packets": packets, "newest_age": age} for packets, age in near.rule.thresholds.items()
+            {"packets": packets, "threshold": age, "last_attempt": near.rule.last_attempt[packets]}
+            for packets, age in near.rule.thresholds.items()
         ],
         "rates": plain(near.rates),
         "baselines": plain(near.baselines),

@@ -93,21 +93,23 @@ class Device(_Packets):
 
 
 class ThresholdDevice(_Packets):
-    """With n packets queued, it samples if it may once ``newest_age`` is ``thresholds[n]``.
+    """With n packets queued, it samples if it may once ``newest_age`` reaches a threshold in row n.
 
-    The last threshold serves for all longer queues. After each slot the device goes back to the
-    start with the chance 1 - ``discount``, so that its long-run means are the discounted rates.
+    The row's second threshold is for the head's last attempt, and the last row serves for all
+    longer queues. After each slot the device goes back to the start with the chance
+    1 - ``discount``, so that its long-run means are the discounted rates.
     """
 
     def __init__(
         self,
         model: QueueParameters,
-        thresholds: Sequence[float],
+        thresholds: Sequence[tuple[float, float]],
         discount: float,
         seed: Sequence[int],
     ) -> None:
         super().__init__(model, seed)
-        self._thresholds, self._p_restart = np.array(thresholds, dtype=np.float64), 1.0 - discount
+        self._thresholds = np.array(thresholds, dtype=np.float64).ravel()
+        self._p_restart = 1.0 - discount
 
     def run(self, slots: int) -> tuple[dict[str, Floats], Slots]:
         no_keys = np.empty(0, dtype=np.uint64)
@@ -217,7 +219,8 @@ def _run(
         else:
             newest_age = now - (latest if updates else freshest)
             may_sample = not overdue and length < queue_size and updates < max_updates
-            samples = may_sample and newest_age >= table[min(length, len(table) - 1)]
+            threshold = table[min(2 * length, len(table) - 2) + (attempt == max_attempts)]
+            samples = may_sample and newest_age >= threshold
             first, second = _first_places(stamps, head, tail, updates)
             seen[0, slot], seen[1, slot], seen[2, slot] = now - freshest, length, attempt
             seen[3, slot], seen[5, slot], seen[6, slot] = newest_age, first, second

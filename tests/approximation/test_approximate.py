@@ -80,6 +80,23 @@ def test_odd_queues_lie_between_the_bound_and_the_rule(seed):
     assert set(near.rates) == set(own.rates)
 
 
+def test_frequent_drops_give_the_last_attempt_its_own_thresholds():
+    queue = SharedQueue(queue_size=3, max_age=20, max_attempts=2, p_success=0.65)
+    near = aoilp.approximate(queue)
+    best, own = exactly(near)
+    assert near.rule.last_attempt != near.rule.thresholds
+    assert "At the last attempt" in repr(near.rule)
+    assert own.objective <= 1.005 * best.objective
+    assert is_near(near.estimate, own.objective)
+
+
+def test_a_queue_that_grows_without_end_is_simulated():
+    queue = SharedQueue(queue_size=10**9, max_age=10**9, max_attempts=10**9, p_success=1)
+    near = aoilp.approximate(queue, discount=0.9999)
+    assert near.bound <= near.estimate.high <= 1.002 * near.bound
+    assert near.baselines["max_sampling"].low > 100 * near.bound
+
+
 def test_a_periodic_baseline_has_its_closed_form_inside_the_interval():
     queue = SharedQueue(queue_size=2, max_age=150, p_arrival=0, p_success=1)
     near = aoilp.approximate(queue, average=True)
@@ -105,7 +122,10 @@ def test_the_hardest_corner_is_within_one_percent():
 
 
 def test_the_controls_narrow_the_interval():
-    near, plain = near_paper(), ThresholdDevice(SharedQueue(), [2, 3, 5, 4], 0.99, [0])
+    near, plain = (
+        near_paper(),
+        ThresholdDevice(SharedQueue(), [(t, t) for t in (2, 3, 5, 4)], 0.99, [0]),
+    )
     means = [plain.run(near.slots // 32)[0]["cost"].mean() for _ in range(32)]
     plain_margin = 2 * np.std(means) / np.sqrt(32)
     assert near.rates["cost"].high - near.rates["cost"].mean < plain_margin / 2
@@ -120,7 +140,7 @@ def test_a_seed_fixes_the_result():
 def test_the_rule_prints_as_a_table_and_exports(tmp_path):
     near = near_paper()
     assert near.rule.thresholds == {0: 2, 1: 3, 2: 5, 3: 4}
-    assert [line.split() for line in repr(near.rule).splitlines()[2:]] == [
+    assert [line.split() for line in repr(near.rule).splitlines()[-4:]] == [
         [str(packets), str(age)] for packets, age in near.rule.thresholds.items()
     ]
     assert "proven" in near._repr_html_()

@@ -11,9 +11,7 @@ def test_the_json_is_what_the_function_gives(data):
     near = aoilp.approximate(queue, average=True, precision=0.01, seed=3)
     assert (found["bound"], found["gap"], found["discount"]) == (near.bound, near.gap, None)
     assert aoilp.Estimate(**found["estimate"]) == near.estimate
-    assert {
-        row["packets"]: row["newest_age"] for row in found["thresholds"]
-    } == near.rule.thresholds
+    assert {row["packets"]: row["threshold"] for row in found["thresholds"]} == near.rule.thresholds
     assert found["baseline_rates"]["never_sample"]["expensive"]["mean"] == pytest.approx(
         1 / 6, 1e-3
     )

@@ -137,6 +137,16 @@ def test_the_point_meets_every_real_constraint(seed):
     assert worst_constraint(point) <= 0
 
 
+@pytest.mark.parametrize(
+    ("attempts", "updates", "discount"), [(1, 0, 0.9), (2, 0, 1), (2, 2, 0.99)]
+)
+def test_an_overtaken_update_that_is_dropped(attempts, updates, discount):
+    queue = aoilp.SharedQueue(queue_size=3, max_age=7, max_attempts=attempts, p_success=0.5)
+    model = SmallModel(queue, Scope(3, attempts, 7, 3, 7, True, updates), discount)
+    assert model.states.behind.any()
+    assert worst_constraint(feasible_point(model, 7)) <= 0
+
+
 def test_a_point_that_ignores_the_cap_is_caught():
     queue = aoilp.SharedQueue(queue_size=3, max_age=5, expensive_cost=0, p_arrival=0.5)
     model = SmallModel(queue, Scope(3, 4, 5), 0.99)

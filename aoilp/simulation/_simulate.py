@@ -90,7 +90,7 @@ class _Run:
         sums = {name: np.zeros(BATCHES + 1) for name in self._metrics}
         for batch in range(BATCHES + 1):
             for done in range(ends[batch], ends[batch + 1], _SLOTS_PER_STEP):
-                watch.checkpoint(f"Simulating: {max(done, 0):,} of {slots:,} slots")
+                watch.checkpoint(f"Simulating: {done - ends[0]:,} of {slots - ends[0]:,} slots")
                 amounts, pairs = self.step(min(_SLOTS_PER_STEP, ends[batch + 1] - done))
                 np.add.at(self._visits, pairs, 1)
                 for name, column in amounts.items():

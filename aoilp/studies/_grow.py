@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from aoilp._runtime import checks, watch
+from aoilp._runtime.tolerances import DEFAULT_GAP
 from aoilp.errors import (
     Infeasible,
     InvalidInput,
@@ -71,7 +72,7 @@ def grow_family(
     given = {
         k: v for k, v in options.items() if v is not None and k not in ("memory_limit", "grow")
     }
-    tolerance = checks.fraction("tolerance", given.get("tolerance", _SETTLED / 100))
+    tolerance = checks.fraction("tolerance", given.get("tolerance", DEFAULT_GAP))
     history = History(name, max(_SETTLED, _SETTLED_PER_TOLERANCE * tolerance))
     value: Any = int(first) if isinstance(first, int | np.integer) else float(first)
     with watch.limited(given.pop("time_limit", None)):

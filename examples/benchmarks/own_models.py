@@ -1,7 +1,7 @@
 """Rules on arrays against plain rules, and the simulator's speed.
 
 Run as ``python examples/benchmarks/own_models.py``. With ``--large`` it also builds and solves a
-model of 10 million states in a process of its own, which needs about 5 GB.
+model of 10 million states in a process of its own, which needs about 3 GB and some minutes.
 """
 
 import subprocess

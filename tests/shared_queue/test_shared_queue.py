@@ -121,7 +121,7 @@ def test_a_model_beyond_the_limit_is_refused_with_a_cap_that_fits():
 
 @pytest.mark.parametrize("size", [40, 1000, 10**9])
 def test_astronomical_models_are_refused(size):
-    with pytest.raises(aoilp.ModelTooLarge, match="Lower queue_size.*aoilp approximate"):
+    with pytest.raises(aoilp.ModelTooLarge, match=r"Lower queue_size.*aoilp approximate"):
         SharedQueue(queue_size=size, max_age=size).build()
 
 

@@ -10,7 +10,7 @@ import click
 
 from aoilp._runtime.text import criterion_text
 from aoilp.cli import _report as report
-from aoilp.cli._flags import LIMITS, PROBLEM, command
+from aoilp.cli._flags import LIMITS, PROBLEM, command, share
 from aoilp.cli._output import Output
 from aoilp.cli._request import Request
 from aoilp.io import ending
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 @click.option(
     "--precision",
     default=1e-3,
+    type=share,
     metavar="X",
     show_default=True,
     help="Simulate until the interval is within this share of the estimate.",
@@ -68,6 +69,8 @@ def _headline(output: Output, near: Approximation) -> None:
     )
     cost = near.estimate
     gap = report.percent(near.gap)
+    if cost.mean < near.bound:
+        gap = "none seen, as the estimate fell below the bound by chance"
     if near.bound:
         gap += f"; to the top of the interval, {report.percent(max(cost.high / near.bound - 1, 0))}"
     output.facts(

@@ -157,10 +157,9 @@ class _LinearModel:
 
     def _slope(self, owner: int, action: int, instead_of: int) -> Floats:
         """Return the slope of taking one action in place of another; 0 if it cannot be had."""
-        step = np.where(self.actions == action, _NUDGE, 0.0) - _NUDGE * (self.actions == instead_of)
         trial = self.trial
         if action != instead_of:
-            trial = self.space.evaluate(self._tree(self.chances + step * (self.owners == owner)))
+            trial = self.space.nudged(trial, owner, action, instead_of, _NUDGE)
         change = _outcome(trial) - _outcome(self.trial)
         return change / _NUDGE if np.isfinite(trial.cost) else np.zeros(len(change))
 

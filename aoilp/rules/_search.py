@@ -38,10 +38,10 @@ _FITS = 2
 _SMALL_TABLE = 5_000
 # The changes that may fail in a row.
 _PATIENCE = 8
-# The evaluations spent on changes, for each size: this many pairs' worth, within these limits.
-_EFFORT, _LEAST_EVALUATIONS, _MOST_EVALUATIONS = 20_000_000, 4, 40
+# The work spent on each size, in states reached: so much, and so much for each state of the model.
+_EFFORT, _EFFORT_PER_STATE = 600_000, 0.1
 # What adjusting the leaves to the bounds adds, as a factor.
-_EFFORT_UNDER_BOUNDS = 5
+_EFFORT_UNDER_BOUNDS = 6
 # In the long run, states on the way to a recurrent class have no weight, though they decide which
 # class it is. They get this share of the weight that they have under this discount.
 _TRANSIENT_SHARE, _TRANSIENT_DISCOUNT = 1e-3, 0.99
@@ -59,11 +59,15 @@ class Search:
         self._tried: set[Tree] = set()
         self._first_regrets = regrets_of(space, self.optimal, self.advantages)
         self._best: Priced | None = None
+        self._end = 0.0
         self._local: tuple[Priced, Regrets] | None = None
 
     def trials(self) -> Iterator[Trial]:
         """Yield the best trial with at most 1, 2, ... leaves."""
+        problem = self.space.problem
+        effort = _EFFORT + _EFFORT_PER_STATE * problem.mdp.n_states
         for leaves in count(1):
+            self._end = self.space.work + effort * (_EFFORT_UNDER_BOUNDS if problem.bounds else 1)
             with watch.stage(partial("Fitting a rule: leaf {}".format, leaves)):
                 watch.checkpoint("Fitting a rule")
                 if leaves <= _SMALL_TREE or leaves % _REFIT_EVERY == 0:
@@ -76,22 +80,28 @@ class Search:
         assert self._best
         return self._best
 
+    @property
+    def _is_spent(self) -> bool:
+        return self.space.work >= self._end
+
     def _refit(self, leaves: int) -> None:
         space, regrets = self.space, self._first_regrets
         if leaves == 1:
             for label in np.argsort(regrets.regrets.sum(axis=0))[:_PATIENCE]:
                 self._try(regrets.labels[label], regrets, is_screened=False)
+                if self._is_spent:
+                    break
             return
         shortfall = abs(self.best.trial.cost - self.least_cost)
         shortfall = shortfall if 0 < shortfall < np.inf else 1.0
         occupation = self.optimal
         for _ in range(_FITS):
             trial = self._try(self._fitted(regrets, leaves), regrets, is_screened=False)
-            if trial is None:
+            if trial is None or self._is_spent:
                 break
             occupation = Occupation.mixed([(0.5, occupation), (0.5, trial.occupation)])
             regrets = regrets_of(space, occupation, self.advantages)
-        if space.problem.bounds:
+        if space.problem.bounds and not self._is_spent:
             imitating = regrets_of(space, self.optimal, self.advantages, self.policy, shortfall)
             self._try(self._fitted(imitating, leaves), regrets, is_screened=False)
 
@@ -104,20 +114,15 @@ class Search:
         return regrets.best_trees(regrets.rows, leaves, detours, negligible)[-1].tree
 
     def _improve(self, leaves: int) -> None:
-        space = self.space
-        effort = np.clip(
-            _EFFORT // space.problem.mdp.n_pairs, _LEAST_EVALUATIONS, _MOST_EVALUATIONS
-        )
-        end = space.evaluations + effort * (_EFFORT_UNDER_BOUNDS if space.problem.bounds else 1)
         before = None
-        while self.best is not before and space.evaluations < end:
+        while self.best is not before and not self._is_spent:
             if not self._local or self._local[0] is not self.best:
                 self._local = self.best, self._local_regrets()
             before, regrets = self._local
             trees = neighbours(before.trial.tree, regrets, leaves)
             for tree in islice((tree for tree in trees if tree not in self._tried), _PATIENCE):
                 self._try(tree, regrets, is_screened=True)
-                if self.best is not before or space.evaluations >= end:
+                if self.best is not before or self._is_spent:
                     break
 
     def _local_regrets(self) -> Regrets:

@@ -79,10 +79,11 @@ def _summary(optimum: Optimum, trial: Trial) -> str:
 
 
 def _rule(space: RuleSpace, trial: Trial, optimum: Optimum) -> Rule:
-    fallbacks, inputs = fallbacks_of(space, trial.tree)
+    tree = space.in_plain_terms(trial.tree)
+    fallbacks, inputs = fallbacks_of(space, tree)
     kinds = {name: is_whole(column) for name, column in space.cells.table.items()}
     return Rule(
-        _with_actions_of_mdp(space, trial.tree),
+        _with_actions_of_mdp(space, tree),
         space.problem.mdp.actions,
         inputs,
         kinds | dict.fromkeys(inputs.flags, True),

@@ -15,15 +15,18 @@ from aoilp._runtime.arrays import Floats, Ints
 from aoilp.chains import Occupation, horizon, occupation_of
 from aoilp.errors import SolverFailed, TimeLimitReached
 from aoilp.lp import Problem
-from aoilp.mdp import Policy, features_of, unchecked_policy
+from aoilp.mdp import Policy, deterministic_policy, features_of, unchecked_policy
 from aoilp.rules._cells import Cells
 from aoilp.rules._quantities import quantities_of
-from aoilp.rules._tree import Tree
+from aoilp.rules._tree import Leaf, Tree, grafted, leaves_of
 from aoilp.solvers import best_pairs
 
 # Of many actions, leaves may take those that the optimal policy uses most: this many states'
 # worth, within these limits.
 _STATE_ACTIONS, _LEAST_ACTIONS, _MOST_ACTIONS = 300_000, 32, 256
+# An evaluation takes about as long for one state that it reaches as for so many that it does not,
+# and never less than for this many reached.
+_STATES_PER_REACHED, _WORK_OF_A_CALL = 64, 12_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +55,7 @@ class RuleSpace:
         preference: All the MDP's actions, in the order in which a state falls back on them.
         pairs: Shape (len(actions), S), the pair that each wish comes to in each state.
         units: What an overrun of 1 is, in the rate of each bounded metric.
-        evaluations: How many trees have been evaluated.
+        work: What all evaluations so far have taken, counted in states reached.
     """
 
     def __init__(self, problem: Problem, optimal: Occupation) -> None:
@@ -62,7 +65,7 @@ class RuleSpace:
         self.units = np.array(
             [abs(bound.limit) or problem.least_amount(bound.metric) for bound in problem.bounds]
         )
-        self.evaluations = 0
+        self.work = 0
 
         allowing = np.bincount(mdp.pair_action, minlength=len(mdp.actions))
         self.preference: Ints = np.argsort(-allowing, kind="stable")
@@ -95,16 +98,48 @@ class RuleSpace:
         return unchecked_policy(mdp, probabilities)
 
     def evaluate(self, tree: Tree) -> Trial:
+        return self._trial(tree, self.policy_of(tree))
+
+    def nudged(self, trial: Trial, leaf: int, wish: int, instead_of: int, amount: float) -> Trial:
+        """Evaluate a trial in which the leaf of this number moves a little probability.
+
+        It does so only in the states that the trial reaches. To first order that is the same, and
+        it keeps a long run of unlikely choices from reaching every state.
+        """
+        mdp, policy = self.problem.mdp, self.policy_of(trial.tree)
+        policy = policy if isinstance(policy, Policy) else deterministic_policy(mdp, policy)
+        states = np.unique(mdp.pair_state[trial.occupation.pairs])
+        states = states[self.cells.states_in([*self.cells.leaves(trial.tree)][leaf][1])[states]]
+        probabilities = policy.probabilities.copy()
+        probabilities[self.pairs[instead_of, states]] -= amount
+        probabilities[self.pairs[wish, states]] += amount
+        return self._trial(trial.tree, unchecked_policy(mdp, probabilities))
+
+    def in_plain_terms(self, tree: Tree) -> Tree:
+        """Return the same policy, where no leaf wishes for one action and always gets another."""
+        pair_action, wishes = self.problem.mdp.pair_action, self.actions.tolist()
+        for path, (leaf, cells) in zip(leaves_of(tree), self.cells.leaves(tree), strict=True):
+            is_inside, chances = self.cells.states_in(cells), dict[int, float]()
+            for wish, chance in leaf.chances:
+                taken = pair_action[self.pairs[wish, is_inside]]
+                if taken.min() == taken.max() and taken[0] in wishes:
+                    wish = wishes.index(taken[0])
+                chances[wish] = chances.get(wish, 0.0) + chance
+            tree = grafted(tree, path, Leaf(tuple(sorted(chances.items()))))
+        return self.cells.tidied(tree)
+
+    def _trial(self, tree: Tree, policy: Policy | Ints) -> Trial:
         problem = self.problem
         watch.checkpoint()
-        self.evaluations += 1
+        self.work += problem.mdp.n_states // _STATES_PER_REACHED + _WORK_OF_A_CALL
         try:
-            occupation = occupation_of(problem.mdp, self.policy_of(tree), problem.discount)
+            occupation = occupation_of(problem.mdp, policy, problem.discount)
         except TimeLimitReached:
             raise
         except SolverFailed:
             # A poor tree can make a chain that is beyond double precision. Others will do.
             return self._failed(tree, Occupation(np.empty(0, dtype=np.int32), np.empty(0)))
+        self.work += len(occupation.pairs)
         if not problem.time(occupation) > 0:
             return self._failed(tree, occupation)
         cost = problem.sign * problem.objective(occupation) / horizon(problem.discount)

@@ -42,7 +42,8 @@ def test_the_examples(page, cli):
 
 def test_links_lead_somewhere():
     for page in PAGES:
-        for file, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", text_of(page)):
+        for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text_of(page)):
+            file = file or page.name
             assert (page.parent / file).exists(), (page, file)
             if anchor:
                 titles = re.findall(r"^#+ (.*)", text_of(page.parent / file), re.M)

@@ -33,7 +33,7 @@ _NEGLIGIBLE = 0.01
 # Up to this size the whole tree is fitted anew, with care, at every size; beyond, at every eighth.
 _SMALL_TREE, _REFIT_EVERY = 12, 8
 # How often it is fitted at one size, each time with the occupation of the last fit blended in.
-_FITS = 2
+_FITS = 3
 # In a table of up to so many rows times quantities, a fit takes two detours in place of one.
 _SMALL_TABLE = 5_000
 # The changes that may fail in a row.
@@ -92,18 +92,19 @@ class Search:
                 if self._is_spent:
                     break
             return
-        shortfall = abs(self.best.trial.cost - self.least_cost)
-        shortfall = shortfall if 0 < shortfall < np.inf else 1.0
-        occupation = self.optimal
-        for _ in range(_FITS):
-            trial = self._try(self._fitted(regrets, leaves), regrets, is_screened=False)
-            if trial is None or self._is_spent:
-                break
+        occupation, fitted = self.optimal, set[Tree]()
+        while len(fitted) < _FITS and (tree := self._fitted(regrets, leaves)) not in fitted:
+            fitted.add(tree)
+            trial = self._try(tree, regrets, is_screened=False) or space.evaluate(tree)
+            if self._is_spent:
+                return
             occupation = Occupation.mixed([(0.5, occupation), (0.5, trial.occupation)])
             regrets = regrets_of(space, occupation, self.advantages)
-        if space.problem.bounds and not self._is_spent:
-            imitating = regrets_of(space, self.optimal, self.advantages, self.policy, shortfall)
-            self._try(self._fitted(imitating, leaves), regrets, is_screened=False)
+        # Regret alone is blind where the optimal policy randomises, or where its actions tie.
+        shortfall = abs(self.best.trial.cost - self.least_cost)
+        insistence = shortfall if 0 < shortfall < np.inf else 1.0
+        imitating = regrets_of(space, self.optimal, self.advantages, self.policy, insistence)
+        self._try(self._fitted(imitating, leaves), regrets, is_screened=False)
 
     def _fitted(self, regrets: Regrets, leaves: int) -> Tree:
         greedy = regrets.best_trees(regrets.rows, leaves)[-1]
@@ -128,10 +129,12 @@ class Search:
     def _local_regrets(self) -> Regrets:
         """Return the regrets by which changes to the best tree are ranked.
 
-        Under bounds, a small tree's prices can be far from the optimum's, so its own are used.
+        Under bounds, a small tree's prices can be far from the optimum's, so its own are used. That
+        takes its values in every state, which a large model affords only until it meets them.
         """
-        trial = self.best.trial
-        is_priced = self.space.problem.bounds and np.isfinite(trial.cost)
+        problem, trial = self.space.problem, self.best.trial
+        is_affordable = problem.mdp.n_states <= _EFFORT or trial.violation
+        is_priced = problem.bounds and is_affordable and np.isfinite(trial.cost)
         if is_priced and (own := self._own_advantages()) is not None:
             return regrets_of(self.space, trial.occupation, own)
         occupation = Occupation.mixed([(0.5, self.optimal), (0.5, trial.occupation)])

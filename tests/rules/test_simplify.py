@@ -67,14 +67,21 @@ def test_other_penalties_need_three_leaves_at_most(link, penalty):
     assert rule.loss == 0
 
 
+def test_a_tie_at_the_end_of_a_sure_cycle(link):
+    """Sending at age 2 and at age 3 both cost 3, so no visited state loses by idling."""
+    rule = checked(aoilp.solve(link(p_failure=0, cap=20, price=3), average=True))
+    assert (rule.leaves, rule.objective) == (2, pytest.approx(3))
+
+
 def test_two_leaves_are_the_best_of_all_such_trees(harvester):
-    def objective(field, threshold):
+    def objective(weights, threshold):
         def rule(state):
-            return "send" if state.battery and getattr(state, field) >= threshold else "idle"
+            return "send" if state.battery and np.dot(weights, state) >= threshold else "idle"
 
         return aoilp.evaluate(harvester, aoilp.Policy.from_rule(harvester, rule)).objective
 
-    least = min(itertools.starmap(objective, itertools.product(("age", "battery"), range(15))))
+    trees = itertools.product([(1, 0), (0, 1), (1, 1), (1, -1)], range(12))
+    least = min(itertools.starmap(objective, trees))
     assert checked(aoilp.solve(harvester), 2).objective == pytest.approx(least, rel=1e-10)
 
 

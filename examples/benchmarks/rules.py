@@ -76,7 +76,7 @@ def verdict(best, result):
         (result.rates[name] / limit - 1 for name, limit in best.budgets.items()), default=0
     )
     if overrun > 1e-9:
-        return f"{overrun:.1%} over budget"
+        return f"{100 * overrun:.2g}% over budget"
     return f"{max(result.objective / best.objective - 1, 0):.3%}"
 
 

@@ -16,8 +16,11 @@ GREATEST_COST = 1e150
 VANISHING_LEAK = 1e-150
 # The residual left in each state's equation, against that state's own terms.
 CHAIN_RESIDUAL = 1e-13
-# Two iterations from different starts agree to this, unless the chain nearly falls apart.
-STARTS_AGREE = 1e-11
+# The same once it stops falling: a state that millions of others lead to sums that many roundings.
+LONG_SUM_RESIDUAL = 5e-12
+# Two iterations that start the first of these apart end within the second, unless the chain
+# nearly falls apart.
+SECOND_START, STARTS_AGREE = 1e-6, 1e-11
 # Above this discount, a small residual alone does not show that a distribution is right.
 LONG_HORIZON = 0.999
 # An anchor visited less than this, against the busiest state, costs too many digits.
@@ -36,9 +39,9 @@ SWEEP_NOISE = 1e-13
 # The leak of the Krylov steps between sweeps, which keeps them finite if a policy has several
 # recurrent classes.
 STEP_LEAK = 1e-9
-# Each refinement leaves every pair this much room, against the values that it corrects. It lies
-# above the rounding of the correction, which is about the square of EPSILON.
-REFINEMENT_ROOM = 1e-25
+# Each refinement leaves every pair this much room, against the values that it corrects. That is
+# about the rounding of the correction, the square of EPSILON.
+REFINEMENT_ROOM = 1e-30
 # States whose gains differ by less than this form a plateau, on which the proof is constant.
 PLATEAU = 1e-13
 # The plateaus' proof stands unless it loses more than this; a finer one is then tried too.

@@ -13,7 +13,7 @@ from ._evaluate import (
     lazy_values as lazy_values,
     too_large as too_large,
 )
-from ._krylov import correct_values as correct_values, residual_of as residual_of
+from ._krylov import LONG_ROW as LONG_ROW, System as System, has_runs as has_runs
 from ._linear import BRIEF_WORK as BRIEF_WORK, MOST_WORK as MOST_WORK
 from ._long_run import LongRun as LongRun
 from ._occupation import (

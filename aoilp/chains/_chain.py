@@ -1,5 +1,6 @@
 """The Markov chain that a policy makes of an MDP, on the states that it reaches or on all."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,7 @@ class Chain:
         pairs: The MDP's pairs that the policy uses in these states.
         owners: The place in ``states`` of each of those pairs.
         chances: The probability with which each is used.
+        metrics: The MDP's, whose rates a distribution on the chain must get right.
     """
 
     states: Ints
@@ -31,6 +33,7 @@ class Chain:
     pairs: Ints
     owners: Ints
     chances: Floats
+    metrics: Mapping[str, Floats]
 
     def expected(self, per_pair: Floats) -> Floats:
         """Return each state's mean of an amount given for all the MDP's pairs."""
@@ -38,6 +41,12 @@ class Chain:
         if len(self.pairs) == len(self.states):
             return amounts
         return np.bincount(self.owners, amounts * self.chances).astype(np.float64, copy=False)
+
+    def stakes(self) -> Iterator[Floats]:
+        """Yield, for each metric, the size of its amounts in each state."""
+        for amounts in self.metrics.values():
+            sizes = np.abs(amounts[self.pairs]) * self.chances
+            yield np.bincount(self.owners, sizes).astype(np.float64, copy=False)
 
     def spread(self, per_state: Floats, size: int) -> Floats:
         """Return amounts by the MDP's numbering, with 0 for the states left out."""
@@ -81,7 +90,7 @@ def chain_within(
     if n_pairs > size:
         matrix.sum_duplicates()
     chances = weights[used] if len(weights) else np.ones(size)
-    return Chain(states, matrix, mdp.start[states], used, owners, chances)
+    return Chain(states, matrix, mdp.start[states], used, owners, chances, layout_of(mdp).metrics)
 
 
 @compiled

@@ -17,35 +17,50 @@ class Cycles:
     """The chain of ``plan``, which ends with probability ``leak`` in each slot.
 
     Attributes:
-        anchor: The given one, unless that is rarely visited from ``start``.
-        distribution: The discounted share of time in each state, from ``start``.
+        anchor: The given one, until it proves to be rarely visited.
     """
 
     def __init__(self, plan: Plan, start: Floats, discount: float, leak: float, anchor: int):
-        self._factor(plan, start, discount, leak, anchor)
-        if self.distribution[anchor] < RARE_ANCHOR * self.distribution.max():
-            self._factor(plan, start, discount, leak, int(self.distribution.argmax()))
+        self._plan, self._start, self._discount, self._leak = plan, start, discount, leak
+        self._factor(anchor)
+        self._is_checked = False
+        if self._shares[anchor] < RARE_ANCHOR * self._shares.max():
+            self._check_anchor()
 
     def values(self, cost: Floats) -> tuple[float, Floats]:
         """Return the gain and h, where  gain + h = cost + discount P h  and h[anchor] = 0."""
-        gain = float((self._shares * cost).sum())
-        return gain, self.until_anchor(cost - gain)
+        gain = float(np.einsum("i,i", self._shares, cost))
+        excess = cost - gain
+        excess[self.anchor] = 0.0
+        h = self._factors.solve(excess)
+        # A start that pays quite otherwise than the cycle may seldom get to the anchor.
+        apart = self._leak * abs(float(np.einsum("i,i", self._start, h)))
+        if apart > abs(gain) / 2 and self._check_anchor():
+            return self.values(cost)
+        return gain, h
 
-    def until_anchor(self, amounts: Floats) -> Floats:
-        """Return the expected discounted sum of ``amounts``, which it overwrites."""
-        amounts[self.anchor] = 0.0
-        return self._factors.solve(amounts)
+    def distribution(self) -> Floats:
+        """Return the discounted share of time in each state, from the start."""
+        before = self._factors.solve(self._start, transposed=True)
+        p_reached, before[self.anchor] = before[self.anchor], 0.0
+        return self._leak * before + p_reached * self._shares
 
-    def _factor(self, plan: Plan, start: Floats, discount: float, leak: float, anchor: int) -> None:
-        kept, leaks, after = np.zeros((3, len(start)))
-        kept[:], leaks[:] = discount, leak
+    def _check_anchor(self) -> bool:
+        """Move the anchor, once, if it is rare; say whether it moved."""
+        if self._is_checked:
+            return False
+        self._is_checked, shares = True, self.distribution()
+        if is_rare := bool(shares[self.anchor] < RARE_ANCHOR * shares.max()):
+            self._factor(int(shares.argmax()))
+        return is_rare
+
+    def _factor(self, anchor: int) -> None:
+        matrix, size = self._plan.matrix, len(self._start)
+        kept, leaks, after = np.full(size, self._discount), np.full(size, self._leak), np.zeros(size)
         kept[anchor], leaks[anchor] = 0.0, 1.0
-        self.anchor, self._factors = anchor, Factors(plan, kept, leaks)
-        row = slice(*plan.matrix.indptr[anchor : anchor + 2])
-        np.add.at(after, plan.matrix.indices[row], discount * plan.matrix.data[row])
+        self.anchor, self._factors = anchor, Factors(self._plan, kept, leaks)
+        row = slice(*matrix.indptr[anchor : anchor + 2])
+        np.add.at(after, matrix.indices[row], self._discount * matrix.data[row])
         visits = self._factors.solve(after, transposed=True)
         visits[anchor] = 1.0
         self._shares = visits / visits.sum()
-        before = self._factors.solve(start, transposed=True)
-        p_reached, before[anchor] = before[anchor], 0.0
-        self.distribution: Floats = leak * before + p_reached * self._shares

@@ -33,9 +33,9 @@ class Factors:
         size, counts, heads = len(leak), plan.counts, plan.heads
         starts, fronts = _offsets(counts), _offsets(counts[heads[:-1]] + 1)
         members, links = np.empty(fronts[-1], dtype=np.uint32), np.empty(size, dtype=np.int64)
-        lower, upper, pivots = np.empty(starts[-1]), np.empty(starts[-1]), leak[plan.order]
+        lower, upper, pivots = np.empty(starts[-1]), np.empty(starts[-1]), leak.take(plan.order)
         area = int(counts.max() + 1) ** 2
-        front, stack = np.empty(area), np.empty(2 * area)
+        front, stack = np.empty(area), np.empty(4 * area)
         slots, pending, targets = np.zeros((3, size), dtype=np.int64)
         matrices = (*csr_parts(plan.matrix), *csr_parts(plan.by_column), kept)
         tree = (plan.order, plan.place, plan.parent, heads, starts, fronts)
@@ -43,19 +43,19 @@ class Factors:
         while done < len(heads) - 1:
             watch.checkpoint()
             if top + area > len(stack):
-                stack = np.resize(stack, 2 * len(stack))
-            scratch = (front, stack, slots, pending, targets)
+                stack = np.concatenate([stack, np.empty(len(stack))])
+            scratch = (front, stack, np.empty(4), slots, pending, targets)
             out = (members, links, lower, upper, pivots)
             done, depth, top = _factor(*matrices, *tree, *scratch, *out, done, depth, top, TINY)
         self.underflowed = bool(pivots.min() <= TINY)
-        self._plan, self._structure = plan, (starts, links, members, pivots)
+        self._plan, self._structure = plan, (starts, links, members, 1 / pivots)
         self._lower, self._upper = lower, upper
 
     def solve(self, rhs: Floats, transposed: bool = False) -> Floats:
-        permuted = rhs[self._plan.order]
+        permuted = rhs.take(self._plan.order)
         sides = (self._upper, self._lower) if transposed else (self._lower, self._upper)
         _substitute(*self._structure, *sides, permuted)
-        return permuted[self._plan.place]
+        return permuted.take(self._plan.place)
 
 
 def _offsets(counts: Ints) -> Ints:
@@ -91,6 +91,7 @@ def _factor(
     fronts: Ints,
     front: Floats,
     stack: Floats,
+    shares: Floats,
     slots: Ints,
     pending: Ints,
     targets: Ints,
@@ -117,11 +118,11 @@ def _factor(
 
         while depth and parent[heads[pending[depth - 1] + 1] - 1] < first + own:
             depth -= 1
-            last = heads[pending[depth] + 1] - 1
-            rest = starts[last + 1] - starts[last]
+            child = heads[pending[depth] + 1] - 1
+            rest = starts[child + 1] - starts[child]
             top -= rest * rest
             for at in range(rest):
-                joining = np.int64(members[links[last] + at])
+                joining = np.int64(members[links[child] + at])
                 targets[at], filled = _slot(members, slots, base, filled, joining)
             for row in range(rest):
                 source, target = _U(top + row * rest), _U(targets[row] * size)
@@ -143,15 +144,31 @@ def _factor(
 
         for row in range(size):
             leak = 0.0
-            for at in range(min(row, own)):
-                amount = front[_U(row * size + at)]
-                lower[_U(starts[first + at] + row - at - 1)] = amount
-                if amount != 0:
-                    share = amount / pivots[first + at]
-                    leak += share * stack[top + at]
-                    source, target = _U(starts[first + at]), _U(row * size + at + 1)
-                    for step in range(_U(size - at - 1)):
-                        front[target + step] += share * upper[source + step]
+            at, above, line = 0, min(row, own), row * size
+            while at < above:
+                # Four rows of the upper factor at a time, which spares three passes over this one.
+                count = 4 if above - at >= 4 else 1
+                for via in range(at, at + count):
+                    amount, origin = front[_U(line + via)], starts[first + via] - via - 1
+                    lower[_U(origin + row)] = amount
+                    share = shares[via - at] = amount / pivots[first + via]
+                    leak += share * stack[top + via]
+                    for column in range(via + 1, at + count):
+                        front[_U(line + column)] += share * upper[_U(origin + column)]
+                at += count
+                target, rest = _U(line + at), size - at
+                last = _U(starts[first + at - 1])
+                if count == 4:
+                    a, b, c, d = shares[0], shares[1], shares[2], shares[3]
+                    of_a, of_b = _U(starts[first + at - 4] + 3), _U(starts[first + at - 3] + 2)
+                    of_c = _U(starts[first + at - 2] + 1)
+                    for step in range(_U(rest if a + b + c + d else 0)):
+                        pair = a * upper[of_a + step] + b * upper[of_b + step]
+                        front[target + step] += pair + (c * upper[of_c + step] + d * upper[last + step])
+                else:
+                    d = shares[0]
+                    for step in range(_U(rest if d else 0)):
+                        front[target + step] += d * upper[last + step]
             leak += pivots[members[base + row]]
             if row < own:
                 stack[top + row] = leak  # a spare place until the front is done
@@ -180,18 +197,18 @@ def _substitute(
     starts: Ints,
     links: Ints,
     members: Ints,
-    pivots: Floats,
+    stays: Floats,
     forward: Floats,
     backward: Floats,
     x: Floats,
 ) -> None:
     for at in range(len(x)):
         if x[at] != 0:
-            begin, link, share = _U(starts[at]), _U(links[at]), x[at] / pivots[at]
+            begin, link, share = _U(starts[at]), _U(links[at]), x[at] * stays[at]
             for step in range(_U(starts[at + 1]) - begin):
                 x[members[link + step]] += forward[begin + step] * share
     for at in range(len(x) - 1, -1, -1):
         begin, link, total = _U(starts[at]), _U(links[at]), x[at]
         for step in range(_U(starts[at + 1]) - begin):
             total += backward[begin + step] * x[members[link + step]]
-        x[at] = total / pivots[at]
+        x[at] = total * stays[at]

@@ -5,7 +5,8 @@ mixes slowly. So each gets a short try before either gets a long one. A discount
 the long-run average.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -14,17 +15,21 @@ from aoilp._runtime.arrays import Floats, Ints, Sparse, largest
 from aoilp._runtime.tolerances import (
     CHAIN_RESIDUAL,
     LONG_HORIZON,
+    LONG_SUM_RESIDUAL,
     RARE_ANCHOR,
+    SECOND_START,
     STARTS_AGREE,
     TINY,
 )
-from aoilp.chains import _krylov as krylov
+from aoilp.chains._krylov import System
 from aoilp.chains._cycles import Cycles
 from aoilp.chains._elimination import Factors
 from aoilp.chains._ordering import SWEEP_WORK, Plan, Planner
 from aoilp.errors import SolverFailed
 
 Result = TypeVar("Result")
+# Gives the sizes, by state, of each amount whose mean is wanted of a distribution.
+Stakes = Callable[[], Iterable[Floats]]
 
 # Work that takes about a millisecond, and about a minute.
 BRIEF_WORK, MOST_WORK = 3e6, 3e11
@@ -38,7 +43,7 @@ def _either(
 ) -> Result:
     """``iterate`` takes the number of restarts that it may use."""
     planner, sweep = Planner(), SWEEP_WORK * matrix.nnz
-    efforts = ((BRIEF_WORK + 10 * sweep, 4), (1e9 + 3_000 * sweep, 30), (MOST_WORK, 300))
+    efforts = ((BRIEF_WORK + 10 * sweep, 8), (1e9 + 3_000 * sweep, 30), (MOST_WORK, 300))
     with np.errstate(all="ignore"):
         for most_work, restarts in efforts:
             if plan := planner.plan(matrix, most_work):
@@ -69,18 +74,18 @@ def solve_leaky(matrix: Sparse, leak: Floats, rhs: Floats, transposed: bool = Fa
         return solution
 
     def iterate(restarts: int) -> Floats | None:
-        system, x = matrix.T.tocsr() if transposed else matrix, np.zeros(len(rhs))
+        system, x = System.of(matrix, transposed), np.zeros(len(rhs))
+        error = np.inf
         for _ in range(restarts + 1):
             for _ in range(_FIRST_SWEEPS):
-                krylov.sweep(system, 1.0, transposed, x, rhs)
-            residual, sizes = krylov.residual_of(system, 1.0, x, rhs)
-            sizes += TINY
-            if (error := largest(residual / sizes)) <= CHAIN_RESIDUAL:
+                system.sweep(1.0, x, rhs)
+            change, sizes = system.change(1.0, x, rhs), system.sizes(x, rhs)
+            before, error = error, largest(change / sizes)
+            if _is_settled(error, before):
                 # Where the chain lingers, a wrong solution leaves a small residual too.
-                lost = np.abs(residual).sum() if transposed else 0.0
+                lost = abs((x * leak).sum() - rhs.sum()) if transposed else 0.0
                 return x if lost <= STARTS_AGREE * np.abs(rhs).sum() else None
-            arguments = (residual, sizes, _reduction(error), _STEPS_PER_RESTART)
-            x += krylov.correct_leaky(system, transposed, *arguments).step
+            x += system.correct_leaky(change, sizes, _reduction(error), _STEPS_PER_RESTART).step
         return None
 
     return _either(matrix, iterate, eliminate)
@@ -94,17 +99,18 @@ def split(matrix: Sparse, inside: Ints) -> tuple[Sparse, Floats]:
     return rows[:, inside], rows @ outside
 
 
-def discounted_distribution(matrix: Sparse, start: Floats, discount: float) -> Floats:
+def discounted_distribution(matrix: Sparse, start: Floats, discount: float, stakes: Stakes) -> Floats:
     """Solve x = (1 - discount) start + discount x P."""
 
     def eliminate(plan: Plan) -> Floats:
         factors = Factors(plan, np.full(len(start), discount), np.full(len(start), 1 - discount))
         return factors.solve((1 - discount) * start, transposed=True)
 
-    return _either(matrix, lambda n: _iterate_distribution(matrix, start, discount, n), eliminate)
+    iterate = partial(_iterate_distribution, matrix, (1 - discount) * start, discount, stakes)
+    return _either(matrix, iterate, eliminate)
 
 
-def stationary(matrix: Sparse, classes: Ints) -> Floats:
+def stationary(matrix: Sparse, classes: Ints, stakes: Stakes) -> Floats:
     """Return the stationary distribution of each class of a chain that has no transient state.
 
     ``classes`` numbers each state's class from 0.
@@ -112,9 +118,9 @@ def stationary(matrix: Sparse, classes: Ints) -> Floats:
     inflows: Floats = matrix.T @ np.ones(len(classes))
 
     def iterate(restarts: int) -> Floats | None:
-        start = np.zeros(len(classes))
-        start[inflows.argmax()] = 1.0
-        return None if classes.any() else _iterate_distribution(matrix, start, 1.0, restarts)
+        if classes.any():
+            return None
+        return _iterate_distribution(matrix, np.zeros(len(classes)), 1.0, stakes, restarts)
 
     def eliminate(plan: Plan) -> Floats:
         weights = inflows
@@ -140,34 +146,45 @@ def heaviest(weights: Floats, classes: Ints) -> Ints:
     return ranked[np.flatnonzero(np.diff(classes[ranked], prepend=-1))]
 
 
+def _is_settled(error: float, before: float) -> bool:
+    return error <= CHAIN_RESIDUAL or before / 2 < error <= LONG_SUM_RESIDUAL
+
+
 def _reduction(error: float) -> float:
     return max(0.1 * CHAIN_RESIDUAL / error, np.sqrt(CHAIN_RESIDUAL) / 100)
 
 
 def _iterate_distribution(
-    matrix: Sparse, start: Floats, discount: float, restarts: int
+    matrix: Sparse, rhs: Floats, discount: float, stakes: Stakes, restarts: int
 ) -> Floats | None:
-    transposed, rhs = matrix.T.tocsr(), (1 - discount) * start
+    system, size = System.of(matrix, transposed=True), len(rhs)
+    amounts = [sizes / sizes.max() for sizes in stakes() if sizes.any()]
 
     def settled(x: Floats) -> Floats | None:
+        error = np.inf
         for _ in range(restarts + 1):
             for _ in range(_FIRST_SWEEPS):
-                krylov.sweep(transposed, discount, True, x, rhs)
+                system.sweep(discount, x, rhs)
             x /= x.sum()
-            residual, sizes = krylov.residual_of(transposed, discount, x, rhs)
-            sizes += TINY
-            if (error := largest(residual / sizes)) <= CHAIN_RESIDUAL:
+            # A probability needs digits of its own as long as it can move the mean of an amount.
+            floor = min((np.einsum("i,i", x, sizes) for sizes in amounts), default=1.0) / size
+            change, sizes = system.change(discount, x, rhs), x + floor + TINY
+            before, error = error, largest(change / sizes)
+            if _is_settled(error, before):
                 return x
-            arguments = (residual, sizes, _reduction(error), _STEPS_PER_RESTART)
-            x = np.abs(x + krylov.correct_distribution(transposed, discount, *arguments).step)
+            arguments = (change, sizes, _reduction(error), _STEPS_PER_RESTART)
+            moved = x + system.correct_distribution(discount, *arguments).step
+            # What is left of a vast overestimate is noise; sweeps fill it in again from below.
+            x = np.where(moved > SECOND_START * x, moved, 0.0)
         return None
 
-    x = settled(np.full(len(start), 1 / len(start)))
+    x = settled(np.full(size, 1 / size))
     if x is not None and discount > LONG_HORIZON:
         # A nearly decomposable chain leaves a tiny residual whatever the mass of its blocks.
-        # A second start, with other masses, then ends somewhere else.
-        second = settled(x * np.linspace(0.5, 1.5, len(x)) + (np.arange(len(x)) == x.argmax()))
-        if second is None or np.abs(x - second).sum() > STARTS_AGREE:
+        # A second start, with a little more in one block, then ends somewhere else.
+        second = x.copy()
+        second[x.argmax()] += SECOND_START
+        if (other := settled(second)) is None or np.abs(x - other).sum() > STARTS_AGREE:
             return None
     return x
 
@@ -176,17 +193,18 @@ def _iterate_values(
     matrix: Sparse, cost: Floats, discount: float, anchor: int, guess: Floats, restarts: int
 ) -> tuple[float, Floats] | None:
     """Solve  gain + h = cost + discount P h,  with h[anchor] = 0; at discount 1, for one class."""
-    gain, h = 0.0, guess - guess[anchor]
+    system, gain, h = System.of(matrix), 0.0, guess - guess[anchor]
+    error = np.inf
     for _ in range(restarts + 1):
-        krylov.sweep(matrix, discount, False, h, cost - gain)
+        system.sweep(discount, h, cost - gain)
         gain += (1 - discount) * h[anchor]
         h -= h[anchor]
-        residual, sizes = krylov.residual_of(matrix, discount, h, cost, gain)
-        sizes += TINY
-        if (error := largest(residual / sizes)) <= CHAIN_RESIDUAL:
+        change, sizes = system.change(discount, h, cost - gain), system.sizes(h, cost) + abs(gain)
+        before, error = error, largest(change / sizes)
+        if _is_settled(error, before):
             return gain, h
-        arguments = (residual, sizes, _reduction(error), _STEPS_PER_RESTART)
-        correction = krylov.correct_values(matrix, discount, *arguments)
+        arguments = (change, sizes, _reduction(error), _STEPS_PER_RESTART)
+        correction = system.correct_values(discount, *arguments)
         gain, h = gain + correction.gain, h + correction.step
     return None
 

@@ -1,6 +1,6 @@
 """The long run of any finite chain: periodic or not, with one recurrent class or many."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -15,8 +15,8 @@ _SMALL = 300
 class LongRun:
     """The structure of the chain with transition ``matrix``."""
 
-    def __init__(self, matrix: Sparse, classes: Ints | None = None) -> None:
-        self.matrix = matrix
+    def __init__(self, matrix: Sparse, classes: Ints | None = None, stakes: linear.Stakes = tuple) -> None:
+        self.matrix, self._stakes = matrix, stakes
         self.classes = classes_by_condensation(matrix) if classes is None else classes
         self.recurrent = np.flatnonzero(self.classes != TRANSIENT)
         self.transient = np.flatnonzero(self.classes == TRANSIENT)
@@ -31,7 +31,7 @@ class LongRun:
         for group in filter(len, groups):
             numbers = np.unique(self.classes[group], return_inverse=True)[1]
             within = self.matrix if len(group) == len(shares) else self.matrix[group][:, group]
-            shares[group] = linear.stationary(within, numbers)
+            shares[group] = linear.stationary(within, numbers, partial(self._stakes_in, group))
         return shares
 
     @cached_property
@@ -68,6 +68,9 @@ class LongRun:
             within = linear.split(self.matrix, self.transient)
             gain[self.transient] = linear.solve_leaky(*within, reached)
         return gain, linear.bias(self.matrix, cost - gain, self.anchors, guess)
+
+    def _stakes_in(self, states: Ints) -> list[Floats]:
+        return [sizes[states] for sizes in self._stakes()]
 
     def _by_class(self, amounts: Floats) -> Floats:
         sums = np.bincount(self.classes[self.recurrent], amounts[self.recurrent])

@@ -61,7 +61,7 @@ def occupation_of(mdp: MDP, policy: Policy | Ints, discount: float) -> Occupatio
 def occupation_on(chain: Chain, discount: float) -> Occupation:
     if discount < 1:
         return Occupation.on(
-            chain, linear.discounted_distribution(chain.matrix, chain.start, discount)
+            chain, linear.discounted_distribution(chain.matrix, chain.start, discount, chain.stakes)
         )
-    long_run = LongRun(chain.matrix)
+    long_run = LongRun(chain.matrix, stakes=chain.stakes)
     return Occupation.on(chain, long_run.distribution(long_run.endings(chain.start)))

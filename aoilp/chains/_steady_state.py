@@ -107,7 +107,8 @@ def steady_state(mdp: MDP, policy: Policy, *, time_limit: float | None = None) -
         watch.checkpoint("Finding the steady state")
         chain = chain_of(mdp, policy)
         is_small = len(chain.states) <= _NETWORKX_STATES
-        long_run = LongRun(chain.matrix, classes_by_networkx(chain.matrix) if is_small else None)
+        found = classes_by_networkx(chain.matrix) if is_small else None
+        long_run = LongRun(chain.matrix, found, chain.stakes)
         endings = long_run.endings(chain.start)
         shares = long_run.distribution(endings)
 

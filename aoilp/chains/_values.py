@@ -82,7 +82,8 @@ def values_of(
             chain.matrix, chain.expected(cost), discount, chain.start, local
         )
         return Values(gain, chain.spread(relative, mdp.n_states))
-    gains, relative = LongRun(chain.matrix).values(chain.expected(cost), local)
+    own = chain.expected(cost)
+    gains, relative = LongRun(chain.matrix, stakes=lambda: [np.abs(own)]).values(own, local)
     return Values(
         chain.spread(gains, mdp.n_states) if np.ptp(gains) > 0 else float(gains[0]),
         chain.spread(relative, mdp.n_states),

@@ -2,22 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from aoilp._runtime import threads, watch
 from aoilp._runtime.arrays import Floats, Ints, frozen
-from aoilp._runtime.compiled import compiled, inlined
+from aoilp._runtime.compiled import compiled, inlined, vectorized
 from aoilp._runtime.tolerances import SWEEP_NOISE, TIE
-from aoilp.chains import Values
+from aoilp.chains import LONG_ROW, Values, has_runs
 from aoilp.mdp import MDP, layout_of
 
 Result = TypeVar("Result")
 
 _STATES_PER_STEP = 1 << 22
 _ENTRIES_PER_UNIT = 8
-_LONG_ROW = np.uint64(16)
 _ONE, _TWO, _THREE, _FOUR = map(np.uint64, (1, 2, 3, 4))
 
 
@@ -99,18 +98,29 @@ def _step(
     at: Iterate, cost: Floats, states: Ints, out: Floats, tie: float, keep: bool
 ) -> tuple[float, int]:
     arrays = (*layout_of(at.mdp).kernel_arrays, states, frozen(cost), at.relative, out, at.choice)
-    return _backup(*arrays, at.discount, at.gain, tie, TIE, SWEEP_NOISE, keep)
+    return _backup(*arrays, has_runs(at.mdp.transitions), at.discount, at.gain, tie, TIE, SWEEP_NOISE, keep)
 
 
 def _overall(parts: list[tuple[float, int]]) -> tuple[float, int]:
     return max(change for change, _ in parts), sum(switches for _, switches in parts)
 
 
+@vectorized
+def _run_sum(data: Floats, begin: Any, h: Floats, first: Any, length: Any) -> float:
+    total = 0.0
+    for at in range(length):
+        total += data[begin + at] * h[first + at]
+    return total
+
+
 @inlined
-def _expected(indptr: Ints, indices: Ints, data: Floats, pair: int, h: Floats) -> float:
+def _expected(indptr: Ints, indices: Ints, data: Floats, pair: int, h: Floats, has_runs: bool) -> float:
     """Most rows are short and none is empty; the loop that LLVM would make is for neither."""
     entry, end, total = np.uint64(indptr[pair]), np.uint64(indptr[pair + _ONE]), 0.0
-    if end - entry > _LONG_ROW:
+    if end - entry > LONG_ROW:
+        first = np.uint64(indices[entry])
+        if has_runs and indices[end - _ONE] - first == end - _ONE - entry:
+            return _run_sum(data, entry, h, first, end - entry)
         second = third = fourth = 0.0
         while entry + _FOUR < end:
             total += data[entry] * h[indices[entry]]
@@ -141,6 +151,7 @@ def _backup(
     h: Floats,
     out: Floats,
     choice: Ints,
+    has_runs: bool,
     discount: float,
     gain: float,
     tie: float,
@@ -156,7 +167,7 @@ def _backup(
         margin, best, kept, chosen = tie + relative_tie * size, np.inf, np.inf, present
         while at < end:
             pair = pairs[at]
-            value = cost[pair] + discount * _expected(indptr, indices, data, pair, h)
+            value = cost[pair] + discount * _expected(indptr, indices, data, pair, h, has_runs)
             chosen = pair if value < best - margin else chosen
             best = value if value < best else best
             kept = value if pair == present else kept

@@ -102,8 +102,8 @@ class CertifiedSolver:
         bounds, rate = iteration.bounds, iteration.rate
         policy = deterministic_policy(problem.mdp, iteration.choice)
         proof = Proof(problem, tolerance, bounds.lower, self.multipliers, rate)
-        if iteration.reaches_most and rate:
-            # The occupation would take as long as the solve, so it waits until someone asks.
+        if rate:
+            # The occupation can take as long as the solve, so it waits until someone asks.
             certificate = proof.between(bounds.lower, bounds.upper, abs(rate), abs(rate))
             if certificate.gap <= tolerance:
                 later = Lazy(occupation_of, problem.mdp, policy, problem.discount)

@@ -27,6 +27,8 @@ from aoilp.solvers._ratios import least_ratio
 _MOST_ROUNDS = 2_000
 # Most rounds need only a better policy, not the best, and a few sweeps find one.
 _SWEEPS = 2
+# The first prices that seek to meet the bounds, against the cost of a bound's whole size.
+_URGENCIES = (2.0, 16.0, 1e3, 1e6)
 # The master's bounds are eased a little. That tames the price of one at the limit of what is
 # attainable, and at a corner of the trade-off it gives the price of relaxing, not of tightening.
 EASING = SLACK / 2
@@ -45,7 +47,10 @@ class Column:
 
     @classmethod
     def of(cls, problem: Problem, chain: Chain) -> "Column":
-        occupation = occupation_on(chain, problem.discount)
+        return cls.at(problem, occupation_on(chain, problem.discount))
+
+    @classmethod
+    def at(cls, problem: Problem, occupation: Occupation) -> "Column":
         time, metrics = problem.time(occupation), layout_of(problem.mdp).metrics
         uses = [b.sign * occupation.rate(metrics[b.metric]) for b in problem.bounds]
         used = [occupation.rate(metrics[b.metric], in_size=True) for b in problem.bounds]
@@ -110,12 +115,19 @@ class ColumnGeneration:
 
     def find_feasible(self) -> bool:
         """Gather policies until some mixture meets the bounds; say whether one does."""
-        self.columns.add(self._first())
-        for _ in range(_MOST_ROUNDS):
+        self.columns.add(first := self._first())
+        for number in range(_MOST_ROUNDS):
             if (mixture := self.columns.best()).is_feasible:
                 return True
             watch.checkpoint(f"Seeking to meet the bounds: {len(self.columns.known)} policies")
             scale = float(mixture.multipliers @ mixture.sizes)
+            if number < len(_URGENCIES) and first.paid and not self._problem.per:
+                # Without the cost, most actions tie and the policies found are of no later use.
+                prices = mixture.multipliers * (_URGENCIES[number] * first.paid / scale)
+                priced = self._problem.priced(np.minimum(prices, self._most_prices))
+                self._iteration.improve(priced, _SWEEPS)
+                self._adds(mixture, 0.0)
+                continue
             if self._finds_better(mixture, SLACK / 20, scale, mixture.value / 10):
                 continue
             if self.lower_bound(mixture, SLACK / 20 * scale) > 0:
@@ -204,15 +216,8 @@ def proven_bound(
         rounding = (len(earned) + 2) * EPSILON * (abs(least) + np.abs(earned).sum())
         bound = float(least - earned.sum() - rounding)
         return max(bound, float(problem.cost.min())) if with_cost else bound
-    # At the very prices, a cycle that takes no time may cost exactly nothing.
-    shy = prices * (1 - SLACK) if with_cost else prices
-    return least_ratio(
-        problem.mdp,
-        lambda ratio: problem.priced(shy, with_cost, ratio),
-        estimate,
-        goal,
-        iteration.values if iteration.has_values else None,
-    )
+    guess = iteration.values if iteration.has_values else None
+    return least_ratio(problem, prices, with_cost, estimate, goal, guess)
 
 
 def _no_end() -> SolverFailed:

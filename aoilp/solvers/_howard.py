@@ -60,13 +60,19 @@ class Howard:
             if not self._improve(at, cost, TIE_SHARE * accuracy.goal(at.rate)):
                 return
 
+    def mean(self, choice: Ints, amounts: Floats) -> float:
+        """Return the rate of amounts under the last policy, or infinity if that is another."""
+        if not (self._cycles and np.array_equal(choice, self._planned)):
+            return np.inf
+        return float(np.einsum("i,i", self._cycles.distribution(), amounts))
+
     def _evaluate(self, at: Iterate, cost: Floats) -> None:
         assert self._plan
         if not self._cycles:
             leak = 1 - self._discount or VANISHING_LEAK
             self._cycles = Cycles(self._plan, self._mdp.start, self._discount, leak, self._anchor)
-            self._anchor = self._cycles.anchor
-        at.gain, at.relative = self._cycles.values(cost[at.choice])
+        at.gain, at.relative = self._cycles.values(cost.take(at.choice))
+        self._anchor = self._cycles.anchor
 
     def _improve(self, at: Iterate, cost: Floats, tie: float) -> bool:
         """Sweep while choices change, for about as long as an evaluation takes."""

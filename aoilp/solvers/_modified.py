@@ -14,14 +14,14 @@ import numpy as np
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats, Ints, Sparse
 from aoilp._runtime.tolerances import RARE_ANCHOR, STEP_LEAK, SWEEP_NOISE, TIE_SHARE, TINY
-from aoilp.chains import SWEEP_WORK, Chain, chain_of, chain_within, correct_values, residual_of
+from aoilp.chains import SWEEP_WORK, Chain, chain_of, chain_within, LONG_ROW, System
 from aoilp.mdp import MDP, layout_of
 from aoilp.solvers import _bellman as bellman
 from aoilp.solvers._bellman import Accuracy, Iterate
 
 # Sweeps in a row that may fail to halve the change: before a round counts as slow, and at most.
 _SLOW, _PATIENCE = 3, 12
-_USUAL_ROUNDS = 12
+_USUAL_ROUNDS = 25
 # The next sweep moves the values again, so a rough solve between sweeps is enough.
 _REDUCTION, _ROUGHEST, _STEPS = 0.03, 0.2, 12
 _MOST_SHARE, _FEW_STATES = 0.6, 5_000
@@ -37,10 +37,12 @@ class ModifiedPolicyIteration:
 
     def __init__(self, mdp: MDP) -> None:
         self._mdp = mdp
-        self.covers_all = False
+        # Long rows lead nearly everywhere.
+        self.covers_all = mdp.transitions.nnz > int(LONG_ROW) * mdp.n_pairs
         self.spent = 0.0
         self._reached: Chain | None = None
-        self._whole: tuple[Ints, Sparse] | None = None
+        self._system: System | None = None
+        self._switches = mdp.n_states
         self._has_swept = False
         self._steps = _STEPS
 
@@ -80,7 +82,9 @@ class ModifiedPolicyIteration:
         self.covers_all, self._steps = True, 4 * self._steps
 
     def reached(self, choice: Ints) -> Chain:
-        self._reached = chain = self._still_reached(choice) or chain_of(self._mdp, choice)
+        if not (chain := self._still_reached(choice)):
+            chain = chain_of(self._mdp, choice)
+            self._reached, self._system = chain, None
         return chain
 
     def _still_reached(self, choice: Ints) -> Chain | None:
@@ -91,40 +95,49 @@ class ModifiedPolicyIteration:
         self._has_swept = True
         self.spent += SWEEP_WORK * self._mdp.transitions.nnz
         # Values far from 0 at the start would lose the digits that matter.
-        if RARE_ANCHOR * abs(offset := layout_of(self._mdp).from_start(at.relative)) > abs(at.gain):
+        if RARE_ANCHOR * abs(offset := layout_of(self._mdp).from_start(at.relative)) > abs(at.rate):
             at.relative -= offset
             at.gain += (1 - at.discount) * offset
-        return (bellman.lookahead if self.covers_all else bellman.sweep)(at, cost, tie)[0]
+        step = bellman.lookahead if self.covers_all and not X('GS') else bellman.sweep
+        change, self._switches = step(at, cost, tie)
+        return change
 
     def _evaluate(self, at: Iterate, cost: Floats, goal: float, reduction_wanted: float) -> bool:
         """Move the values towards those of the policy; say whether they went as far as asked."""
-        reduction = _REDUCTION
         if chain := self._small_chain(at.choice):
             states: Ints | slice = chain.states
-            pairs, matrix = chain.pairs, chain.matrix
+            pairs, is_same = chain.pairs, self._system is not None
+            self._system = system = self._system or System.of(chain.matrix)
+            reduction = reduction_wanted * X('RW', .01) if is_same and reduction_wanted else _REDUCTION
+            reduction = max(reduction, X('RMIN', 1e-12))
         else:
-            changes = np.count_nonzero(self._whole[0] != at.choice) if self._whole else np.inf
-            if changes or not self._whole:
-                self._whole = at.choice.copy(), self._mdp.transitions[at.choice]
-            states, (pairs, matrix) = slice(None), self._whole
+            order, states, pairs = layout_of(self._mdp).order, slice(None), at.choice
+            system = System(self._mdp.transitions, pairs.take(order), order)
             # The fewer actions change, the longer an accurate solve stays of use.
             wanted = 0.1 * reduction_wanted or _REDUCTION
-            reduction = min(max(changes / len(pairs), wanted), _ROUGHEST)
-        local = at.relative[states]
-        residual, sizes = residual_of(matrix, at.discount, local, cost[pairs], at.gain)
-        sizes += goal / SWEEP_NOISE + TINY
+            reduction = min(max(X('SW', 1) * self._switches / len(pairs), wanted), X('RO', _ROUGHEST))
+        local, own = at.relative[states], cost.take(pairs)
+        sizes = np.abs(local) + np.abs(own)
+        sizes += abs(at.gain) + goal / SWEEP_NOISE + TINY
+        change = system.change(at.discount, local, own - at.gain)
         discount = min(at.discount, 1 - STEP_LEAK)
-        correction = correct_values(matrix, discount, residual, sizes, reduction, self._steps)
+        correction = system.correct_values(discount, change, sizes, reduction, self._steps)
         # The common part of the step goes to the gain, so the states left out stay level.
         at.relative[states] = local + correction.step
         at.gain += correction.gain
-        self.spent += 2 * SWEEP_WORK * matrix.nnz * correction.sweeps
+        self.spent += 2 * SWEEP_WORK * system.entries * correction.sweeps
+        if X('V'): print('sw', self._switches, 'n', len(local), f'red {reduction:.0e} left {correction.left:.0e} want {reduction_wanted:.0e}', correction.sweeps)
         return correction.left <= 2 * reduction or correction.left < _REDUCTION
 
     def _small_chain(self, choice: Ints) -> Chain | None:
         """Return the chain from the start, or None once a policy has reached most states."""
-        if not self.covers_all:
+        if not self.covers_all and not self._still_reached(choice):
             most = max(int(_MOST_SHARE * self._mdp.n_states), _FEW_STATES)
-            self._reached = self._still_reached(choice) or chain_within(self._mdp, choice, most)
+            self._reached, self._system = chain_within(self._mdp, choice, most), None
             self.covers_all = self._reached is None
         return None if self.covers_all else self._reached
+
+
+def X(name, default=0):
+    import os
+    return float(os.environ.get(name, default))

@@ -6,6 +6,7 @@ stop and pay its gain (de Alfaro, "Formal verification of probabilistic systems"
 between gains, which mislead multichain policy iteration, then decide nothing but that choice.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,6 +19,7 @@ from aoilp.chains import EndComponents, bare_mdp, collapsed, leaving
 from aoilp.mdp import MDP
 from aoilp.solvers._bellman import Accuracy
 from aoilp.solvers._residuals import best_pairs
+from aoilp.solvers._steering import steer
 from aoilp.solvers._unichain import UnichainSolver
 
 _TO_ROUNDING = Accuracy(0.0, 0.0)
@@ -25,10 +27,11 @@ _TO_ROUNDING = Accuracy(0.0, 0.0)
 
 @dataclass(frozen=True)
 class Decomposed:
-    """A proven bound, and the policy; None if one gain is the best from every state."""
+    """A proven bound, whether one gain is the best from every state, and a way to the policy."""
 
     lower: float
-    choice: Ints | None
+    is_uniform: bool
+    choice: Callable[[], Ints]
 
 
 class MultichainSolver:
@@ -60,12 +63,16 @@ class MultichainSolver:
         may_stay = ~self._is_final & (lower < lower[self._is_final].max())
         solve_each(may_stay)
         stops = np.flatnonzero(self._is_final | may_stay)
+        least = float(lower[stops].min())
+
+        def stopping() -> UnichainSolver:
+            return _stopping(self._mdp, self._groups, self._exits, stops, lower[stops])
+
         if gains[self._is_final].max() <= gains[stops].min():
-            return Decomposed(float(lower[stops].min()), None)
-        solver = _stopping(self._mdp, self._groups, self._exits, stops, lower[stops])
-        self._follow(solver.at.choice[:-1], choice)
+            return Decomposed(least, True, lambda: self._following(stopping(), choice))
+        solver = stopping()
         proven = _least_payment(solver, _payments(solver.at.mdp, lower[stops]))
-        return Decomposed(max(proven, float(lower[stops].min())), choice)
+        return Decomposed(max(proven, least), False, lambda: self._following(solver, choice))
 
     def _solve_inside(
         self, number: int, cost: Floats, accuracy: Accuracy, choice: Ints
@@ -84,30 +91,25 @@ class MultichainSolver:
         choice[states] = pairs[solver.at.choice]
         return solver.at.gain, max(lower, float(own.min()))
 
-    def _follow(self, by_group: Ints, choice: Ints) -> None:
+    def _following(self, stopping: UnichainSolver, choice: Ints) -> Ints:
         """Take each group's exit, and lead the group's other states there as fast as can be."""
-        mdp, leaves = self._mdp, by_group < len(self._exits)
+        mdp, by_group = self._mdp, stopping.at.choice[:-1]
+        leaves = by_group < len(self._exits)
         exits = self._exits[by_group[leaves]]
         choice[mdp.pair_state[exits]] = exits
         is_steered = leaves[self._groups]
         is_steered[mdp.pair_state[exits]] = False
         if not is_steered.any():
-            return
+            return choice
         pairs = np.flatnonzero(self._is_inside & is_steered[mdp.pair_state])
-        places = np.where(is_steered, is_steered.cumsum(), 0)
-        steering = UnichainSolver(collapsed(mdp, places, pairs, np.zeros(1, dtype=int)), 1.0)
-        steering.solve(_steps(steering.at.mdp), Accuracy(STEERING_ACCURACY, 1.0))
-        choice[is_steered] = pairs[steering.at.choice[1:-1]]
+        choice[is_steered] = steer(mdp, is_steered, pairs, np.ones(len(pairs)))
+        return choice
 
 
 def _within(mdp: MDP, pairs: Ints, states: Ints) -> sparse.csr_array:
     rows = mdp.transitions[pairs]
     columns = np.searchsorted(states, rows.indices).astype(np.int32)
     return sparse.csr_array((rows.data, columns, rows.indptr), shape=(len(pairs), len(states)))
-
-
-def _steps(mdp: MDP) -> Floats:
-    return np.append(np.ones(mdp.n_pairs - 1), 0.0)
 
 
 def _payments(mdp: MDP, paid: Floats) -> Floats:
@@ -124,7 +126,7 @@ def _stopping(mdp: MDP, groups: Ints, exits: Ints, stops: Ints, paid: Floats) ->
     matrix.data /= np.repeat(np.add.reduceat(matrix.data, matrix.indptr[:-1]), lengths)
     solver = UnichainSolver(quotient, 1.0)
     # Ties go to the policy that one starts from, and a slow one is hard to evaluate.
-    solver.solve(_steps(quotient), Accuracy(STEERING_ACCURACY, 1.0))
+    solver.solve(np.append(np.ones(quotient.n_pairs - 1), 0.0), Accuracy(STEERING_ACCURACY, 1.0))
     solver.solve(_payments(quotient, paid), _TO_ROUNDING)
     return solver
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from aoilp._runtime.arrays import Floats, Ints, largest
 from aoilp._runtime.tolerances import DEFAULT_GAP, GREATEST_COST
-from aoilp.chains import Chain, Values, end_components, values_of
+from aoilp.chains import Chain, EndComponents, Values, end_components, values_of
 from aoilp.mdp import MDP
 from aoilp.solvers._bellman import Accuracy
 from aoilp.solvers._multichain import MultichainSolver
@@ -61,10 +61,6 @@ class PolicyIteration:
             return self.bounds.lower
         return self._unichain.at.rate * self._unit
 
-    @property
-    def reaches_most(self) -> bool:
-        return self._unichain.reaches_most
-
     def minimize(self, cost: Floats, tolerance: float, scale: float | None = None) -> None:
         """Solve, and prove a bound within ``tolerance`` of ``scale``, or of the optimum."""
         self._cost, self._accuracy = cost, Accuracy(tolerance, scale)
@@ -106,22 +102,26 @@ class PolicyIteration:
         if not self._splits and unichain.solve(cost, accuracy, self._is_multichain):
             goal = accuracy.goal(unichain.at.rate)
             found = unichain.bounds(cost, goal)
-            if found.lower >= unichain.at.rate - 4 * goal or not self._is_multichain():
+            is_tight = found.lower >= unichain.at.rate - 4 * goal and not unichain.is_split(cost)
+            if is_tight or self.discount < 1 or self._components.groups.max() == 0:
                 return Bounds(max(found.lower, float(cost.min())), found.upper)
-        assert self._multichain
+        self._splits = True
         decomposed = self._multichain.solve(cost, accuracy)
-        self._has_one_gain = decomposed.choice is None
-        if decomposed.choice is None:  # the way there can then be made the cheapest too
+        self._has_one_gain = decomposed.is_uniform
+        if decomposed.is_uniform:  # the way there can then be made the cheapest too
             unichain.solve(cost, accuracy)
-        else:
-            self.choice[:] = decomposed.choice
+            self._has_one_gain = not unichain.is_split(cost)
+        if not self._has_one_gain:
+            self.choice[:] = decomposed.choice()
         return Bounds(decomposed.lower)
 
     def _is_multichain(self) -> bool:
-        self._splits = self.discount == 1 and self._multichain is not None
-        return self._splits
+        return self.discount == 1 and len(self._components.numbers) > 1
 
     @cached_property
-    def _multichain(self) -> MultichainSolver | None:
-        components = end_components(self.mdp)
-        return MultichainSolver(self.mdp, components) if len(components.numbers) > 1 else None
+    def _components(self) -> EndComponents:
+        return end_components(self.mdp)
+
+    @cached_property
+    def _multichain(self) -> MultichainSolver:
+        return MultichainSolver(self.mdp, self._components)

@@ -5,35 +5,34 @@ exactly, since a policy may spend as little time as it likes. Pairs that take ne
 form cycles whose rate is exactly 0 and leave no room for rounding, so those are collapsed first.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from aoilp._runtime.arrays import Floats
-from aoilp._runtime.tolerances import TINY
+from aoilp._runtime.tolerances import SLACK, TINY
 from aoilp.chains import Values, collapsed, end_components
-from aoilp.mdp import MDP
+from aoilp.lp import Problem
 from aoilp.solvers._policy_iteration import PolicyIteration
 
 _TRIES, _WIDENING = 4, 100
 
 
 def least_ratio(
-    mdp: MDP,
-    net_cost: Callable[[float], Floats],
+    problem: Problem,
+    prices: Floats,
+    with_cost: bool,
     estimate: float,
     goal: float,
     guess: Values | None,
 ) -> float:
-    """Return a proven bound, ``goal`` below ``estimate`` if that is the optimum, or else -inf.
-
-    ``net_cost(r)`` is each pair's cost less r times its time.
-    """
-    iteration = PolicyIteration(mdp, 1.0, guess)
+    """Return a bound on the priced ratio: ``goal`` below ``estimate`` if that is the optimum."""
+    iteration = PolicyIteration(problem.mdp, 1.0, guess)
+    # At the very prices, a cycle that takes no time may cost exactly nothing.
+    nudges = (1 - SLACK, 1 + SLACK) if with_cost and prices.any() else (1.0,)
     for attempt in range(_TRIES):
         ratio = estimate - goal * _WIDENING**attempt
-        if _is_nonnegative(iteration, net_cost(ratio)):
-            return ratio
+        for nudge in nudges:
+            if _is_nonnegative(iteration, problem.priced(nudge * prices, with_cost, ratio)):
+                return ratio
     return -np.inf
 
 

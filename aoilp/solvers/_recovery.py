@@ -6,12 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from aoilp._runtime.arrays import Flags, Floats, Ints
-from aoilp._runtime.tolerances import MARGIN, OCCUPATION_NOISE, SWEEP_NOISE
+from aoilp._runtime.tolerances import EPSILON, MARGIN, OCCUPATION_NOISE, SWEEP_NOISE
 from aoilp.chains import LongRun, Occupation, chain_of
+from aoilp.errors import SolverFailed, TimeLimitReached
 from aoilp.lp import Problem
 from aoilp.mdp import MDP, Policy, unchecked_policy
 from aoilp.solvers._column_generation import EASING, Column, Columns, Mixture
 from aoilp.solvers._policy_iteration import PolicyIteration
+from aoilp.solvers._steering import tour
 
 
 def policy_from(mdp: MDP, choice: Ints, *flows: Occupation) -> Policy:
@@ -66,12 +68,44 @@ class Recovery:
             for base, simpler in self._simpler(mixture, easing):
                 for policy in candidates(mdp, base, simpler.occupation):
                     yield policy, mixture.multipliers
-            flows = [mixture.occupation]
-            yield from ((p, mixture.multipliers) for p in candidates(mdp, choice, *flows))
-            if self._problem.discount == 1 and easing == EASING:
-                exact = self._mixed(self._known, 0.0) or mixture
-                flows = [exact.occupation, self._transient_visits(exact)]
-                yield from ((p, mixture.multipliers) for p in candidates(mdp, choice, *flows))
+            for policy in candidates(mdp, choice, mixture.occupation):
+                yield policy, mixture.multipliers
+            if self._problem.discount < 1 or len(mixture.parts) == 1:
+                continue
+            for policy in candidates(mdp, choice, mixture.occupation, *self._transient_visits(mixture)):
+                yield policy, mixture.multipliers
+            if bridged := self._bridged(mixture):
+                yield policy_from(mdp, choice, bridged.occupation), mixture.multipliers
+
+    def _bridged(self, mixture: Mixture) -> Mixture | None:
+        """Add a little of a round trip through the policies' busiest states.
+
+        Two policies may share recurrent states and yet visit them too rarely for double precision.
+        A stationary optimum then exists, and this is one that can be evaluated.
+        """
+        problem, mdp = self._problem, self._problem.mdp
+        flows = [column.occupation for _, column in mixture.parts]
+        busiest = np.unique([mdp.pair_state[flow.pairs[flow.weights.argmax()]] for flow in flows])
+        if len(busiest) < 2 or not any(self._recurs_in(flow, busiest) for flow in flows):
+            return None
+        tolls = 1 + np.abs(problem.cost) / problem.scale(mixture.occupation)
+        if not (trip := tour(mdp, busiest, np.minimum(tolls, 1 / EPSILON))):
+            return None
+        extra = Column.at(problem, trip)
+        loss = extra.paid + mixture.paid + float(self._optimum.multipliers @ extra.sizes)
+        share = self._goal / 2 / loss if self._goal else MARGIN
+        blends = [Occupation.mixed([(1 - share, flow), (share, trip)]) for flow in flows]
+        columns = [Column.at(problem, blend) for blend in blends]
+        return self._mixed(columns, -MARGIN) or self._mixed(columns, 0.0)
+
+    def _recurs_in(self, flow: Occupation, states: Ints) -> bool:
+        chain = chain_of(self._problem.mdp, self._own_choice(flow))
+        return bool(np.isin(states, chain.states[LongRun(chain.matrix).recurrent]).all())
+
+    def _own_choice(self, flow: Occupation) -> Ints:
+        choice = self._iteration.choice.copy()
+        choice[self._problem.mdp.pair_state[flow.pairs]] = flow.pairs
+        return choice
 
     def _mixed(self, columns: list[Column], easing: float) -> Mixture | None:
         """Return the best mixture of some policies, if it is as good as the optimum."""
@@ -142,13 +176,16 @@ class Recovery:
     def _evaluated(self, choice: Ints) -> _Deterministic:
         return _Deterministic(choice, Column.of(self._problem, chain_of(self._problem.mdp, choice)))
 
-    def _transient_visits(self, mixture: Mixture) -> Occupation:
-        """Return how a mixture's policies pass through transient states."""
+    def _transient_visits(self, mixture: Mixture) -> list[Occupation]:
+        """Return how a mixture's policies pass through transient states, if that can be told."""
         mdp, parts = self._problem.mdp, []
         for share, column in mixture.parts:
-            own = self._iteration.choice.copy()
-            own[mdp.pair_state[column.occupation.pairs]] = column.occupation.pairs
-            chain = chain_of(mdp, own)
-            visits = LongRun(chain.matrix).transient_visits(chain.start)
+            chain = chain_of(mdp, self._own_choice(column.occupation))
+            try:
+                visits = LongRun(chain.matrix).transient_visits(chain.start)
+            except TimeLimitReached:
+                raise
+            except SolverFailed:
+                return []
             parts.append((share, Occupation.on(chain, visits)))
-        return Occupation.mixed(parts)
+        return [Occupation.mixed(parts)]

@@ -9,12 +9,14 @@ roundings, and a row's probabilities are within n + 10 roundings of those that s
 So the computed residual is within (n + 8) EPSILON of the true one, against the terms' sizes.
 """
 
+from typing import Any
+
 import numpy as np
 
 from aoilp._runtime.arrays import Floats, Ints, frozen
-from aoilp._runtime.compiled import compiled
+from aoilp._runtime.compiled import compiled, vectorized
 from aoilp._runtime.tolerances import EPSILON, PLATEAU
-from aoilp.chains import Values
+from aoilp.chains import Values, has_runs
 from aoilp.mdp import MDP, layout_of
 from aoilp.solvers._bellman import Iterate, on_all_cores
 
@@ -56,9 +58,20 @@ def best_pairs(mdp: MDP, scores: Floats) -> Ints:
 
 def _scan(at: Iterate, cost: Floats, reduced: Floats, allowances: Floats) -> tuple[float, float]:
     arrays = (*layout_of(at.mdp).kernel_arrays, frozen(cost), at.relative, at.choice)
-    arguments = (*arrays, reduced, allowances, at.discount, at.gain, EPSILON)
+    arguments = (*arrays, reduced, allowances, has_runs(at.mdp.transitions), at.discount, at.gain, EPSILON)
     parts = on_all_cores(at.mdp, lambda begin, end: _residuals(*arguments, begin, end))
     return min(least for least, _ in parts), max(most for _, most in parts)
+
+
+@vectorized
+def _run_sums(
+    data: Floats, begin: Any, h: Floats, first: Any, length: Any, own: float
+) -> tuple[float, float]:
+    total = size = 0.0
+    for at in range(length):
+        term = data[begin + at] * (h[first + at] - own)
+        total, size = total + term, size + abs(term)
+    return total, size
 
 
 @compiled
@@ -73,6 +86,7 @@ def _residuals(
     choice: Ints,
     reduced: Floats,
     allowances: Floats,
+    has_runs: bool,
     discount: float,
     gain: float,
     epsilon: float,
@@ -87,6 +101,9 @@ def _residuals(
             pair = pairs[at]
             entry, stop = np.uint64(indptr[pair]), np.uint64(indptr[pair + _ONE])
             roundings, total, size = stop - entry + 8.0, 0.0, 0.0
+            if has_runs and indices[stop - _ONE] - np.uint64(indices[entry]) == stop - _ONE - entry:
+                total, size = _run_sums(data, entry, h, np.uint64(indices[entry]), stop - entry, own)
+                entry = stop
             while entry < stop:
                 term = data[entry] * (h[indices[entry]] - own)
                 total, size, entry = total + term, size + abs(term), entry + _ONE

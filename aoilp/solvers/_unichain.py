@@ -17,7 +17,7 @@ import numpy as np
 
 from aoilp._runtime.arrays import Floats, Ints, largest
 from aoilp._runtime.tolerances import EPSILON, REFINEMENT_ROOM, SPLIT_VALUES, TINY
-from aoilp.chains import BRIEF_WORK, MOST_WORK, Chain
+from aoilp.chains import BRIEF_WORK, MOST_WORK, SWEEP_WORK, Chain
 from aoilp.mdp import MDP, layout_of
 from aoilp.solvers import _bellman as bellman
 from aoilp.solvers._bellman import Accuracy, Iterate
@@ -26,9 +26,10 @@ from aoilp.solvers._modified import ModifiedPolicyIteration
 from aoilp.solvers._residuals import reduced_costs, residual_range
 
 _SMALL_STATES, _SMALL_ENTRIES = 3_000, 200_000
-_FIRST_SWEEPS = 3
+_SAMPLED_PAIRS, _NARROW_BAND = 64, 20
+_FIRST_SWEEPS = 2
 _MOST_STALLS = 5
-_MOST_REFINEMENTS = 3
+_MOST_REFINEMENTS = 4
 # Roundings in adding up a bound from its few terms.
 _ROUNDINGS = 16
 
@@ -50,10 +51,9 @@ class UnichainSolver:
         self._howard: Howard | None = None
         self._is_new, self.eliminates = True, False
 
-    @property
-    def reaches_most(self) -> bool:
-        """Whether the policy's chain is so large that its occupation takes as long as a solve."""
-        return self._modified.covers_all
+    def is_split(self, cost: Floats) -> bool:
+        """Say whether the values show a long-run gain that differs between states."""
+        return _is_split(self.at, cost)
 
     def solve(
         self, cost: Floats, accuracy: Accuracy, is_futile: Callable[[], bool] = lambda: False
@@ -81,6 +81,7 @@ class UnichainSolver:
             rounding += _ROUNDINGS * EPSILON * (abs(at.gain) + start)
             lower = max(lower, total + least - rounding - EPSILON * abs(least))
             if at is self.at:
+                most = min(most, self._mean_residual(cost)) if most > 2 * goal else most
                 upper = total + most + rounding + EPSILON * abs(most)
             if least >= -2 * goal:
                 break
@@ -102,29 +103,41 @@ class UnichainSolver:
                 return total
         return -np.inf
 
+    def _mean_residual(self, cost: Floats) -> float:
+        """Bound the policy's mean residual, where its factors are at hand to give the weights."""
+        at = self.at
+        if not (self.eliminates and self._howard) or self.is_split(cost):
+            return np.inf
+        reduced, allowances = (array[at.choice] for array in reduced_costs(at, cost))
+        # The weights come from sums of positive terms, so they err by far less than this factor.
+        return 2 * self._howard.mean(at.choice, np.maximum(reduced + 2 * allowances, 0.0))
+
     def _refinements(
         self, cost: Floats, goal: float, without_gain: bool = False
     ) -> Iterator[tuple[Iterate, float, float]]:
         """Yield values, and corrections to add to them, each with the range of the residuals."""
-        at = self.at
+        at, spare = self.at, None
         for level in range(_MOST_REFINEMENTS + 1):
             if without_gain:
                 at.gain = 0.0
-            least, most = residual_range(at, cost)
+            least, most = residual_range(at, cost if spare is None else cost + spare)
             yield at, least, most
             if level == _MOST_REFINEMENTS or not np.isfinite(least):
                 return
             cost, room = reduced_costs(at, cost)
             room += (room > 0) * (REFINEMENT_ROOM * np.abs(at.relative))[at.mdp.pair_state]
+            cost -= room
+            # Half the room is given back in the check; the other half covers these roundings.
+            spare = room / 2 if spare is None else spare + room / 2
             at = replace(at, gain=0.0, relative=np.zeros(len(at.choice)), choice=at.choice.copy())
-            self._solve(at, cost - room, Accuracy(0.5, goal))
+            self._solve(at, cost, Accuracy(0.5, goal))
 
     def _begin(self, cost: Floats) -> None:
         mdp = self.at.mdp
-        if self._is_new and mdp.n_states <= _SMALL_STATES and mdp.transitions.nnz <= _SMALL_ENTRIES:
+        if self._is_new and (_is_small(mdp) or _is_banded(mdp)):
             for _ in range(_FIRST_SWEEPS):
                 bellman.sweep(self.at, cost, 0.0)
-            self._consider_eliminating(self.at, 10 * BRIEF_WORK)
+            self._consider_eliminating(self.at, 10 * BRIEF_WORK + SWEEP_WORK * mdp.transitions.nnz)
         self._is_new = False
 
     def _consider_eliminating(self, at: Iterate, most_work: float) -> bool:
@@ -143,12 +156,11 @@ class UnichainSolver:
             return False
         if not (self.eliminates and self._howard):
             return True
-        split = SPLIT_VALUES * largest(cost) if at.discount == 1 else np.inf
         for is_evaluated in self._howard.rounds(at, cost, accuracy):
             if not is_evaluated:
                 self.eliminates, at.gain, at.relative = False, 0.0, np.zeros(len(at.choice))
                 return self._iterate(at, cost, accuracy, is_futile, may_eliminate=False)
-            if split < np.inf and largest(at.relative) > split and is_futile():
+            if _is_split(at, cost) and is_futile():
                 return False
         return True
 
@@ -176,3 +188,18 @@ class UnichainSolver:
                     break
                 self._modified.try_harder()
         return True
+
+
+def _is_split(at: Iterate, cost: Floats) -> bool:
+    return at.discount == 1 and largest(at.relative) > SPLIT_VALUES * largest(cost)
+
+
+def _is_small(mdp: MDP) -> bool:
+    return mdp.n_states <= _SMALL_STATES and mdp.transitions.nnz <= _SMALL_ENTRIES
+
+
+def _is_banded(mdp: MDP) -> bool:
+    """Guess from a sample of the pairs; an elimination's plan then has the last word."""
+    matrix, pairs = mdp.transitions, np.linspace(0, mdp.n_pairs - 1, _SAMPLED_PAIRS).astype(int)
+    ends = matrix.indices[[matrix.indptr[pairs], matrix.indptr[pairs + 1] - 1]]
+    return bool(np.abs(ends - mdp.pair_state[pairs]).max() <= _NARROW_BAND)

@@ -1,0 +1,38 @@
+"""Shortest ways to given states, for joining the parts of a long-run policy."""
+
+import numpy as np
+
+from aoilp._runtime.arrays import Flags, Floats, Ints
+from aoilp._runtime.tolerances import STEERING_ACCURACY
+from aoilp.chains import LongRun, Occupation, chain_of, collapsed
+from aoilp.mdp import MDP, amended
+from aoilp.solvers._bellman import Accuracy
+from aoilp.solvers._unichain import UnichainSolver
+
+
+def steer(mdp: MDP, is_steered: Flags, pairs: Ints, tolls: Floats) -> Ints:
+    """Return the pair, of ``pairs``, that leads each marked state to an unmarked one most cheaply."""
+    places = np.where(is_steered, is_steered.cumsum(), 0)
+    solver = UnichainSolver(collapsed(mdp, places, pairs, np.zeros(1, dtype=int)), 1.0)
+    solver.solve(np.pad(tolls, (0, 2)), Accuracy(STEERING_ACCURACY, 1.0))
+    return pairs[solver.at.choice[1:-1]]
+
+
+def tour(mdp: MDP, stops: Ints, tolls: Floats) -> Occupation | None:
+    """Return the occupation of going round the states ``stops`` for ever, if that can be done."""
+    legs = []
+    for source, target in zip(stops, np.roll(stops, -1), strict=True):
+        numbers = np.arange(mdp.n_states)
+        pairs = np.flatnonzero(mdp.pair_state != target)
+        way = steer(mdp, numbers != target, pairs, tolls[pairs])
+        leg = collapsed(mdp, numbers, way, np.array([target]))
+        start = (np.arange(leg.n_states) == source).astype(float)
+        chain = chain_of(amended(leg, start=start), np.argsort(leg.pair_state).astype(np.int32))
+        long_run = LongRun(chain.matrix)
+        if chain.states[long_run.recurrent].tolist() != [mdp.n_states]:
+            return None
+        visits = Occupation.on(chain, long_run.transient_visits(chain.start))
+        visits = visits.only(visits.pairs < len(way))
+        legs.append(Occupation(way[visits.pairs], visits.weights))
+    steps = sum(leg.weights.sum() for leg in legs)
+    return Occupation.mixed([(1 / steps, leg) for leg in legs])

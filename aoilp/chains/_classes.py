@@ -1,13 +1,11 @@
 """The recurrent classes of a chain, and their periods."""
 
-import math
 from typing import Any
 
 import numpy as np
 
 from aoilp._runtime import watch
-from aoilp._runtime.arrays import Ints, Sparse, csr_parts
-from aoilp._runtime.compiled import compiled
+from aoilp._runtime.arrays import Ints, Sparse
 
 TRANSIENT = -1
 
@@ -41,26 +39,14 @@ def classes_by_condensation(matrix: Sparse) -> Ints:
 
 
 def periods(matrix: Sparse, classes: Ints) -> Ints:
-    return _periods(*csr_parts(matrix)[:2], classes)
-
-
-@compiled
-def _periods(indptr: Ints, indices: Ints, classes: Ints) -> Ints:
     """The period divides depth[u] + 1 - depth[v] for each edge (u, v) of a search, and no more."""
+    from scipy.sparse.csgraph import dijkstra
+
+    numbers, roots = np.unique(classes, return_index=True)
+    depths = dijkstra(matrix, indices=roots[numbers != TRANSIENT], unweighted=True, min_only=True)
+    sources = np.repeat(np.arange(len(classes)), np.diff(matrix.indptr))
+    inside = classes[sources] != TRANSIENT
+    steps = (depths[sources[inside]] + 1 - depths[matrix.indices[inside]]).astype(np.int64)
     result = np.zeros(classes.max() + 1, dtype=np.int64)
-    depth, found = np.full(len(classes), -1), np.empty(len(classes), dtype=np.int64)
-    for root in range(len(classes)):
-        if classes[root] == TRANSIENT or result[classes[root]]:
-            continue
-        depth[root], found[0] = 0, root
-        done, count, period = 0, 1, 0
-        while done < count and period != 1:
-            state = found[done]
-            done += 1
-            for successor in indices[indptr[state] : indptr[state + 1]]:
-                if depth[successor] < 0:
-                    depth[successor], found[count] = depth[state] + 1, successor
-                    count += 1
-                period = math.gcd(period, depth[state] + 1 - depth[successor])
-        result[classes[root]] = period
+    np.gcd.at(result, classes[sources[inside]], steps)
     return result

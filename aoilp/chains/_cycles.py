@@ -56,7 +56,11 @@ class Cycles:
 
     def _factor(self, anchor: int) -> None:
         matrix, size = self._plan.matrix, len(self._start)
-        kept, leaks, after = np.full(size, self._discount), np.full(size, self._leak), np.zeros(size)
+        kept, leaks, after = (
+            np.full(size, self._discount),
+            np.full(size, self._leak),
+            np.zeros(size),
+        )
         kept[anchor], leaks[anchor] = 0.0, 1.0
         self.anchor, self._factors = anchor, Factors(self._plan, kept, leaks)
         row = slice(*matrix.indptr[anchor : anchor + 2])

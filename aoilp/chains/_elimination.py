@@ -145,30 +145,31 @@ def _factor(
         for row in range(size):
             leak = 0.0
             at, above, line = 0, min(row, own), row * size
-            while at < above:
-                # Four rows of the upper factor at a time, which spares three passes over this one.
-                count = 4 if above - at >= 4 else 1
-                for via in range(at, at + count):
+            # Four rows of the upper factor at a time, which spares three passes over this one.
+            while at + 4 <= above:
+                for via in range(at, at + 4):
                     amount, origin = front[_U(line + via)], starts[first + via] - via - 1
                     lower[_U(origin + row)] = amount
                     share = shares[via - at] = amount / pivots[first + via]
                     leak += share * stack[top + via]
-                    for column in range(via + 1, at + count):
+                    for column in range(via + 1, at + 4):
                         front[_U(line + column)] += share * upper[_U(origin + column)]
-                at += count
-                target, rest = _U(line + at), size - at
-                last = _U(starts[first + at - 1])
-                if count == 4:
-                    a, b, c, d = shares[0], shares[1], shares[2], shares[3]
-                    of_a, of_b = _U(starts[first + at - 4] + 3), _U(starts[first + at - 3] + 2)
-                    of_c = _U(starts[first + at - 2] + 1)
-                    for step in range(_U(rest if a + b + c + d else 0)):
-                        pair = a * upper[of_a + step] + b * upper[of_b + step]
-                        front[target + step] += pair + (c * upper[of_c + step] + d * upper[last + step])
-                else:
-                    d = shares[0]
-                    for step in range(_U(rest if d else 0)):
-                        front[target + step] += d * upper[last + step]
+                a, b, c, d = shares[0], shares[1], shares[2], shares[3]
+                of_a, of_b = _U(starts[first + at] + 3), _U(starts[first + at + 1] + 2)
+                of_c, of_d = _U(starts[first + at + 2] + 1), _U(starts[first + at + 3])
+                at += 4
+                target = _U(line + at)
+                for step in range(_U(size - at if a + b + c + d else 0)):
+                    half = a * upper[of_a + step] + b * upper[of_b + step]
+                    front[target + step] += half + (c * upper[of_c + step] + d * upper[of_d + step])
+            for via in range(at, above):
+                amount, source = front[_U(line + via)], _U(starts[first + via])
+                lower[source + _U(row - via - 1)] = amount
+                if amount != 0:
+                    share, target = amount / pivots[first + via], _U(line + via + 1)
+                    leak += share * stack[top + via]
+                    for step in range(_U(size - via - 1)):
+                        front[target + step] += share * upper[source + step]
             leak += pivots[members[base + row]]
             if row < own:
                 stack[top + row] = leak  # a spare place until the front is done

@@ -7,7 +7,9 @@ The iteration is compiled whole because SciPy's spends more time between sweeps 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -43,21 +45,32 @@ def has_runs(matrix: Sparse) -> bool:
 class System:
     """The matrix B, of which ``rows[i]`` is the row of state ``states[i]``; sweeps go by i."""
 
-    def __init__(self, matrix: Sparse, rows: Ints, states: Ints) -> None:
+    def __init__(self, matrix: Sparse, rows: Ints | None, states: Ints) -> None:
+        self.entries = matrix.nnz * len(states) // matrix.shape[0]
+        if rows is not None and not has_runs(matrix):
+            matrix, rows = matrix[rows], None  # short rows are read far faster side by side
         indptr, indices, data = csr_parts(matrix)
-        begins, ends = unsigned(indptr[rows]), unsigned(indptr[1:][rows])
-        self._arrays = (begins, ends, unsigned(states), indices, data, has_runs(matrix))
-        self.entries = matrix.nnz * len(rows) // matrix.shape[0]
+        begins, ends = (
+            (indptr[:-1], indptr[1:]) if rows is None else (indptr[rows], indptr[rows + 1])
+        )
+        arrays = (
+            *map(unsigned, (begins, ends, states)),
+            indices,
+            data,
+            has_runs(matrix),
+        )
+        self._apply: Callable[..., None] = partial(_sweep, *arrays)
+        self._iterate: Callable[..., int] = partial(_iterate, *arrays)
 
     @classmethod
     def of(cls, matrix: Sparse, transposed: bool = False) -> "System":
         """Take a whole chain; its transpose is swept from the last state."""
         states = unsigned(np.arange(matrix.shape[0], dtype=np.int32)[:: -1 if transposed else 1])
-        return cls(matrix.T.tocsr() if transposed else matrix, states, states)
+        return cls(matrix.T.tocsr(), states, states) if transposed else cls(matrix, None, states)
 
     def sweep(self, discount: float, x: Floats, rhs: Floats) -> None:
         """Take a Gauss-Seidel sweep, which gives even the smallest entries their order of size."""
-        _sweep(*self._arrays, discount, x, x, rhs, 1.0)
+        self._apply(discount, x, x, rhs, 1.0)
 
     def change(self, discount: float, x: Floats, rhs: Floats) -> Floats:
         """Return what a sweep would add to x: the residual, in the form that corrections take."""
@@ -69,7 +82,7 @@ class System:
     def sizes(self, x: Floats, rhs: Floats) -> Floats:
         """Return the sum of the sizes of the terms in each state's equation."""
         sizes = np.empty(len(x))
-        _sweep(*self._arrays, 1.0, np.abs(x), sizes, np.abs(rhs) + np.abs(x) + TINY, 1.0)
+        self._apply(1.0, np.abs(x), sizes, np.abs(rhs) + np.abs(x) + TINY, 1.0)
         return sizes
 
     def correct_values(
@@ -120,7 +133,7 @@ class System:
         for done in range(0, steps, batch):
             watch.checkpoint()
             count = min(batch, steps - done)
-            sweeps += _iterate(*self._arrays, discount, *vectors, scalars, goal, count)
+            sweeps += self._iterate(discount, *vectors, scalars, goal, count)
             if not (scalars[4] > goal and scalars[3]):
                 break
         if not (scalars[4] < first and np.isfinite(x.sum())):
@@ -202,7 +215,13 @@ def _finish_image(
 
 @vectorized
 def _advance(
-    x: Floats, r: Floats, along: Floats, image: Floats, shadow: Floats, weights: Floats, length: float
+    x: Floats,
+    r: Floats,
+    along: Floats,
+    image: Floats,
+    shadow: Floats,
+    weights: Floats,
+    length: float,
 ) -> tuple[float, float]:
     rho = norm = 0.0
     for at in range(len(x)):

@@ -21,9 +21,9 @@ from aoilp._runtime.tolerances import (
     STARTS_AGREE,
     TINY,
 )
-from aoilp.chains._krylov import System
 from aoilp.chains._cycles import Cycles
 from aoilp.chains._elimination import Factors
+from aoilp.chains._krylov import System
 from aoilp.chains._ordering import SWEEP_WORK, Plan, Planner
 from aoilp.errors import SolverFailed
 
@@ -99,7 +99,9 @@ def split(matrix: Sparse, inside: Ints) -> tuple[Sparse, Floats]:
     return rows[:, inside], rows @ outside
 
 
-def discounted_distribution(matrix: Sparse, start: Floats, discount: float, stakes: Stakes) -> Floats:
+def discounted_distribution(
+    matrix: Sparse, start: Floats, discount: float, stakes: Stakes
+) -> Floats:
     """Solve x = (1 - discount) start + discount x P."""
 
     def eliminate(plan: Plan) -> Floats:

@@ -15,7 +15,9 @@ _SMALL = 300
 class LongRun:
     """The structure of the chain with transition ``matrix``."""
 
-    def __init__(self, matrix: Sparse, classes: Ints | None = None, stakes: linear.Stakes = tuple) -> None:
+    def __init__(
+        self, matrix: Sparse, classes: Ints | None = None, stakes: linear.Stakes = tuple
+    ) -> None:
         self.matrix, self._stakes = matrix, stakes
         self.classes = classes_by_condensation(matrix) if classes is None else classes
         self.recurrent = np.flatnonzero(self.classes != TRANSIENT)

@@ -1,7 +1,7 @@
 """Compiled Bellman operators, on values in the form  gain + h = min(cost + discount P h)."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,7 +16,7 @@ from aoilp.mdp import MDP, layout_of
 Result = TypeVar("Result")
 
 _STATES_PER_STEP = 1 << 22
-_ENTRIES_PER_UNIT = 8
+_ENTRIES_PER_UNIT, _RUN_ENTRIES_PER_UNIT = 8, 64
 _ONE, _TWO, _THREE, _FOUR = map(np.uint64, (1, 2, 3, 4))
 
 
@@ -78,14 +78,18 @@ def sweep(
 def lookahead(at: Iterate, cost: Floats, tie: float) -> tuple[float, int]:
     """Do the same in the manner of Jacobi, which can use all cores."""
     numbers, updated = layout_of(at.mdp).numbers, np.empty(at.mdp.n_states)
-    parts = on_all_cores(at.mdp, lambda a, b: _step(at, cost, numbers[a:b], updated, tie, False))
+    if at.relative.any():
+        parts = on_all_cores(at.mdp, lambda a, b: _step(at, cost, numbers[a:b], updated, tie))
+    else:  # values of 0 need no reading of the transitions
+        parts = [_step(replace(at, discount=0.0), cost, numbers, updated, tie)]
     at.relative = updated
     return _overall(parts)
 
 
 def on_all_cores(mdp: MDP, work: Callable[[int, int], Result]) -> list[Result]:
     """Return ``work(begin, end)`` for ranges of states, in as many parts as the entries merit."""
-    units = max(mdp.transitions.nnz // _ENTRIES_PER_UNIT, 1)
+    per_unit = _RUN_ENTRIES_PER_UNIT if has_runs(mdp.transitions) else _ENTRIES_PER_UNIT
+    units = max(mdp.transitions.nnz // per_unit, 1)
 
     def part(begin: int, end: int) -> Result:
         return work(begin * mdp.n_states // units, end * mdp.n_states // units)
@@ -95,10 +99,12 @@ def on_all_cores(mdp: MDP, work: Callable[[int, int], Result]) -> list[Result]:
 
 
 def _step(
-    at: Iterate, cost: Floats, states: Ints, out: Floats, tie: float, keep: bool
+    at: Iterate, cost: Floats, states: Ints, out: Floats, tie: float, keep: bool = False
 ) -> tuple[float, int]:
     arrays = (*layout_of(at.mdp).kernel_arrays, states, frozen(cost), at.relative, out, at.choice)
-    return _backup(*arrays, has_runs(at.mdp.transitions), at.discount, at.gain, tie, TIE, SWEEP_NOISE, keep)
+    return _backup(
+        *arrays, has_runs(at.mdp.transitions), at.discount, at.gain, tie, TIE, SWEEP_NOISE, keep
+    )
 
 
 def _overall(parts: list[tuple[float, int]]) -> tuple[float, int]:
@@ -114,7 +120,9 @@ def _run_sum(data: Floats, begin: Any, h: Floats, first: Any, length: Any) -> fl
 
 
 @inlined
-def _expected(indptr: Ints, indices: Ints, data: Floats, pair: int, h: Floats, has_runs: bool) -> float:
+def _expected(
+    indptr: Ints, indices: Ints, data: Floats, pair: int, h: Floats, has_runs: bool
+) -> float:
     """Most rows are short and none is empty; the loop that LLVM would make is for neither."""
     entry, end, total = np.uint64(indptr[pair]), np.uint64(indptr[pair + _ONE]), 0.0
     if end - entry > LONG_ROW:
@@ -167,7 +175,9 @@ def _backup(
         margin, best, kept, chosen = tie + relative_tie * size, np.inf, np.inf, present
         while at < end:
             pair = pairs[at]
-            value = cost[pair] + discount * _expected(indptr, indices, data, pair, h, has_runs)
+            value = cost[pair]
+            if discount:
+                value += discount * _expected(indptr, indices, data, pair, h, has_runs)
             chosen = pair if value < best - margin else chosen
             best = value if value < best else best
             kept = value if pair == present else kept

@@ -75,13 +75,13 @@ class Howard:
         self._anchor = self._cycles.anchor
 
     def _improve(self, at: Iterate, cost: Floats, tie: float) -> bool:
-        """Sweep while choices change, for about as long as an evaluation takes."""
+        """Sweep while choices change, for about half as long as an evaluation takes."""
         assert self._plan
         ahead = replace(at, relative=at.relative.copy())
         evaluation = self._plan.work + _STATE_WORK * self._mdp.n_states + _FIXED_WORK
         sweep = SWEEP_WORK * self._mdp.transitions.nnz + _FIXED_WORK / 20
         idle = 0
-        for count in range(min(int(evaluation / sweep) + 2, _MOST_SWEEPS)):
+        for count in range(min(int(evaluation / sweep / 2) + 2, _MOST_SWEEPS)):
             switches = bellman.sweep(ahead, cost, tie, self._orders[count % 2], keep=True)[1]
             idle = 0 if switches else idle + 1
             if idle > min(count, 1):

@@ -12,9 +12,9 @@ from itertools import count
 import numpy as np
 
 from aoilp._runtime import watch
-from aoilp._runtime.arrays import Floats, Ints, Sparse
+from aoilp._runtime.arrays import Floats, Ints, largest
 from aoilp._runtime.tolerances import RARE_ANCHOR, STEP_LEAK, SWEEP_NOISE, TIE_SHARE, TINY
-from aoilp.chains import SWEEP_WORK, Chain, chain_of, chain_within, LONG_ROW, System
+from aoilp.chains import LONG_ROW, SWEEP_WORK, Chain, System, chain_of, chain_within
 from aoilp.mdp import MDP, layout_of
 from aoilp.solvers import _bellman as bellman
 from aoilp.solvers._bellman import Accuracy, Iterate
@@ -24,6 +24,10 @@ _SLOW, _PATIENCE = 3, 12
 _USUAL_ROUNDS = 25
 # The next sweep moves the values again, so a rough solve between sweeps is enough.
 _REDUCTION, _ROUGHEST, _STEPS = 0.03, 0.2, 12
+# Once the policy has settled, a solve goes this far beyond the goal, so that it is the last.
+_AHEAD = 0.01
+_FIRST_LEAK, _LEAK_DECAY = 0.01, 4
+_SAMPLED_ENTRIES, _MOSTLY = 499, 0.62
 _MOST_SHARE, _FEW_STATES = 0.6, 5_000
 
 
@@ -42,9 +46,12 @@ class ModifiedPolicyIteration:
         self.spent = 0.0
         self._reached: Chain | None = None
         self._system: System | None = None
+        self._whole: Ints = np.empty(0, dtype=np.int32)
         self._switches = mdp.n_states
-        self._has_swept = False
-        self._steps = _STEPS
+        # With long rows, a solve on one action in each state is cheap beside a sweep over all.
+        self._effort = _AHEAD if self.covers_all else 1.0
+        self._is_ordered, self._has_swept = _is_ordered(mdp), False
+        self._steps, self._leak = _STEPS, _FIRST_LEAK * _LEAK_DECAY
 
     def rounds(self, at: Iterate, cost: Floats, accuracy: Accuracy) -> Iterator[bool]:
         """Bring ``at`` within ``accuracy``. After a slow round, yield whether it has stalled."""
@@ -79,7 +86,7 @@ class ModifiedPolicyIteration:
 
     def try_harder(self) -> None:
         """Solve on all states and for longer, which comes ever closer to Howard's method."""
-        self.covers_all, self._steps = True, 4 * self._steps
+        self.covers_all, self._system, self._steps = True, None, 4 * self._steps
 
     def reached(self, choice: Ints) -> Chain:
         if not (chain := self._still_reached(choice)):
@@ -98,7 +105,7 @@ class ModifiedPolicyIteration:
         if RARE_ANCHOR * abs(offset := layout_of(self._mdp).from_start(at.relative)) > abs(at.rate):
             at.relative -= offset
             at.gain += (1 - at.discount) * offset
-        step = bellman.lookahead if self.covers_all and not X('GS') else bellman.sweep
+        step = bellman.sweep if self._is_ordered or not self.covers_all else bellman.lookahead
         change, self._switches = step(at, cost, tie)
         return change
 
@@ -108,25 +115,31 @@ class ModifiedPolicyIteration:
             states: Ints | slice = chain.states
             pairs, is_same = chain.pairs, self._system is not None
             self._system = system = self._system or System.of(chain.matrix)
-            reduction = reduction_wanted * X('RW', .01) if is_same and reduction_wanted else _REDUCTION
-            reduction = max(reduction, X('RMIN', 1e-12))
+            reduction = reduction_wanted * _AHEAD if is_same and reduction_wanted else _REDUCTION
+            reduction = max(reduction, SWEEP_NOISE)
         else:
             order, states, pairs = layout_of(self._mdp).order, slice(None), at.choice
-            system = System(self._mdp.transitions, pairs.take(order), order)
+            if self._switches or not (self._system and np.array_equal(self._whole, pairs)):
+                self._system, self._whole = None, pairs.copy()  # frees the last one first
+                self._system = System(self._mdp.transitions, pairs.take(order), order)
+            system = self._system
             # The fewer actions change, the longer an accurate solve stays of use.
-            wanted = 0.1 * reduction_wanted or _REDUCTION
-            reduction = min(max(X('SW', 1) * self._switches / len(pairs), wanted), X('RO', _ROUGHEST))
+            wanted = 0.1 * self._effort * reduction_wanted or _REDUCTION
+            reduction = min(max(self._switches / len(pairs) * self._effort**2, wanted), _ROUGHEST)
         local, own = at.relative[states], cost.take(pairs)
         sizes = np.abs(local) + np.abs(own)
         sizes += abs(at.gain) + goal / SWEEP_NOISE + TINY
         change = system.change(at.discount, local, own - at.gain)
-        discount = min(at.discount, 1 - STEP_LEAK)
+        if largest(change) <= _AHEAD * goal:
+            return True
+        # The first policies are poor, and may have several classes; a leak keeps steps moderate.
+        self._leak = max(self._leak / _LEAK_DECAY, STEP_LEAK)
+        discount = min(at.discount, 1 - self._leak)
         correction = system.correct_values(discount, change, sizes, reduction, self._steps)
         # The common part of the step goes to the gain, so the states left out stay level.
         at.relative[states] = local + correction.step
         at.gain += correction.gain
         self.spent += 2 * SWEEP_WORK * system.entries * correction.sweeps
-        if X('V'): print('sw', self._switches, 'n', len(local), f'red {reduction:.0e} left {correction.left:.0e} want {reduction_wanted:.0e}', correction.sweeps)
         return correction.left <= 2 * reduction or correction.left < _REDUCTION
 
     def _small_chain(self, choice: Ints) -> Chain | None:
@@ -138,6 +151,11 @@ class ModifiedPolicyIteration:
         return None if self.covers_all else self._reached
 
 
-def X(name, default=0):
-    import os
-    return float(os.environ.get(name, default))
+def _is_ordered(mdp: MDP) -> bool:
+    """Guess whether most transitions lead to states that a sweep has passed already."""
+    if layout_of(mdp).parts.order is not None:
+        return True
+    matrix = mdp.transitions
+    entries = np.linspace(0, matrix.nnz - 1, _SAMPLED_ENTRIES).astype(matrix.indptr.dtype)
+    owners = mdp.pair_state[np.searchsorted(matrix.indptr, entries, side="right") - 1]
+    return bool(np.mean(matrix.indices[entries] >= owners) > _MOSTLY)

@@ -72,7 +72,9 @@ class Recovery:
                 yield policy, mixture.multipliers
             if self._problem.discount < 1 or len(mixture.parts) == 1:
                 continue
-            for policy in candidates(mdp, choice, mixture.occupation, *self._transient_visits(mixture)):
+            for policy in candidates(
+                mdp, choice, mixture.occupation, *self._transient_visits(mixture)
+            ):
                 yield policy, mixture.multipliers
             if bridged := self._bridged(mixture):
                 yield policy_from(mdp, choice, bridged.occupation), mixture.multipliers

@@ -58,7 +58,15 @@ def best_pairs(mdp: MDP, scores: Floats) -> Ints:
 
 def _scan(at: Iterate, cost: Floats, reduced: Floats, allowances: Floats) -> tuple[float, float]:
     arrays = (*layout_of(at.mdp).kernel_arrays, frozen(cost), at.relative, at.choice)
-    arguments = (*arrays, reduced, allowances, has_runs(at.mdp.transitions), at.discount, at.gain, EPSILON)
+    arguments = (
+        *arrays,
+        reduced,
+        allowances,
+        has_runs(at.mdp.transitions),
+        at.discount,
+        at.gain,
+        EPSILON,
+    )
     parts = on_all_cores(at.mdp, lambda begin, end: _residuals(*arguments, begin, end))
     return min(least for least, _ in parts), max(most for _, most in parts)
 
@@ -102,7 +110,9 @@ def _residuals(
             entry, stop = np.uint64(indptr[pair]), np.uint64(indptr[pair + _ONE])
             roundings, total, size = stop - entry + 8.0, 0.0, 0.0
             if has_runs and indices[stop - _ONE] - np.uint64(indices[entry]) == stop - _ONE - entry:
-                total, size = _run_sums(data, entry, h, np.uint64(indices[entry]), stop - entry, own)
+                total, size = _run_sums(
+                    data, entry, h, np.uint64(indices[entry]), stop - entry, own
+                )
                 entry = stop
             while entry < stop:
                 term = data[entry] * (h[indices[entry]] - own)

@@ -25,10 +25,10 @@ from aoilp.solvers._howard import Howard
 from aoilp.solvers._modified import ModifiedPolicyIteration
 from aoilp.solvers._residuals import reduced_costs, residual_range
 
-_SMALL_STATES, _SMALL_ENTRIES = 3_000, 200_000
+_SMALL_STATES, _SMALL_ENTRIES = 3_000, 100_000
 _SAMPLED_PAIRS, _NARROW_BAND = 64, 20
 _FIRST_SWEEPS = 2
-_MOST_STALLS = 5
+_MOST_STALLS, _MOST_FORESIGHT = 5, 8
 _MOST_REFINEMENTS = 4
 # Roundings in adding up a bound from its few terms.
 _ROUNDINGS = 16
@@ -174,18 +174,20 @@ class UnichainSolver:
     ) -> bool:
         """Iterate until done, or until elimination is the better way."""
         tried, stalls = 0.0, 0
-        for has_stalled in self._modified.rounds(at, cost, accuracy):
+        for slow, has_stalled in enumerate(self._modified.rounds(at, cost, accuracy)):
             if has_stalled and is_futile():
                 return False
-            affordable = MOST_WORK if has_stalled else self._modified.spent + BRIEF_WORK
+            stalls += has_stalled
+            # The longer iteration has been slow, the more of it there is likely to come.
+            affordable = (self._modified.spent + BRIEF_WORK) * min(2**slow, _MOST_FORESIGHT)
+            affordable = MOST_WORK if stalls == _MOST_STALLS else min(affordable, MOST_WORK)
             if may_eliminate and affordable > 2 * tried:
                 tried = affordable
                 if self._consider_eliminating(at, affordable):
                     break
+            if stalls == _MOST_STALLS:
+                break
             if has_stalled:
-                stalls += 1
-                if stalls == _MOST_STALLS:
-                    break
                 self._modified.try_harder()
         return True
 
@@ -195,7 +197,10 @@ def _is_split(at: Iterate, cost: Floats) -> bool:
 
 
 def _is_small(mdp: MDP) -> bool:
-    return mdp.n_states <= _SMALL_STATES and mdp.transitions.nnz <= _SMALL_ENTRIES
+    return (
+        mdp.n_states <= _SMALL_STATES
+        and mdp.transitions.nnz * mdp.n_states <= _SMALL_ENTRIES * mdp.n_pairs
+    )
 
 
 def _is_banded(mdp: MDP) -> bool:

@@ -9,11 +9,8 @@ from enum import Enum
 from pathlib import PurePath
 from typing import Any
 
-import numpy as np
-
 from aoilp._runtime import checks
 from aoilp.errors import InvalidInput
-from aoilp.mdp import label
 
 REQUIRED = inspect.Parameter.empty
 
@@ -37,6 +34,11 @@ class Parameter:
 
     def conformed(self, value: Any) -> Any:
         """Return ``value`` as the type that the model expects, which files and flags lose."""
+        # Imported here, as listing the parameters for --help needs no NumPy.
+        import numpy as np
+
+        from aoilp.mdp import label
+
         default = self.default
         is_telling = default is not REQUIRED and default is not None
         expected = type(default) if is_telling else self.annotation
@@ -68,6 +70,8 @@ class Parameter:
         return members[checks.as_known(self.name, value, members.__members__)]
 
     def _collection(self, expected: type, value: Any) -> Any:
+        import numpy as np
+
         if isinstance(value, str):
             raise InvalidInput(f"{self.name} must be a list, such as [1, 2], not {value!r}")
         if not isinstance(value, list | tuple):

@@ -177,9 +177,8 @@ def test_help_loads_no_solver():
         [sys.executable, "-c", script], text=True
     ).splitlines()
     assert "Model parameters:" in help_text
-    assert not {"numba", "scipy", "highspy", "cvxpy", "pulp", "networkx", "matplotlib"} & set(
-        modules.split()
-    )
+    slow = {"numpy", "numba", "scipy", "highspy", "cvxpy", "pulp", "networkx", "matplotlib"}
+    assert not slow & set(modules.split())
 
 
 def test_corners_of_another_frontier_are_pointed_out(cli):

@@ -3,20 +3,9 @@ import warnings
 
 import numpy as np
 import pytest
-from matplotlib.figure import Figure
 
 import aoilp
 from aoilp import plots
-
-
-@pytest.fixture
-def ax():
-    """Axes that the test's function must return, labelled and drawable."""
-    axes = Figure().subplots()
-    yield axes
-    assert axes.get_xlabel()
-    assert axes.get_ylabel()
-    axes.figure.draw_without_rendering()
 
 
 def test_age_distribution(small, ax):

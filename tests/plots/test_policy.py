@@ -8,16 +8,6 @@ import aoilp
 from aoilp import plots
 
 
-@pytest.fixture
-def ax():
-    """Axes that must end up labelled and drawable."""
-    axes = Figure().subplots()
-    yield axes
-    assert axes.get_xlabel()
-    assert axes.get_ylabel()
-    axes.figure.draw_without_rendering()
-
-
 def areas(ax, action, kind="visited"):
     """Return the area that an action fills in each cell of whole coordinates."""
     (boxes,) = [c for c in ax.collections if (c.get_label(), c.get_gid()) == (action, kind)]

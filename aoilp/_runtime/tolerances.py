@@ -92,3 +92,119 @@ LP_ERROR = 1e-4
 MIP_FEASIBILITY, MIP_NOISE = 1e-10, 1e-11
 # OPI stops when each value changes by no more than its rounding.
 OPI_NOISE = 1e-15
+
+# The back ends of CVXPY and PuLP, and exports
+
+# Tighter than the solvers' defaults, so that a policy can be read from the result, and about the
+# most that each kind of method can reach.
+INTERIOR_POINT_ACCURACY, FIRST_ORDER_ACCURACY = 1e-11, 1e-8
+# Feasibility against the largest value, as CBC hands its values over with only eight digits.
+PULP_FEASIBILITY = 1e-5
+# Absolute. Solvers work to about 1e-7, so an export rescales numbers outside this range.
+EXPORT_SMALL, EXPORT_LARGE = 1e-4, 1e8
+# Absolute. By default, HiGHS drops coefficients below the first and refuses those above the second.
+EXPORT_DROPPED, EXPORT_REFUSED = 1e-9, 1e15
+
+# Models and files
+
+# Probabilities must sum to 1 within this, which allows for rounding but not for a lost outcome.
+PROBABILITY_SUM = 1e-9
+# The same in single precision, which has seven digits.
+FLOAT32_SUM = 1e-6
+# The same in a policy table, as a spreadsheet saves only the digits that it shows.
+TABLE_SUM = 2e-6
+# Absolute. A remainder such as 1 - 0.9 - 0.1 falls below 0 by less than this.
+NEGATIVE_PROBABILITY = 1e-15
+# One number computed in two ways, as 0.3 and 0.1 + 0.2, or alone and in an array, agrees to this.
+SAME_NUMBER = 1e-12
+# A smaller share of the time at a cap seldom shows in an objective's first four digits.
+TIME_AT_CAP = 1e-4
+
+# Results that others build on
+
+# A solve at given prices goes well beyond the usual gap, so that prices and ties come out exact.
+PRICED_GAP = DEFAULT_GAP / 100
+# The rounding of a long sum, by which the same terms in another order may differ.
+SUM_ROUNDING = 1e-12
+
+# Short rules and thresholds
+
+# The optimum itself is known no better than to this share of what its policy pays.
+NO_LOSS = 1e-9
+# Actions tie within this share of what the policy pays in a slot: ten times the usual gap.
+ACTION_TIE = 1e-7
+# A threshold policy counts as optimal within this share of what it pays, which allows for ties.
+COUNTS_AS_OPTIMAL = 1e-6
+# Absolute, in places. A shift of the thresholds is found to its rounding, as it must meet a budget.
+SHIFT_ACCURACY = 1e-14
+# A change of a rule must gain this share of the cost, or of the violation: less may be rounding.
+LEAST_IMPROVEMENT = 1e-9
+# Absolute. Slopes are measured by this change of a probability: small, but well above rounding.
+NUDGE = 1e-4
+# Absolute. A leaf's probability, or a step in it, below this is rounding.
+PROBABILITY_NOISE = 1e-13
+# A step that promises less than this share of the cost is not worth an evaluation.
+STEPS_SETTLED = 1e-11
+
+# Many sources
+
+# A slot's sum may pass a limit by this share of its scale, so that three times 0.1 fits in 0.3.
+LIMIT_ROUNDING = 1e-12
+# The master LP's unit is at least this share of the greatest penalty, as the optimum may be 0.
+LEAST_MASTER_UNIT = 1e-9
+# This close to the bound, no other rule could gain enough to be worth a trial.
+CLOSE_TO_BOUND = 1e-3
+# A discounted run ends when this weight is left, which is far below its sampling error.
+LEAST_WEIGHT_LEFT = 1e-6
+# A drift is neither noise nor harmless at so many standard errors and this share of the objective.
+DRIFT_ERRORS, DRIFT_SHARE = 5.0, 1e-4
+
+# Whittle's indices, in which a state's line is the advantage of acting against the price
+
+# The share of the magnitudes behind a line that rounding may have changed.
+LINE_ROUNDING = 2e-14
+# Rounding of this share of an action's own use may hide a difference, so none is taken to be 0.
+LINE_SWAMPED = 1e-3
+# The error allowed in a line, against a typical one, as rounding builds up over the updates.
+LINE_ACCURACY = 1e-9
+# A smaller pivot, or one above its inverse, means that a class ends or begins, or nearly so.
+LEAST_PIVOT = 1e-7
+
+# Queues too large to list
+
+# The small model's gap lies far below the 0.1% to which a rule is simulated. What is left is taken
+# off the bound, and sampling must gain more than this to count.
+SMALL_MODEL_GAP = 1e-6
+# Each constraint sums a few values. Forgotten layers add running sums of up to age² terms.
+CONSTRAINT_ROUNDING = 32 * EPSILON
+# A loss of this share of the bound is not worth another solve.
+NEGLIGIBLE_BOUND_LOSS = 3e-5
+# Absolute. Putting the cap's values in order converges geometrically; a rest is added to the
+# violation.
+IN_ORDER = 1e-7
+# The cap needs more care once the expensive channel takes this share of the slots or of the cost.
+CAP_MATTERS = 5e-4
+# Below this chance, a drop or a run of failures moves the bound by less than 0.01%.
+RARE_EVENT = 2e-5
+# Rarer restarts add little noise, and a trial sees too few of them to fit their controls.
+FREQUENT_RESTARTS = 5e-5
+# The least share of the time that says enough about a row of thresholds.
+ROW_SEEN = 1e-5
+# The precision of a simulated cost unless told otherwise: finer than the gaps that it has to show.
+DEFAULT_PRECISION = 1e-3
+
+# Studies and reports
+
+# While a cap grows, a change counts as none below the first, or below the second times the gap
+# asked for. Both lie well above the error of a solve.
+GROWTH_SETTLED, GROWTH_SETTLED_PER_GAP = 1e-6, 10
+# How far the methods may differ unless told otherwise: a hundred times the usual gap.
+DEFAULT_AGREEMENT = 1e-6
+# The paper's claims take two costs to be equal within this: ten times the usual gap.
+CLAIM_TIE = 1e-7
+# An exact rate carries this rounding, which matters where a simulated interval has no width.
+RATE_ROUNDING = 1e-9
+# Rates this close print alike.
+PRINTS_ALIKE = 1e-6
+# Absolute. A visited state whose occupation was rounded to 0 gets this, so that it is drawn.
+LEAST_DRAWN_OCCUPATION = 1e-100

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from aoilp._runtime import checks, threads, watch
+from aoilp._runtime.tolerances import CAP_MATTERS, DEFAULT_PRECISION
 from aoilp.approximation._bound import FeasiblePoint, best_point, feasible_point, first_reach
 from aoilp.approximation._controls import Controls
 from aoilp.approximation._estimate import Runs, Trial
@@ -32,9 +33,6 @@ _BASELINE_TABLES: dict[str, Thresholds] = {
 }
 # The shares of the expensive channel that a late update is charged; the first is tried first.
 _CAP_SHARES = (0.4, 0.1, 1.0)
-# The cap is given more care once the expensive channel is used in so many of the slots, or carries
-# so much of the cost.
-_CAP_MATTERS = 5e-4
 # A dearer channel would leave the ages no digits. A cheaper one keeps the bound valid.
 _DEAREST = 1e9
 # A fine model up to this size is quick enough to search for a reach of its own.
@@ -50,7 +48,7 @@ def approximate(
     maximize: str | None = None,
     budgets: Mapping[str, float] | None = None,
     floors: Mapping[str, float] | None = None,
-    precision: float = 1e-3,
+    precision: float = DEFAULT_PRECISION,
     seed: int = 0,
     time_limit: float | None = None,
 ) -> Approximation:
@@ -107,9 +105,7 @@ def _search(queue: SharedQueue, discount: float, seed: int) -> tuple[float, Tria
     for share in _CAP_SHARES:
         values = likely_values(coarse, share)
         best = best_with(by_attempts(coarse, values), Controls(coarse, values))
-        cap_matters = (
-            best.expensive * max(queue.expensive_cost / (best.rate or 1), 1) > _CAP_MATTERS
-        )
+        cap_matters = best.expensive * max(queue.expensive_cost / (best.rate or 1), 1) > CAP_MATTERS
         if not cap_matters:
             break
     for table in _BASELINE_TABLES.values():

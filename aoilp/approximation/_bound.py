@@ -11,18 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from aoilp._runtime.arrays import largest
-from aoilp._runtime.tolerances import EPSILON
+from aoilp._runtime.tolerances import CONSTRAINT_ROUNDING, NEGLIGIBLE_BOUND_LOSS
 from aoilp.approximation._cap import Rebates
 from aoilp.approximation._small_model import SmallModel, Solved
 
-# A loss of this share of the bound is not worth another solve.
-_NEGLIGIBLE = 3e-5
 _MOST_ROUNDS = 12
 # Prices are set as if so much of the surplus were missing, and twice as much in each next round.
 # Without that margin they would only approach the prices that pass.
 _MARGIN, _MOST_MARGIN = 0.07, 0.5
-# Each constraint sums a few values. Forgotten layers add running sums of up to age² terms.
-_ROUNDING = 32 * EPSILON
 # The first reach tried leaves a surplus of so many times the most that forgotten layers can cost.
 _FIRST_RATIO = 2.5
 _STEP = 0.07
@@ -57,7 +53,7 @@ def best_point(model: SmallModel, reach: int) -> FeasiblePoint:
     best, step = feasible_point(model, reach), math.ceil(_STEP * reach)
     for direction in (step, -step):
         while (trial := min(max(best.reach + direction, 1), model.scope.age)) != best.reach:
-            to_beat = best.rate + _NEGLIGIBLE * abs(best.rate)
+            to_beat = best.rate + NEGLIGIBLE_BOUND_LOSS * abs(best.rate)
             point = feasible_point(model, trial, to_beat)
             if point.rate <= to_beat:
                 break
@@ -75,7 +71,7 @@ def feasible_point(model: SmallModel, reach: int, to_beat: float = -math.inf) ->
         rate = FeasiblePoint(model, reach, solved, solved.gain).rate
         if rate <= to_beat:
             return FeasiblePoint(model, reach, solved, -math.inf)
-        negligible = _NEGLIGIBLE * abs(rate)
+        negligible = NEGLIGIBLE_BOUND_LOSS * abs(rate)
         violation = Rebates(model, solved, reach).settle(
             give_up_above=negligible if done < _MOST_ROUNDS else math.inf
         )
@@ -91,4 +87,4 @@ def feasible_point(model: SmallModel, reach: int, to_beat: float = -math.inf) ->
 def _allowance(model: SmallModel, solved: Solved) -> float:
     """Return a bound on the rounding in any one constraint, and in the rate itself."""
     sizes = abs(solved.gain) + largest(solved.relative) + model.queue.expensive_cost
-    return float(_ROUNDING * (sizes + model.scope.age**3))
+    return float(CONSTRAINT_ROUNDING * (sizes + model.scope.age**3))

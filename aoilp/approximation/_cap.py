@@ -18,12 +18,12 @@ import numpy as np
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats, Ints
 from aoilp._runtime.compiled import compiled
+from aoilp._runtime.tolerances import IN_ORDER
 from aoilp.approximation._small_model import SmallModel, Solved
 from aoilp.approximation._summary import SAMPLE
 
-# Raising y to keep it in order converges geometrically; a rest is added to the violation.
+# Raising y to keep it in order converges geometrically, so a few passes do.
 _MOST_PASSES, _MOST_HOLDS = 8, 60
-_IN_ORDER = 1e-7
 
 
 class Rebates:
@@ -51,7 +51,7 @@ class Rebates:
         for _ in range(_MOST_PASSES):
             if self.violations.max() > give_up_above:
                 return np.inf
-            if self._put_in_order() <= _IN_ORDER:
+            if self._put_in_order() <= IN_ORDER:
                 break
             self.violations = self._descend()
         return float(self.violations.max()) + self._disorder()
@@ -93,7 +93,7 @@ class Rebates:
         carried = self._carry(self._needed(self._cap), self._cap)
         for _ in range(_MOST_HOLDS):
             held = self._carry(self._one_slot_before(carried), self._cap - 1, share=0.5)
-            if (held - carried).max() <= _IN_ORDER:
+            if (held - carried).max() <= IN_ORDER:
                 break
             carried = np.maximum(carried, held)
         return carried
@@ -109,7 +109,7 @@ class Rebates:
 
     def _put_in_order(self) -> float:
         disorder = self._disorder()
-        if disorder > _IN_ORDER:
+        if disorder > IN_ORDER:
             for age in range(min(self._carried), self._cap):
                 above = self._carried.get(age + 1, 0.0)
                 self._carried[age + 1] = np.maximum(self._carried[age], above)

@@ -10,12 +10,10 @@ from itertools import product
 import numpy as np
 
 from aoilp._runtime.arrays import Floats
+from aoilp._runtime.tolerances import FREQUENT_RESTARTS
 from aoilp.approximation._small_model import SmallModel, Solved
 from aoilp.approximation._summary import PREEMPT
 from aoilp.shared_queue import Slots
-
-# Rarer restarts add little noise, and a trial sees too few of them to fit their controls.
-_FREQUENT_RESTARTS = 5e-5
 
 
 class Controls:
@@ -74,7 +72,7 @@ class Controls:
             change[near] = late(at, failures[near], left) - late(at - 1, 0 * at, left - 1)
             controls.append(luck * change * self._per_risk)
 
-        if 1 - model.discount > _FREQUENT_RESTARTS:
+        if 1 - model.discount > FREQUENT_RESTARTS:
             restart = (1 - model.discount) - slots.restarts
             controls += [restart * self._values.ravel()[state], restart * layers * self._service]
             controls.append(controls[-1] * slots.packets)

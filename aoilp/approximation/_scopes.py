@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from aoilp._runtime.arrays import Floats, Ints
+from aoilp._runtime.tolerances import RARE_EVENT
 from aoilp.approximation._bound import FeasiblePoint
 from aoilp.approximation._summary import Scope, can_drop, p_drop
 from aoilp.chains import occupation_of
@@ -15,8 +16,6 @@ from aoilp.shared_queue import SharedQueue
 _COARSE_STATES, _FINE_STATES = 60_000, 160_000
 _FEWEST_PACKETS, _MOST_PACKETS, _MOST_ATTEMPTS = 16, 128, 16
 _FEWEST_AGES, _MOST_AGES = 80, 1_000
-# Below this chance, a drop or a run of failures moves the bound by less than 0.01%.
-_RARE = 2e-5
 # The shares of the time that may be spent where nothing is remembered, to be tried in turn.
 _LEFT_OUT = (0.001, 0.002, 0.004, 0.008, 0.015, 0.03, 0.06, 0.12, 0.25, 0.5)
 # For a count of queued updates that runs so far, the factor by which it multiplies the states.
@@ -27,7 +26,7 @@ def coarse_scope(queue: SharedQueue) -> Scope:
     """Return a scope that remembers no update: three numbers describe a state."""
     packets, attempts = min(queue.queue_size, _MOST_PACKETS), 1
     while can_drop(queue) and attempts < min(queue.max_attempts, _MOST_ATTEMPTS):
-        if (1 - queue.p_success) ** attempts < _RARE:
+        if (1 - queue.p_success) ** attempts < RARE_EVENT:
             break
         attempts += 1
     ages = min(max(_COARSE_STATES // (packets * attempts), _FEWEST_AGES), _MOST_AGES)
@@ -41,8 +40,8 @@ def fine_scope(coarse: FeasiblePoint, cap_matters: bool) -> Scope | None:
     visits = occupation_of(model.mdp, coarse.solved.choice, model.discount)
     visited = model.states.take(model.mdp.pair_state[visits.pairs])
     # Queues and ages far beyond those visited would only slow the solves.
-    packets = 3 * _quantile(visited.packets, visits.weights, _RARE) // 2
-    age = max(2 * _quantile(visited.newest, visits.weights, _RARE), coarse.reach, _FEWEST_AGES)
+    packets = 3 * _quantile(visited.packets, visits.weights, RARE_EVENT) // 2
+    age = max(2 * _quantile(visited.newest, visits.weights, RARE_EVENT), coarse.reach, _FEWEST_AGES)
     scope = replace(scope, packets=min(scope.packets, max(packets, _FEWEST_PACKETS)))
     scope = replace(scope, age=min(scope.age, age))
     longest = scope.packets - (scope.packets < queue.queue_size)
@@ -63,7 +62,7 @@ def fine_scope(coarse: FeasiblePoint, cap_matters: bool) -> Scope | None:
             if fitting >= min(packets, most):
                 kept = replace(scope, kept_packets=min(fitting, most), kept_age=scope.age)
                 return replace(kept, keeps_deadlines=True, updates=updates)
-    helps = p_drop(queue) > _RARE or queue.max_updates == 1
+    helps = p_drop(queue) > RARE_EVENT or queue.max_updates == 1
     return replace(scope, kept_packets=packets, kept_age=age) if helps else None
 
 

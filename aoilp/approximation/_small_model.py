@@ -7,6 +7,7 @@ from scipy import sparse
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats, Ints
+from aoilp._runtime.tolerances import SMALL_MODEL_GAP
 from aoilp.approximation._layers import Band
 from aoilp.approximation._summary import PREEMPT, Dynamics, Scope, Summary
 from aoilp.mdp import MDP
@@ -14,8 +15,6 @@ from aoilp.shared_queue import SharedQueue
 from aoilp.solvers import PolicyIteration
 
 RESTART = PREEMPT + 1
-# Far below the 0.1% to which a rule is simulated. What is left is taken off the bound.
-_TOLERANCE = 1e-6
 
 
 class Solved(NamedTuple):
@@ -74,7 +73,7 @@ class SmallModel:
 
     def solve(self, costs: Floats) -> Solved:
         """Minimise ``costs``, starting from the last solve."""
-        self._solver.minimize(costs, _TOLERANCE)
+        self._solver.minimize(costs, SMALL_MODEL_GAP)
         values = self._solver.values
         gain, relative = float(np.min(values.gain)), values.relative.copy()
         slack = costs + self.discount * (self.mdp.transitions @ relative)

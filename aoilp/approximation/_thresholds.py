@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from aoilp._runtime.arrays import Floats
+from aoilp._runtime.tolerances import ROW_SEEN, SMALL_MODEL_GAP
 from aoilp.approximation._small_model import RESTART, SmallModel, Solved
 from aoilp.approximation._summary import SAMPLE, WAIT, cost_of_drop, p_drop
 from aoilp.chains import occupation_of
@@ -15,10 +16,6 @@ Thresholds = tuple[tuple[float, float], ...]
 
 # Near its best, a threshold that is off by a twentieth loses about 0.1% of its own row's cost.
 _SAME_ROW = 1.11
-# Sampling must gain more than the solver's error.
-_TIE = 1e-6
-# The least share of the time that says enough about a row.
-_SEEN = 1e-5
 _EDGE = 2
 # With rarer drops, a threshold of its own for the last attempt gains less than 0.1%.
 _FREQUENT_DROPS = 0.005
@@ -42,7 +39,8 @@ def likely_values(model: SmallModel, cap_share: float) -> Solved:
 
 def by_attempts(model: SmallModel, solved: Solved) -> Thresholds:
     """Return where sampling first gains in a coarse model, with each attempt weighed by chance."""
-    does_gain = _gains(model, solved, (1 - model.queue.p_success) ** model.states.failures) > _TIE
+    weights = (1 - model.queue.p_success) ** model.states.failures
+    does_gain = _gains(model, solved, weights) > SMALL_MODEL_GAP
     return _table(np.where(does_gain.any(axis=-1), does_gain.argmax(axis=-1), np.inf), model)
 
 
@@ -57,7 +55,7 @@ def by_visits(model: SmallModel, solved: Solved, elsewhere: Thresholds) -> Thres
 
     packets = np.arange(scope.packets + 1)
     shares = np.bincount(model.states.packets, weights, len(packets))
-    is_known = (from_last_age.max(axis=-1) > 0) & (shares > _SEEN)[:, None]
+    is_known = (from_last_age.max(axis=-1) > 0) & (shares > ROW_SEEN)[:, None]
     if not scope.keeps_deadlines:  # near the edge of its scope, the policy plays at being forgotten
         is_known &= (packets + _EDGE < scope.kept_packets)[:, None] & (
             best + _EDGE < scope.kept_age

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import click
 
 from aoilp._runtime.text import criterion_text
+from aoilp._runtime.tolerances import DEFAULT_PRECISION
 from aoilp.cli import _report as report
 from aoilp.cli._flags import LIMITS, PROBLEM, command, share
 from aoilp.cli._output import Output
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 @command(*PROBLEM, *LIMITS)
 @click.option(
     "--precision",
-    default=1e-3,
+    default=DEFAULT_PRECISION,
     type=share,
     metavar="X",
     show_default=True,

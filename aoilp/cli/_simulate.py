@@ -12,6 +12,7 @@ import click
 
 import aoilp
 from aoilp._runtime import checks
+from aoilp._runtime.tolerances import RATE_ROUNDING
 from aoilp.cli import _report as report
 from aoilp.cli._evaluate import named_policy, policy_flag
 from aoilp.cli._flags import SOLVE, command, plot_flag, share
@@ -23,8 +24,6 @@ from aoilp.io import ending, write_table
 if TYPE_CHECKING:
     from aoilp.lp import Problem
 
-# An exact rate carries its own rounding, which matters where an interval has no width.
-_ROUNDING = 1e-9
 _FIGURES = ("mean", "low", "high", "exact")
 
 
@@ -141,7 +140,7 @@ def _cells(row: Mapping[str, Any]) -> list[Any]:
 def _misses(row: Mapping[str, Any]) -> bool:
     if (exact := row["exact"]) is None:
         return False
-    return max(row["low"] - exact, exact - row["high"]) > _ROUNDING * abs(exact)
+    return max(row["low"] - exact, exact - row["high"]) > RATE_ROUNDING * abs(exact)
 
 
 def _draw(run: aoilp.Simulation, path: str) -> None:

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import click
 
 import aoilp
+from aoilp._runtime.tolerances import PRINTS_ALIKE
 from aoilp.cli import _numbers as numbers, _report as report
 from aoilp.cli._flags import SOLVE, command, plot_flag, top_flag
 from aoilp.cli._output import Output
@@ -22,8 +23,6 @@ if TYPE_CHECKING:
     from aoilp.lp import Bound, Problem
     from aoilp.studies import Score
 
-# Rates this close, relatively, print alike.
-_SAME_RATE = 1e-6
 _DATA = ("objective", "method", "backend", "solver", "warm_started", "prices", "binding")
 
 
@@ -139,7 +138,7 @@ def _explain(
     if steady and best.discount is not None:
         rate = steady.rates[bound.metric]
         is_beyond = bound.sign * (rate - bound.limit) > 0
-        if is_beyond and not math.isclose(rate, bound.limit, rel_tol=_SAME_RATE):
+        if is_beyond and not math.isclose(rate, bound.limit, rel_tol=PRINTS_ALIKE):
             output.say(
                 f"  The long-run rate {rate:.6g} breaks it; use --average to bound that rate."
             )

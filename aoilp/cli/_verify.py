@@ -5,6 +5,7 @@ from dataclasses import asdict
 import click
 
 from aoilp._runtime import checks
+from aoilp._runtime.tolerances import DEFAULT_AGREEMENT
 from aoilp.cli import _report as report
 from aoilp.cli._flags import LIMITS, PROBLEM, command
 from aoilp.cli._output import Output
@@ -14,7 +15,7 @@ from aoilp.cli._request import Request
 @command(*PROBLEM, "per", "backend", "solver", "max_iterations", *LIMITS)
 @click.option(
     "--agreement",
-    default=1e-6,
+    default=DEFAULT_AGREEMENT,
     metavar="X",
     show_default=True,
     help="The greatest relative disagreement that passes.",

@@ -15,7 +15,6 @@ import numpy as np
 from aoilp._runtime import memory, watch
 from aoilp._runtime.arrays import Flags, Floats, Ints, Sparse, csr_parts, unsigned
 from aoilp._runtime.compiled import compiled
-from aoilp._runtime.tolerances import VANISHING_LEAK
 
 _ABSORBING = 2
 _WORK_PER_STEP = 50_000_000
@@ -86,6 +85,7 @@ def factor(
     scales: Floats,
     leaks: Floats,
     factored: Ints,
+    least_leak: float,
 ) -> None:
     """Bring the factors up to date. ``factored`` is what each row held when it last was."""
     amounts, is_stale = np.zeros(len(active)), np.zeros(len(active), np.bool_)
@@ -102,7 +102,7 @@ def factor(
                 values[entry] = 0.0
             scales[state] = leaks[state] = 1.0
             continue
-        row, leak = 2 * state + active[state], max(1 - discount, VANISHING_LEAK)
+        row, leak = 2 * state + active[state], max(1 - discount, least_leak)
         for entry in range(indptr[row], indptr[row + 1]):
             amounts[indices[entry]] += discount * data[entry]
         for entry in range(ends[2 * state], ends[2 * state + 1]):

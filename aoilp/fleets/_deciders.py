@@ -12,7 +12,7 @@ import numpy as np
 from aoilp._runtime.arrays import Ints
 from aoilp.fleets._dispatch import choose, workspace
 from aoilp.fleets._joint import Joint
-from aoilp.fleets._priorities import Lottery
+from aoilp.fleets._priorities import RandomizedRule
 from aoilp.fleets._stack import Stack
 from aoilp.mdp import Policy, layout_of
 
@@ -24,7 +24,7 @@ class Decider(Protocol):
 class ByPriority:
     """The rule that was simulated, by the same code."""
 
-    def __init__(self, rule: Lottery, stack: Stack, kind_of: Ints) -> None:
+    def __init__(self, rule: RandomizedRule, stack: Stack, kind_of: Ints) -> None:
         self._rule, self._own_pairs = rule, stack.own_pairs
         self._offsets = stack.state_offsets[kind_of]
         self._work_shape = workspace(rule.tables, len(kind_of)).shape

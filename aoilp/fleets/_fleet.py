@@ -14,9 +14,6 @@ from aoilp.errors import InvalidInput
 from aoilp.lp import Bound, Problem, pose
 from aoilp.mdp import MDP, features_of, layout_of
 
-# A slot's sum may pass a limit by this share of its scale, so that three times 0.1 fits in 0.3.
-LIMIT_ROUNDING = 1e-12
-
 
 @dataclass(frozen=True, eq=False)
 class Fleet:

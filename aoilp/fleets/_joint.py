@@ -11,9 +11,9 @@ from scipy import sparse
 
 from aoilp._runtime import memory, watch
 from aoilp._runtime.arrays import Flags, Floats, Ints, Sparse
+from aoilp._runtime.tolerances import LIMIT_ROUNDING
 from aoilp.errors import Infeasible, InvalidInput, ModelTooLarge
 from aoilp.fleets._fleet import (
-    LIMIT_ROUNDING,
     checked_limits,
     checked_sources,
     limits_text,

@@ -13,14 +13,11 @@ import numpy as np
 
 from aoilp._runtime.arrays import Flags, Floats, Ints, csr_parts
 from aoilp._runtime.compiled import compiled
+from aoilp._runtime.tolerances import LINE_ROUNDING, LINE_SWAMPED, VANISHING_LEAK
 from aoilp.chains import LongRun
 from aoilp.fleets._arm import Arm, LostAccuracy
 from aoilp.fleets._arm_factors import count_visits, factor, pattern_of, solve
 
-# The share of the magnitudes behind a number that rounding may have changed.
-_ROUNDING = 2e-14
-# Rounding of this share of an action's own use may hide a difference, so none is taken to be 0.
-_SWAMPED = 1e-3
 # An anchor gives way to a state that is visited this many times as often.
 _HEAVIER = 16.0
 _TRANSIENT = -1
@@ -65,7 +62,7 @@ class LinesByElimination:
         """Nothing is carried from one policy to the next, but a line may be lost in rounding."""
         own_use = self._amounts[::2, 3] + self._amounts[1::2, 3]
         is_clear = (np.abs(self.lines[:, :2]) > self.lines[:, 2:]).any(axis=1)
-        if np.any(~is_clear & ~(self.lines[:, 3] <= _SWAMPED * own_use) & (own_use > 0)):
+        if np.any(~is_clear & ~(self.lines[:, 3] <= LINE_SWAMPED * own_use) & (own_use > 0)):
             raise LostAccuracy
 
     def _evaluate(self) -> None:
@@ -88,7 +85,8 @@ class LinesByElimination:
     def _factor(self) -> None:
         anchors, (indptr, indices, data) = self._anchors, self._rows
         for _ in range(len(anchors)):
-            factor(indptr, indices, data, self.active, self._discount, *self._factors, *self._kept)
+            arrays = (*self._factors, *self._kept)
+            factor(indptr, indices, data, self.active, self._discount, *arrays, VANISHING_LEAK)
             if self._discount < 1:
                 return
             heaviest = count_visits(
@@ -115,7 +113,8 @@ class LinesByElimination:
 
     def _compare(self, term: Floats, weight: float, with_amounts: bool = False) -> int:
         amounts, share = self._amounts, float(with_amounts)
-        return _compare(*self._rows, amounts, share, term, weight, self._has_choice, self.lines)
+        arguments = (*self._rows, amounts, share, term, weight, self._has_choice, self.lines)
+        return _compare(*arguments, LINE_ROUNDING, LINE_SWAMPED)
 
 
 @compiled
@@ -185,6 +184,8 @@ def _compare(
     weight: float,
     has_choice: Flags,
     lines: Floats,
+    rounding: float,
+    swamped: float,
 ) -> int:
     """Fill in the lines that are still 0 from one term; return how many stay so."""
     undecided = 0
@@ -207,10 +208,10 @@ def _compare(
         a = weight * a + with_amounts * (amounts[acting, 0] - amounts[passive, 0])
         b = weight * b + with_amounts * (amounts[acting, 1] - amounts[passive, 1])
         own_use = amounts[passive, 3] + amounts[acting, 3]
-        is_swamped = not _ROUNDING * size_b * with_amounts <= _SWAMPED * own_use and own_use > 0
-        if abs(a) > _ROUNDING * size_a or abs(b) > _ROUNDING * size_b or is_swamped:
+        is_swamped = not rounding * size_b * with_amounts <= swamped * own_use and own_use > 0
+        if abs(a) > rounding * size_a or abs(b) > rounding * size_b or is_swamped:
             lines[state, 0], lines[state, 1] = a, b
-            lines[state, 2], lines[state, 3] = _ROUNDING * size_a, _ROUNDING * size_b
+            lines[state, 2], lines[state, 3] = rounding * size_a, rounding * size_b
         else:
             undecided += 1
     return undecided

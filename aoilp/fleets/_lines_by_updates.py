@@ -11,13 +11,10 @@ from scipy import sparse
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Flags, Floats
+from aoilp._runtime.tolerances import LEAST_PIVOT, LINE_ACCURACY
 from aoilp.fleets._arm import Arm, LostAccuracy
 
 _BLOCK = 96
-# The error allowed in a line, as a share of a typical one.
-_ACCURACY = 1e-9
-# A smaller pivot, or a larger than its inverse, means that a class ends or begins, or nearly so.
-_LEAST_PIVOT = 1e-7
 # X is kept whole if it is small and the factors hold this share of its entries anyway.
 _DENSE_STATES, _DENSE_SHARE = 4_000, 0.06
 
@@ -43,7 +40,7 @@ class LinesByUpdates:
         column = self._column(state)
         column = column + (coupling @ column[self._states[:count]]) @ steps
         pivot = 1 - sign * column[state]
-        if not _LEAST_PIVOT < pivot < 1 / _LEAST_PIVOT:
+        if not LEAST_PIVOT < pivot < 1 / LEAST_PIVOT:
             raise LostAccuracy
         self._coupling[count, :count] = steps[:, state] @ coupling
         self._steps[count] = step = column * (sign / pivot)
@@ -99,4 +96,4 @@ class LinesByUpdates:
             raise LostAccuracy
         typical = np.median(np.abs(lines[arm.has_choice]), axis=0)
         typical += np.median(np.abs(arm.amounts), axis=0)
-        return np.hstack([lines, np.broadcast_to(_ACCURACY * typical, lines.shape)])
+        return np.hstack([lines, np.broadcast_to(LINE_ACCURACY * typical, lines.shape)])

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from aoilp._runtime.arrays import Floats, Ints
+from aoilp._runtime.tolerances import LEAST_MASTER_UNIT
 from aoilp.errors import SolverFailed
 from aoilp.lp import LinearProgram, Status, solve_with_highs
 
@@ -52,7 +53,7 @@ def best_mixture(
     cheapest[kinds[extra == 0]] = np.flatnonzero(extra == 0)
     kept = np.flatnonzero(extra <= np.maximum(uses[cheapest[kinds]] - uses, 0.0) @ ceilings)
 
-    unit = max(size, 1e-9 * float(ceilings @ scales)) / (_MAGNIFY * np.sqrt(n_kinds))
+    unit = max(size, LEAST_MASTER_UNIT * float(ceilings @ scales)) / (_MAGNIFY * np.sqrt(n_kinds))
     rows = scales / _MAGNIFY
     owners = sparse.csc_array((np.ones(len(kept)), kinds[kept], np.arange(len(kept) + 1)))
     blocks = [

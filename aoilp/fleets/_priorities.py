@@ -156,8 +156,8 @@ class Rules:
             takes_turns=takes_turns,
         )
 
-    def lottery(self, shares: Mapping[Ranking, float]) -> "Lottery":
-        return Lottery(self.tables(list(shares)), np.array(list(shares.values())))
+    def randomized(self, shares: Mapping[Ranking, float]) -> "RandomizedRule":
+        return RandomizedRule(self.tables(list(shares)), np.array(list(shares.values())))
 
     def _by_scores(self, scores: Floats) -> Ranking:
         bases = self.stack.best(~self._is_light, scores, self._load)
@@ -176,7 +176,7 @@ class Rules:
 
 
 @dataclass(frozen=True, eq=False)
-class Lottery:
+class RandomizedRule:
     """A rule's tables, and the chance with which a source goes by each in a slot."""
 
     tables: Tables

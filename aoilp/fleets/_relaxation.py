@@ -18,15 +18,13 @@ import numpy as np
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Flags, Floats, Ints
-from aoilp._runtime.tolerances import DEFAULT_GAP, EPSILON, SLACK
+from aoilp._runtime.tolerances import EPSILON, LIMIT_ROUNDING, PRICED_GAP, SLACK
 from aoilp.chains import Occupation, occupation_on
 from aoilp.errors import SolverFailed
-from aoilp.fleets._fleet import LIMIT_ROUNDING, Fleet
+from aoilp.fleets._fleet import Fleet
 from aoilp.fleets._master import Mixture, best_mixture
 from aoilp.solvers import PolicyIteration
 
-# Going well beyond the tolerance takes few rounds, and makes the prices exact.
-_PRICING_TOLERANCE = DEFAULT_GAP / 100
 _MOST_ROUNDS = 1_000
 _FIRST_RISE, _GREATEST_RISE = 8.0, 1e3
 _RISES_BEFORE_DOUBT = 3
@@ -109,7 +107,7 @@ class _Decomposition:
             penalty = float(ceilings[exceeded] @ mixture.excess[exceeded])
             # A rough optimum is enough to see that a ceiling binds.
             enough = penalty / 2 if self._with_cost else 0.0
-            enough = max(enough, _PRICING_TOLERANCE * (size + penalty))
+            enough = max(enough, PRICED_GAP * (size + penalty))
             if self._improve(columns, mixture.prices, enough, not penalty, round_number):
                 continue
             if not penalty:
@@ -184,7 +182,7 @@ class _Decomposition:
 
     def _solve_kind(self, kind: int, prices: Floats) -> None:
         problem, solver = self._fleet.kinds[kind], self._solvers[kind]
-        solver.minimize(problem.priced(prices, self._with_cost), _PRICING_TOLERANCE)
+        solver.minimize(problem.priced(prices, self._with_cost), PRICED_GAP)
         chain = solver.reached()
         key = kind, np.sort(chain.pairs).tobytes()
         if known := self._columns.get(key):

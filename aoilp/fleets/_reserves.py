@@ -16,8 +16,9 @@ import numpy as np
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats, Ints
+from aoilp._runtime.tolerances import LIMIT_ROUNDING
 from aoilp.errors import Infeasible
-from aoilp.fleets._fleet import LIMIT_ROUNDING, Fleet, limits_text
+from aoilp.fleets._fleet import Fleet, limits_text
 from aoilp.fleets._stack import Stack
 
 # How far ahead to look for a slot that cannot be kept: in slots, and in transitions visited.

@@ -13,7 +13,7 @@ from aoilp.fleets._fleet import Fleet, pose_fleet
 from aoilp.fleets._notes import baseline_notes, schedule_notes, starved_sources
 from aoilp.fleets._outcomes import Outcome, best_outcome, missed_budgets
 from aoilp.fleets._plan import Plan
-from aoilp.fleets._priorities import Lottery, Rules
+from aoilp.fleets._priorities import RandomizedRule, Rules
 from aoilp.fleets._relaxation import Relaxation, Unattainable, relax
 from aoilp.fleets._reserves import reserves_for
 from aoilp.fleets._stack import Stack
@@ -87,7 +87,7 @@ def schedule(
         for name, ranking in rules.baselines().items():
             tables = rules.tables([ranking], saves_up=True, takes_turns=name == "round_robin")
             with watch.stage(f"Simulating the baseline {name}".__str__):
-                baselines[name] = simulator.trial(Lottery(tables, np.ones(1)), seeds[1])
+                baselines[name] = simulator.trial(RandomizedRule(tables, np.ones(1)), seeds[1])
     notes = (*schedule_notes(fleet, relaxed, outcome), *baseline_notes(fleet, baselines))
     return _plan(asked, fleet, relaxed, outcome, baselines, notes, seed)
 

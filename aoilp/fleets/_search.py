@@ -12,19 +12,17 @@ import numpy as np
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats
-from aoilp._runtime.tolerances import DEFAULT_GAP, SLACK
+from aoilp._runtime.tolerances import CLOSE_TO_BOUND, DEFAULT_GAP, SLACK
 from aoilp.fleets._fleet import Fleet
 from aoilp.fleets._master import Mixture, best_mixture
-from aoilp.fleets._priorities import Lottery, Ranking, Rules
+from aoilp.fleets._priorities import RandomizedRule, Ranking, Rules
 from aoilp.fleets._relaxation import Relaxation
 from aoilp.fleets._trials import Seed, Simulator, Trial
 
-# This close to the bound, no other rule could gain enough to be worth a trial.
-_CLOSE_ENOUGH = 1e-3
 _ROUGH_SHARE = 0.25
 # The work for a kind's indices grows with the square of its states.
 _MOST_INDEX_WORK = 1e8
-_MOST_PRICINGS, _MOST_LOTTERIES = 14, 5
+_MOST_PRICINGS, _MOST_MIXTURES = 14, 5
 # A step may at first multiply or divide a price by this, and more each time that it has to.
 _FIRST_STEP = 1.3
 # In units of the objective for a whole budget: the first price of a budget that had none, and
@@ -53,12 +51,12 @@ class Search:
         self._levels, self._scales = fleet.levels[count:], fleet.scales[count:]
         self._tried: list[Candidate] = []
 
-    def best_first(self) -> Iterator[tuple[str, Lottery]]:
+    def best_first(self) -> Iterator[tuple[str, RandomizedRule]]:
         """Yield the rules that kept the limits, with those that kept the budgets first."""
         relaxed = self._relaxed
         for name, ranking in self._rankings():
             tried = self._try(name, {ranking: 1.0}) if ranking else None
-            is_close = tried and tried.cost - relaxed.lower <= _CLOSE_ENOUGH * relaxed.size
+            is_close = tried and tried.cost - relaxed.lower <= CLOSE_TO_BOUND * relaxed.size
             if tried and is_close and not self._excess(tried):
                 break
         else:
@@ -67,7 +65,7 @@ class Search:
                 self._reprice()
                 self._mix()
         for tried in sorted(self._tried, key=lambda c: (self._excess(c), c.cost)):
-            yield tried.name, self._rules.lottery(tried.shares)
+            yield tried.name, self._rules.randomized(tried.shares)
 
     def _rankings(self) -> Iterator[tuple[str, Ranking | None]]:
         fleet, rules, relaxed = self._fleet, self._rules, self._relaxed
@@ -89,7 +87,7 @@ class Search:
         # A budget is missed by as much as the trials err, so they must then be of full length.
         effort = 1.0 if self._fleet.budgets else _ROUGH_SHARE
         with watch.stage(lambda: f"Trying rule {len(self._tried) + 1}"):
-            trial = self._simulator.trial(self._rules.lottery(shares), self._seed, effort)
+            trial = self._simulator.trial(self._rules.randomized(shares), self._seed, effort)
         if trial is None:
             return None
         self._tried.append(Candidate(name, shares, trial.cost.mean, *self._budget_uses(trial)))
@@ -125,7 +123,7 @@ class Search:
             own[:] = np.clip(mixture.prices, np.where(steps > 4, 0.0, own / steps), highest)
             is_held_back = own != mixture.prices
             steps[is_held_back] **= 1.5
-            if any(np.allclose(prices, other, rtol=_CLOSE_ENOUGH, atol=0) for other in met):
+            if any(np.allclose(prices, other, rtol=CLOSE_TO_BOUND, atol=0) for other in met):
                 return
             met.append(prices.copy())
             before = min(c.cost + own @ c.uses for c in self._tried)
@@ -136,7 +134,7 @@ class Search:
             if tried is None:
                 return
             saving = before - tried.cost - own @ tried.uses
-            if not is_held_back.any() and saving <= _CLOSE_ENOUGH * self._size():
+            if not is_held_back.any() and saving <= CLOSE_TO_BOUND * self._size():
                 return
 
     def _by_prices(self, prices: Floats) -> Ranking:
@@ -146,10 +144,10 @@ class Search:
         return self._rules.by_prices(self._relaxed.solvers, prices)
 
     def _mix(self) -> None:
-        """Try lotteries, and correct their aim by how far each lands from the weighted mean."""
+        """Try mixtures, and correct their aim by how far each lands from the weighted mean."""
         columns = list(self._tried)
         targets = self._levels - columns[-1].margins
-        for _ in range(_MOST_LOTTERIES):
+        for _ in range(_MOST_MIXTURES):
             mixture = self._master(columns, targets)
             parts = zip(columns, mixture.weights.tolist(), strict=True)
             shares = {ranking: share for c, share in parts if share > 0 for ranking in c.shares}
@@ -159,6 +157,6 @@ class Search:
                 return
             aim = self._levels - tried.margins
             unspent = float(mixture.prices @ np.maximum(aim - tried.uses, 0.0))
-            if not self._excess(tried) and unspent <= _CLOSE_ENOUGH * self._size():
+            if not self._excess(tried) and unspent <= CLOSE_TO_BOUND * self._size():
                 return
             targets = aim - (tried.uses - mixture.weights @ [c.uses for c in columns])

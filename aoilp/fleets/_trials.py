@@ -19,9 +19,10 @@ from scipy import sparse
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats, csr_parts
+from aoilp._runtime.tolerances import DRIFT_ERRORS, DRIFT_SHARE, LEAST_WEIGHT_LEFT
 from aoilp.fleets._dispatch import run_slots, workspace
 from aoilp.fleets._fleet import Fleet
-from aoilp.fleets._priorities import Lottery
+from aoilp.fleets._priorities import RandomizedRule
 from aoilp.fleets._stack import Stack
 from aoilp.simulation import Estimate, batch_means
 
@@ -34,10 +35,6 @@ _USUAL_WORK, _MOST_WORK, _WORK_PER_STEP = 3e6, 1.5e8, 1 << 18
 # A run lasts at least so many slots, and so many times as long as serving every source once.
 _LEAST_SLOTS, _LEAST_ROUNDS = 800, 30
 FEWEST_SLOTS = 16 * _FEWEST_RUNS
-# A discounted run ends when no more than this weight is left.
-_LEAST_WEIGHT = 1e-6
-# A drift counts if it is this many standard errors, and this share of the objective.
-_DRIFT_ERRORS, _DRIFT_SHARE = 5.0, 1e-4
 
 
 @dataclass(frozen=True)
@@ -84,13 +81,13 @@ class Simulator:
         self._least_length = max(_LEAST_SLOTS, _LEAST_ROUNDS * rounds)
         self._horizon = math.inf
         if discount < 1:
-            self._horizon = 1 + math.log(_LEAST_WEIGHT) / math.log(max(discount, _LEAST_WEIGHT))
+            self._horizon = 1 + math.log(LEAST_WEIGHT_LEFT, max(discount, LEAST_WEIGHT_LEFT))
         needed = _FEWEST_RUNS * min(self._least_length, self._horizon)
         size = len(fleet.sources)
         usual = max(_USUAL_WORK / max(size, 3), min(needed, _MOST_WORK / size), FEWEST_SLOTS)
         self._slots = slots or usual
 
-    def trial(self, rule: Lottery, seed: Seed, share: float = 1.0) -> Trial | None:
+    def trial(self, rule: RandomizedRule, seed: Seed, share: float = 1.0) -> Trial | None:
         """Return None if the rule passed a limit. A ``share`` below 1 gives a rougher look."""
         slots = self._slots
         while True:
@@ -105,7 +102,12 @@ class Simulator:
             slots *= 4
 
     def _runs(
-        self, rule: Lottery, random: np.random.Generator, runs: int, repeats: int, length: int
+        self,
+        rule: RandomizedRule,
+        random: np.random.Generator,
+        runs: int,
+        repeats: int,
+        length: int,
     ) -> Trial | None:
         """A run is made of ``repeats`` short ones if the discount ends them early."""
         fleet = self._fleet
@@ -130,7 +132,7 @@ class Simulator:
         ]
         size = float(np.abs(sources[:, 0]).sum()) / runs
         drift, spread = abs(float(drifts.mean())), float((drifts / (size or 1.0)).std(ddof=1))
-        has_settled = drift <= size * max(_DRIFT_ERRORS * spread / math.sqrt(runs), _DRIFT_SHARE)
+        has_settled = drift <= size * max(DRIFT_ERRORS * spread / math.sqrt(runs), DRIFT_SHARE)
         named = dict(zip(fleet.metrics, rates, strict=True))
         return Trial(
             scaled(rates[0], fleet.kinds[0].sign), named, sources / runs, slots, has_settled
@@ -138,7 +140,7 @@ class Simulator:
 
     def _run(
         self,
-        rule: Lottery,
+        rule: RandomizedRule,
         random: np.random.Generator,
         weights: Floats,
         trace: Floats,

@@ -16,6 +16,7 @@ from scipy import sparse
 
 from aoilp._runtime import checks, memory, watch
 from aoilp._runtime.arrays import Floats, largest
+from aoilp._runtime.tolerances import EXPORT_DROPPED, EXPORT_LARGE, EXPORT_REFUSED, EXPORT_SMALL
 from aoilp.errors import InvalidInput
 from aoilp.io._drn_file import write_drn
 from aoilp.io._files import PathLike, ending, writing_text
@@ -25,10 +26,6 @@ from aoilp.mdp import MDP, label
 
 ENDINGS = (".mps", ".lp", ".drn")
 _BYTES_PER_ENTRY, _BYTES_PER_NAME = 90, 130
-# Solvers work to about 1e-7, so numbers outside this range are rescaled.
-_SMALL, _LARGE = 1e-4, 1e8
-# HiGHS drops coefficients below the first, and refuses those above the second.
-_DROPPED, _REFUSED = 1e-9, 1e15
 
 
 @dataclass(frozen=True)
@@ -146,18 +143,18 @@ def _rescaled(
 def _unit(amounts: Floats) -> float:
     """Rescale only if all amounts are extreme: a few may be those of states that no one visits."""
     sizes = np.abs(amounts[amounts != 0])
-    if len(sizes) and sizes.max() < _SMALL:
-        return _power_of_ten(max(np.median(sizes), sizes.max() / _LARGE))
-    return _power_of_ten(sizes.min()) if len(sizes) and sizes.min() > _LARGE else 1.0
+    if len(sizes) and sizes.max() < EXPORT_SMALL:
+        return _power_of_ten(max(np.median(sizes), sizes.max() / EXPORT_LARGE))
+    return _power_of_ten(sizes.min()) if len(sizes) and sizes.min() > EXPORT_LARGE else 1.0
 
 
 def _bound_unit(amounts: Floats, limit: float) -> float:
     sizes = np.abs(amounts[amounts != 0])
     if not len(sizes):
-        return _power_of_ten(abs(limit)) if 0 < abs(limit) < _SMALL else 1.0
+        return _power_of_ten(abs(limit)) if 0 < abs(limit) < EXPORT_SMALL else 1.0
     size = min(abs(limit) or sizes.max(), np.median(sizes))
-    size = max(size, sizes.max() / _LARGE) if size < _SMALL else size
-    return 1.0 if _SMALL <= size <= _LARGE else _power_of_ten(size)
+    size = max(size, sizes.max() / EXPORT_LARGE) if size < EXPORT_SMALL else size
+    return 1.0 if EXPORT_SMALL <= size <= EXPORT_LARGE else _power_of_ten(size)
 
 
 def _power_of_ten(size: float) -> float:
@@ -168,11 +165,11 @@ def _range_warning(program: LinearProgram) -> list[str]:
     sizes = np.abs(program.matrix.data)
     least = sizes.min(where=sizes > 0, initial=1.0)
     most = max(map(largest, (sizes, program.objective, program.rhs)))
-    if least >= _DROPPED and most <= _REFUSED:
+    if least >= EXPORT_DROPPED and most <= EXPORT_REFUSED:
         return []
     return [
         f"The LP's numbers range from {least:.0e} to {most:.0e}; solvers may drop those below "
-        f"{_DROPPED:g}, or refuse those above {_REFUSED:g}."
+        f"{EXPORT_DROPPED:g}, or refuse those above {EXPORT_REFUSED:g}."
     ]
 
 

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from aoilp._runtime import checks, memory, watch
 from aoilp._runtime.arrays import Ints
 from aoilp._runtime.text import counted
+from aoilp._runtime.tolerances import TABLE_SUM
 from aoilp.errors import InvalidInput
 from aoilp.io._files import PathLike, writing_text
 from aoilp.io._names import UNKNOWN, Names
@@ -24,8 +25,6 @@ from aoilp.io._table import Block, Row, as_fields, as_text, as_texts, read_block
 from aoilp.mdp import MDP, Policy, label, layout_of, unchecked_policy
 
 _COLUMNS = ("state", "action", "probability")
-# A spreadsheet saves the digits that it shows.
-_SUM_TOLERANCE = 2e-6
 _STATES_IN_BLOCK = 1 << 14
 _BYTES_PER_INDEXED_STATE = 250
 
@@ -111,7 +110,7 @@ class _Reader:
                 "the missing rows, or give the model's parameters that the table was written for"
             )
         sums = layout.per_state(self._chances)
-        for state in np.flatnonzero(abs(sums - 1) > _SUM_TOLERANCE)[:1].tolist():
+        for state in np.flatnonzero(abs(sums - 1) > TABLE_SUM)[:1].tolist():
             rows = [str(row) for row in sorted(self._row_of[layout.pairs_of(state)]) if row]
             raise InvalidInput(
                 f"{path}, row {' and row '.join(rows)}: the probabilities of state "

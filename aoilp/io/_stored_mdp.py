@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from aoilp._runtime.tolerances import PROBABILITY_SUM
 from aoilp.errors import ModelTooLarge, TimeLimitReached
 from aoilp.io._archive import checked_floats, checked_indices
 from aoilp.io._json_values import decode, encode
@@ -31,9 +32,6 @@ from aoilp.mdp import (
 from aoilp.shared_queue import restore_queue
 
 Arrays = Mapping[str, NDArray[Any]]
-
-# Rows were scaled to sum to 1 before they were saved.
-_SUM_TOLERANCE = 1e-9
 
 
 def take_apart(mdp: MDP) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
@@ -121,7 +119,7 @@ def put_together(about: Mapping[str, Any], arrays: Arrays) -> MDP:
     )
     _require(len(parts.states) == n_states and len(set(actions)) == len(actions) and parts.metrics)
     _require(np.bincount(parts.pair_state, minlength=n_states).all())
-    _require(parts.start.min() >= 0 and abs(parts.start.sum() - 1) <= _SUM_TOLERANCE)
+    _require(parts.start.min() >= 0 and abs(parts.start.sum() - 1) <= PROBABILITY_SUM)
     return MDP(replace(parts, origin=_origin(about, arrays, parts)))
 
 
@@ -137,7 +135,7 @@ def _transitions(arrays: Arrays, n_pairs: int, n_states: int) -> Any:
     indptr = checked_indices(arrays["indptr"], n_pairs + 1, len(chances) + 1)
     _require(indptr[0] == 0 and indptr[-1] == len(chances) and np.diff(indptr).min() > 0)
     sums = np.add.reduceat(chances, indptr[:-1])
-    _require(chances.min() >= 0 and max(sums.max() - 1, 1 - sums.min()) <= _SUM_TOLERANCE)
+    _require(chances.min() >= 0 and max(sums.max() - 1, 1 - sums.min()) <= PROBABILITY_SUM)
     return sparse.csr_array((chances, indices, indptr), shape=(n_pairs, n_states))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats
+from aoilp._runtime.tolerances import FIRST_ORDER_ACCURACY, INTERIOR_POINT_ACCURACY
 from aoilp.errors import SolverFailed
 from aoilp.lp._backends import HIGHS_ALGORITHMS, match_solver
 from aoilp.lp._highs import ACCURATE
@@ -23,19 +24,16 @@ _STATUS = {
     cp.UNBOUNDED_INACCURATE: Status.NO_OPTIMUM,
     cp.USER_LIMIT: Status.STOPPED,
 }
-# Tighter than the solvers' defaults, so that a policy can be read from the result, and about the
-# most that each kind of method can reach.
-_INTERIOR_POINT_ACCURACY, _FIRST_ORDER_ACCURACY = 1e-11, 1e-8
 # The options to try in turn, until one gives an optimum.
 _ATTEMPTS: dict[str, list[dict[str, Any]]] = {
     "CLARABEL": [
-        dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), _INTERIOR_POINT_ACCURACY)
+        dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), INTERIOR_POINT_ACCURACY)
     ],
     "HIGHS": [{**options, **ACCURATE} for options in HIGHS_ALGORITHMS],
     "SCIPY": [{"method": "highs"}],
-    "SCS": [{"eps": _FIRST_ORDER_ACCURACY}],
+    "SCS": [{"eps": FIRST_ORDER_ACCURACY}],
     "OSQP": [
-        {"eps_abs": _FIRST_ORDER_ACCURACY, "eps_rel": _FIRST_ORDER_ACCURACY, "max_iter": 200_000}
+        {"eps_abs": FIRST_ORDER_ACCURACY, "eps_rel": FIRST_ORDER_ACCURACY, "max_iter": 200_000}
     ],
 }
 # What each solver calls its time limit. ECOS, CVXOPT and some others have none.

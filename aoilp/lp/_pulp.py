@@ -13,6 +13,7 @@ import pulp
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats
+from aoilp._runtime.tolerances import LP_FEASIBILITY, PULP_FEASIBILITY
 from aoilp.errors import SolverFailed
 from aoilp.lp._backends import HIGHS_ALGORITHMS, match_solver
 from aoilp.lp._highs import ACCURATE
@@ -25,10 +26,8 @@ _STATUS = {
     "TimeLimit": Status.STOPPED,
     "IterationLimit": Status.STOPPED,
 }
-# Against the largest value. CBC hands its values over with only eight digits.
-_FEASIBLE = 1e-5
 _CBC = ("PULP_CBC_CMD", "COIN_CMD")
-_CBC_ACCURATE = ["primalTolerance 1e-9", "dualTolerance 1e-9"]
+_CBC_ACCURATE = [f"{side}Tolerance {LP_FEASIBILITY:g}" for side in ("primal", "dual")]
 # The options to try in turn, until one gives an optimum.
 _ATTEMPTS: dict[str, list[dict[str, Any]]] = {
     "HiGHS": [{**options, **ACCURATE} for options in HIGHS_ALGORITHMS],
@@ -153,7 +152,7 @@ def values_of(variables: list[Any]) -> Floats | None:
 def holds(problem: Any) -> bool:
     """Say whether the values meet the problem: PuLP sets them even when it is infeasible."""
     size = max(abs(variable.varValue or 0.0) for variable in problem.variables())
-    return bool(problem.infeasibilityGap(mip=False) <= _FEASIBLE * max(size, 1.0))
+    return bool(problem.infeasibilityGap(mip=False) <= PULP_FEASIBILITY * max(size, 1.0))
 
 
 def dual_sizes(rows: list[Any]) -> Floats | None:

@@ -19,7 +19,7 @@ from aoilp.mdp._array_rules import NEAR_OVERFLOW, ArrayRules
 from aoilp.mdp._array_states import ArrayStates, StateType
 from aoilp.mdp._arrays import start_distribution
 from aoilp.mdp._layout import Parts, group_by_state
-from aoilp.mdp._runs import Run, longest_run
+from aoilp.mdp._progressions import Progression, longest_progression
 from aoilp.mdp._size_limit import SizeLimit, advice, growth_in, too_many_states
 from aoilp.mdp._state_table import StateTable
 
@@ -27,7 +27,7 @@ _WHOLE = (int, np.integer, np.bool_)
 # The outcomes of one batch should stay in the processor's cache.
 _OUTCOMES_PER_BATCH = 1 << 17
 _BATCHES_PER_CHECKPOINT = 64
-# A search this deep or this large looks for a straight run of states.
+# A search this deep or this large looks for an arithmetic progression of states.
 _DEEP, _LARGE = 1000, 1 << 20
 # A batch of fewer states costs more in calls than in arithmetic.
 _THIN = 256
@@ -124,22 +124,22 @@ class _Search:
         watch.checkpoint(f"Exploring: {count:,} states")
 
     def _jump(self) -> bool:
-        """Refuse the model if a run from the latest state is too long. Add a thin chain's run."""
+        """Refuse the model if a progression from the latest state is too long. Add a thin one."""
         table, fitting = self.table, self._fitting()
         most = min(fitting, self.limit.max_states or fitting)
-        run = longest_run(self.rules, table.rows[table.count - 1].copy(), most)
-        if run.length >= most:
-            raise self._refusal(self.limit.max_states, *self._end_of(run))
-        if table.count - self.done >= _THIN or run.length < _THIN:
+        progression = longest_progression(self.rules, table.rows[table.count - 1].copy(), most)
+        if progression.length >= most:
+            raise self._refusal(self.limit.max_states, *self._end_of(progression))
+        if table.count - self.done >= _THIN or progression.length < _THIN:
             return False
-        table.add_all(run.rows(1, run.length + 1))
+        table.add_all(progression.rows(1, progression.length + 1))
         self.has_jumped = True
         return True
 
-    def _end_of(self, run: Run) -> tuple[Any, str]:
-        last = (run.origin + run.length * run.step).tolist()
+    def _end_of(self, progression: Progression) -> tuple[Any, str]:
+        last = (progression.origin + progression.length * progression.step).tolist()
         names = self.rules.type.names
-        growing = {names[field]: last[field] for field in np.flatnonzero(run.step)}
+        growing = {names[field]: last[field] for field in np.flatnonzero(progression.step)}
         return self.rules.type.make(last), advice(growing)
 
     def _refusal(self, most: int | None, latest: Any, growth: str) -> ModelTooLarge:

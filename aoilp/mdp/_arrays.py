@@ -8,15 +8,11 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from aoilp._runtime.arrays import Floats, Ints, Sparse
+from aoilp._runtime.tolerances import FLOAT32_SUM, NEGATIVE_PROBABILITY, PROBABILITY_SUM
 from aoilp.errors import InvalidInput
 from aoilp.mdp._labels import label
 from aoilp.mdp._layout import Parts, group_by_state
 from aoilp.mdp._states import States
-
-SUM_TOLERANCE = 1e-9
-_SUM_TOLERANCE_FLOAT32 = 1e-6
-# A remainder such as 1 - 0.9 - 0.1 falls below 0 by less than this.
-ROUNDING = 1e-15
 
 
 def numbers(name: str, values: Any) -> Floats:
@@ -163,9 +159,9 @@ def _actions(
 
 def stochastic(entries: Sparse, describe: Callable[[int], str]) -> Sparse:
     """Return COO ``entries`` as a CSR matrix whose rows sum to 1."""
-    tolerance = _SUM_TOLERANCE_FLOAT32 if entries.dtype == np.float32 else SUM_TOLERANCE
+    tolerance = FLOAT32_SUM if entries.dtype == np.float32 else PROBABILITY_SUM
     chances = entries.data.astype(np.float64)
-    for at in np.flatnonzero(~(np.isfinite(chances) & (chances > -ROUNDING)))[:1]:
+    for at in np.flatnonzero(~(np.isfinite(chances) & (chances > -NEGATIVE_PROBABILITY)))[:1]:
         raise InvalidInput(
             f"{describe(entries.row[at])}: a probability is {chances[at]}; it must be from 0 to 1"
         )
@@ -189,7 +185,7 @@ def start_distribution(start: int | ArrayLike, n_states: int) -> Floats:
         distribution = np.zeros(n_states)
         distribution[int(given)] = 1.0
         return distribution
-    if given.shape == (n_states,) and given.min() >= 0 and abs(given.sum() - 1) <= SUM_TOLERANCE:
+    if given.shape == (n_states,) and given.min() >= 0 and abs(given.sum() - 1) <= PROBABILITY_SUM:
         return given / given.sum()
     raise InvalidInput(
         f"start must be a state from 0 to {n_states - 1}, or a probability for each state, "

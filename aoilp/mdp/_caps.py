@@ -7,11 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoilp._runtime.arrays import Floats, Ints
+from aoilp._runtime.tolerances import TIME_AT_CAP
 from aoilp.mdp._layout import origin_of
 from aoilp.mdp._mdp import MDP
 
-# A smaller share of the time at the cap seldom shows in an objective's first four digits.
-_REAL_SHARE = 1e-4
 _AGE_WORDS = {"age", "ages", "aoi", "aois", "aoii", "staleness"}
 _VAGUE_WORDS = {"state", "delta", "deltas", "tau", "time", "elapsed", "since", "last", "update"}
 _CAP_WORDS = {"max", "maximum", "cap", "limit", "truncation", "bound"}
@@ -38,7 +37,7 @@ def caps_reached(mdp: MDP, pairs: Ints, weights: Floats) -> list[Cap]:
         if name in fixed or "_is_" in name or column.min() == (top := column.max()):
             continue
         share = float(weights[column[owners] == top].sum())
-        if share >= _REAL_SHARE and _is_age(mdp, name, column):
+        if share >= TIME_AT_CAP and _is_age(mdp, name, column):
             found.append(Cap(name, top.item(), share))
     return sorted(found, key=lambda cap: -cap.share)
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 from aoilp._runtime import checks, watch
+from aoilp._runtime.tolerances import PROBABILITY_SUM
 from aoilp.errors import InvalidInput
-from aoilp.mdp._arrays import SUM_TOLERANCE
 from aoilp.mdp._labels import label
 from aoilp.mdp._mdp import MDP
 from aoilp.mdp._plain_search import hashable, search_state_by_state
@@ -70,6 +70,6 @@ def _start_weights(start: Any) -> dict[Hashable, float]:
     }
     if not weights:
         raise InvalidInput("start must give some state a probability above 0")
-    if abs((total := sum(weights.values())) - 1) > SUM_TOLERANCE:
+    if abs((total := sum(weights.values())) - 1) > PROBABILITY_SUM:
         raise InvalidInput(f"the start probabilities sum to {total:.12g}; they must sum to 1")
     return weights

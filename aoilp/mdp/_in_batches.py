@@ -8,12 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoilp._runtime.arrays import Ints
+from aoilp._runtime.tolerances import SAME_NUMBER
 from aoilp.mdp._array_states import ArrayStates
 from aoilp.mdp._states import States
 
 _STATES_CHECKED = 100
-# NumPy's functions may round an array's entries differently from a lone number.
-_SAME_WITHIN = 1e-12
 
 
 def on_arrays(
@@ -41,7 +40,7 @@ def on_arrays(
                 for key in whole.keys() | alone.keys():
                     mine = float(whole[key][at]) if key in whole else 0.0
                     own = float(alone[key][0]) if key in alone else 0.0
-                    if mine != own and not abs(mine - own) <= _SAME_WITHIN * abs(own):
+                    if mine != own and not abs(mine - own) <= SAME_NUMBER * abs(own):
                         return None
     except Exception:
         return None  # if the function is at fault, it raises again for a single state

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from aoilp._runtime import checks
 from aoilp._runtime.arrays import Floats, Ints, Sparse, frozen
+from aoilp._runtime.tolerances import PROBABILITY_SUM
 from aoilp.errors import InvalidInput
 from aoilp.mdp import _arrays, _matrices
 from aoilp.mdp._labels import label
@@ -158,7 +159,7 @@ class Policy:
                 "it must be from 0 to 1"
             )
         sums = mdp._layout.per_state(chances)
-        for state in np.flatnonzero(abs(sums - 1) > _arrays.SUM_TOLERANCE)[:1]:
+        for state in np.flatnonzero(abs(sums - 1) > PROBABILITY_SUM)[:1]:
             raise InvalidInput(
                 f"state {mdp.states.label_of(int(state))}: the probabilities of the actions sum to "
                 f"{sums[state]:.12g}; they must sum to 1"

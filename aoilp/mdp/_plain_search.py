@@ -8,8 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from aoilp._runtime import watch
+from aoilp._runtime.tolerances import NEGATIVE_PROBABILITY
 from aoilp.errors import InvalidInput
-from aoilp.mdp._arrays import ROUNDING, from_pairs, no_action
+from aoilp.mdp._arrays import from_pairs, no_action
 from aoilp.mdp._labels import label
 from aoilp.mdp._layout import Parts
 from aoilp.mdp._size_limit import SizeLimit, growth_in, too_many_states
@@ -92,7 +93,7 @@ class _Search:
                 chance, successor, amounts = outcome
                 for name, amount in amounts.items():
                     expected[name] = expected.get(name, 0.0) + (chance and chance * amount)
-                if not -ROUNDING < chance <= 0:
+                if not -NEGATIVE_PROBABILITY < chance <= 0:
                     self.chances.append(chance)
                     self.rows.append(pair)
                     self.columns.append(self.number(successor))

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import pairwise, product
 
+from aoilp._runtime.tolerances import CLAIM_TIE
 from aoilp.paper._experiments import ARRIVALS, SAMPLERS, SUCCESSES, Experiments, cell
 from aoilp.shared_queue import SharedQueue
 
@@ -12,7 +13,6 @@ SCOPE = (
     "This checks the paper's statements against computed numbers. "
     "It does not compare with values read from the paper's plots."
 )
-_TIE = 1e-7
 _NEAR, _FAR = 0.05, 0.25
 
 
@@ -72,7 +72,9 @@ def _on_never_sample(run: Experiments) -> Iterator[Claim]:
     yield Claim(
         "Never-sample is the worst, whatever p_arrival and p_success, and a period costs "
         "max_age (max_age + 1) / 2 - 1 + expensive_cost",
-        _verdict(most <= least * (1 + _TIE) and all(math.isclose(p, formula) for p in periods)),
+        _verdict(
+            most <= least * (1 + CLAIM_TIE) and all(math.isclose(p, formula) for p in periods)
+        ),
         f"Its least cost on the grid is {least:.6f}, and the greatest of any policy {most:.6f}. "
         f"A period costs {max(periods):.6g}; the formula gives {formula:g}.",
     )
@@ -113,7 +115,7 @@ def _on_saturation(run: Experiments) -> Iterator[Claim]:
     never, costs = _cost(run, "never_sample", 1.0), {p: _cost(run, p, 1.0) for p in SAMPLERS}
     yield Claim(
         "At p_arrival 1, the three other policies still cost less than never-sample",
-        _verdict(max(costs.values()) < never * (1 - _TIE)),
+        _verdict(max(costs.values()) < never * (1 - CLAIM_TIE)),
         f"Against its {never:.2f}: "
         + ", ".join(f"{k} {cost:.2f}" for k, cost in costs.items())
         + ".",
@@ -125,7 +127,7 @@ def _on_parameters(run: Experiments) -> Iterator[Claim]:
         _cost(run, policy, p_arrival, worse) / _cost(run, policy, p_arrival, better) - 1
         for policy, p_arrival, (better, worse) in product(SAMPLERS, ARRIVALS, pairwise(SUCCESSES))
     ]
-    up, down = sum(rise > _TIE for rise in rises), sum(rise < -_TIE for rise in rises)
+    up, down = sum(rise > CLAIM_TIE for rise in rises), sum(rise < -CLAIM_TIE for rise in rises)
     yield Claim(
         "A lower p_success raises the cost",
         _verdict(up == len(rises), down == 0),
@@ -144,7 +146,7 @@ def _on_parameters(run: Experiments) -> Iterator[Claim]:
     )
     yield Claim(
         "With queue_size 8, max-sampling more than doubles, zero-wait stays, and the optimum rises",
-        _verdict(eager > 2 and abs(waiting - 1) < 0.01 and best > 1 + _TIE),
+        _verdict(eager > 2 and abs(waiting - 1) < 0.01 and best > 1 + CLAIM_TIE),
         f"{eager:.2f} times, {waiting - 1:+.1%} and {best - 1:+.1%}. Stays means within 1%.",
     )
     changes = {
@@ -153,6 +155,6 @@ def _on_parameters(run: Experiments) -> Iterator[Claim]:
     }
     yield Claim(
         "A max_age of 20 lowers the cost of all three",
-        _verdict(max(changes.values()) < -_TIE),
+        _verdict(max(changes.values()) < -CLAIM_TIE),
         "The changes are " + ", ".join(f"{k} {change:+.0%}" for k, change in changes.items()) + ".",
     )

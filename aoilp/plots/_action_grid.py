@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from aoilp._runtime import checks
 from aoilp._runtime.arrays import Flags, Floats, Ints
+from aoilp._runtime.tolerances import SAME_NUMBER
 from aoilp.errors import InvalidInput
 from aoilp.mdp import Policy, features_of, randomized_states
 
@@ -21,8 +22,6 @@ _MOST_BINS = 150
 _MOST_JUDGED = 5_000
 # Choices of features that agree to so many digits are equally good, and the earlier wins.
 _DIGITS = 6
-# A value in ``where`` fits a feature that differs by this share: 0.3 fits 0.1 + 0.2.
-_SAME = 1e-12
 # The number that stands for all the rarer actions.
 OTHER_ACTIONS = -1
 
@@ -116,7 +115,7 @@ def _fitting(table: Mapping[str, NDArray[Any]], where: Mapping[str, float]) -> F
     for name, value in where.items():
         column = table[checks.one_of("feature", name, table)]
         number = value if isinstance(value, bool) else checks.finite(name, value)
-        if not (is_equal := fits & np.isclose(column, number, rtol=_SAME, atol=0)).any():
+        if not (is_equal := fits & np.isclose(column, number, rtol=SAME_NUMBER, atol=0)).any():
             nearest = column[fits][np.abs(column[fits] - number).argmin()]
             raise InvalidInput(f"no state fits {name}={number:g}; the nearest has {nearest:g}")
         fits = is_equal

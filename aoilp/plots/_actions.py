@@ -13,6 +13,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import AutoLocator, MaxNLocator
 
 from aoilp._runtime.arrays import Flags, Floats
+from aoilp._runtime.tolerances import LEAST_DRAWN_OCCUPATION
 from aoilp.chains import SteadyState, chain_of, steady_state
 from aoilp.errors import InvalidInput
 from aoilp.mdp import label, layout_of
@@ -27,8 +28,6 @@ _PALENESS = 0.72
 _ROOMY = 60
 _LEGEND_COLUMNS, _HEIGHT_OF_LEGEND_ROW = 3, 0.085
 _LONGEST_NAME = 22
-# An occupation that was rounded to 0 is raised to this.
-_RAREST = 1e-100
 
 
 def actions(
@@ -78,7 +77,7 @@ def _time_in_states(result: Solution | SteadyState) -> Floats:
         raise InvalidInput(
             f"this draws solve(mdp) or steady_state(mdp, policy), not a {type(result).__name__}"
         )
-    weights[visited] = np.maximum(weights[visited], _RAREST)
+    weights[visited] = np.maximum(weights[visited], LEAST_DRAWN_OCCUPATION)
     return weights
 
 

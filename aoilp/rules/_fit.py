@@ -14,6 +14,7 @@ import numpy as np
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats, Ints
+from aoilp._runtime.tolerances import SUM_ROUNDING
 from aoilp.rules._cells import Table
 from aoilp.rules._tree import Condition, Leaf, Quantity, Split, Tree
 
@@ -21,8 +22,6 @@ from aoilp.rules._tree import Condition, Leaf, Quantity, Split, Tree
 _BREADTH = 4
 # A test of two features is harder to read than a test of one, so it must be this much better.
 _HANDICAP = 1.2
-# Sums of the same regrets in another order differ by less than this share.
-_ROUNDING = 1e-12
 
 
 class Fitted(NamedTuple):
@@ -169,6 +168,6 @@ def _merge(
                 regret, count = total, left
         if best[size - 2].regret <= best[size - 1].regret:
             best[size - 1] = best[size - 2]
-        if regret * handicap < best[size - 1].regret * (1 - _ROUNDING):
+        if regret * handicap < best[size - 1].regret * (1 - SUM_ROUNDING):
             tree = Split(condition, below[count - 1].tree, above[size - count - 1].tree)
             best[size - 1] = Fitted(regret, tree)

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from aoilp._runtime.arrays import Flags, Floats
+from aoilp._runtime.tolerances import ACTION_TIE, NO_LOSS, PRICED_GAP, SUM_ROUNDING
 from aoilp.chains import Occupation, Values, horizon
 from aoilp.errors import InvalidInput
 from aoilp.lp import Problem
@@ -22,14 +23,6 @@ from aoilp.solvers import (
     scale_of,
     values_in,
 )
-
-# The optimum itself is known no better than to this share of what its policy pays.
-_NO_LOSS = 1e-9
-# Actions tie if they differ by less than this share of what the policy pays in a slot, which is ten
-# times the usual tolerance of a solve, or by the rounding of the values that they are made of.
-_TIE, _ROUNDING = 1e-7, 1e-12
-# The accuracy asked of priced values: well below a tie.
-_ACCURACY = 1e-10
 
 
 class Optimum:
@@ -48,11 +41,11 @@ class Optimum:
         self.solution, self.problem = solution, problem_of(solution)
         self.occupation, self.paid = occupation_in(solution), scale_of(solution)
         is_unsigned = solution.certificate.lower <= 0 <= solution.certificate.upper
-        self.is_zero = is_unsigned or abs(solution.objective) <= _NO_LOSS * self.paid
+        self.is_zero = is_unsigned or abs(solution.objective) <= NO_LOSS * self.paid
 
     def loss(self, occupation: Occupation) -> float:
         shortfall = self._shortfall(occupation)
-        if shortfall <= _NO_LOSS * self.paid:
+        if shortfall <= NO_LOSS * self.paid:
             return 0.0
         return shortfall if self.is_zero else shortfall / abs(self.solution.objective)
 
@@ -74,7 +67,7 @@ class Optimum:
         """The pairs that the policy takes, and those that tie with them."""
         (excess, cost, values), mdp = self._priced, self.problem.mdp
         sizes = np.abs(cost) + mdp.transitions @ np.abs(values.relative)
-        tie = _TIE * self.occupation.rate(cost, in_size=True) + _ROUNDING * sizes
+        tie = ACTION_TIE * self.occupation.rate(cost, in_size=True) + SUM_ROUNDING * sizes
         return (excess <= tie) | (self.solution.policy.probabilities > 0)
 
     def _shortfall(self, occupation: Occupation) -> float:
@@ -88,7 +81,7 @@ class Optimum:
             cost = priced_cost(problem, multipliers, self.solution.objective)
             if problem.is_priced:
                 iteration = PolicyIteration(problem.mdp, problem.discount)
-                iteration.minimize(cost, _ACCURACY)
+                iteration.minimize(cost, PRICED_GAP)
                 values = iteration.values
             else:
                 values = values_in(self.solution).scaled(problem.sign)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from aoilp._runtime.arrays import Floats, Ints
-from aoilp._runtime.tolerances import MARGIN
+from aoilp._runtime.tolerances import MARGIN, NUDGE, PROBABILITY_NOISE, STEPS_SETTLED
 from aoilp.rules._cells import routed
 from aoilp.rules._fit import Regrets
 from aoilp.rules._regrets import leaf_of, mixing_matrix
@@ -21,12 +21,6 @@ from aoilp.rules._tree import Leaf, Tree, grafted, leaves_of
 _MOST_STEPS = 16
 # Each slope takes an evaluation. So only this many actions are tried in leaves that lack them.
 _MOST_NEWCOMERS = 10
-# The change of probability by which slopes are measured.
-_NUDGE = 1e-4
-# A probability, or a step, below this is rounding.
-_NOISE = 1e-13
-# Steps end once they promise less than this share of the cost.
-_SETTLED = 1e-11
 # HiGHS's tolerances are absolute, so the LP is magnified until they are below `MARGIN`.
 _MAGNIFICATION = 1e5
 
@@ -87,7 +81,7 @@ class _LinearModel:
         slopes = np.column_stack([*map(self._slope, self.owners, self.actions, likeliest)])
         # An action that changes nothing would come and go at the LP's whim.
         sizes = np.concatenate([[abs(trial.cost)], 1 + np.abs(trial.overruns)])
-        is_felt = (np.abs(slopes) * _NUDGE > _NOISE * sizes[:, None]).any(axis=0)
+        is_felt = (np.abs(slopes) * NUDGE > PROBABILITY_NOISE * sizes[:, None]).any(axis=0)
         is_kept = is_felt | (self.chances > 0)
         self.owners, self.actions = self.owners[is_kept], self.actions[is_kept]
         self.chances, self.slopes = self.chances[is_kept], slopes[:, is_kept]
@@ -127,13 +121,17 @@ class _LinearModel:
         if not result.success:
             return self.chances, np.zeros(count), False
         chances = self.chances + result.x[:size] / _MAGNIFICATION
-        return chances * (chances > _NOISE), -unit * result.ineqlin.marginals, is_feasible
+        return (
+            chances * (chances > PROBABILITY_NOISE),
+            -unit * result.ineqlin.marginals,
+            is_feasible,
+        )
 
     def is_settled(self, chances: Floats) -> bool:
         step, trial = chances - self.chances, self.trial
         is_inside = not trial.violation and (trial.overruns <= 0).all()
-        is_best = abs(self.slopes[0] @ step) <= _SETTLED * abs(trial.cost)
-        return bool(np.abs(step).max() <= _NOISE or (is_inside and is_best))
+        is_best = abs(self.slopes[0] @ step) <= STEPS_SETTLED * abs(trial.cost)
+        return bool(np.abs(step).max() <= PROBABILITY_NOISE or (is_inside and is_best))
 
     def move_to(self, chances: Floats) -> bool:
         trial = self.space.evaluate(self._tree(chances))
@@ -159,9 +157,9 @@ class _LinearModel:
         """Return the slope of taking one action in place of another; 0 if it cannot be had."""
         trial = self.trial
         if action != instead_of:
-            trial = self.space.nudged(trial, owner, action, instead_of, _NUDGE)
+            trial = self.space.nudged(trial, owner, action, instead_of, NUDGE)
         change = _outcome(trial) - _outcome(self.trial)
-        return change / _NUDGE if np.isfinite(trial.cost) else np.zeros(len(change))
+        return change / NUDGE if np.isfinite(trial.cost) else np.zeros(len(change))
 
     def _tree(self, chances: Floats) -> Tree:
         tree = self.trial.tree

@@ -15,6 +15,7 @@ import numpy as np
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats
+from aoilp._runtime.tolerances import LEAST_IMPROVEMENT
 from aoilp.chains import Occupation, horizon, occupation_of, values_of
 from aoilp.errors import SolverFailed, TimeLimitReached
 from aoilp.rules._fit import Regrets
@@ -26,8 +27,6 @@ from aoilp.rules._space import RuleSpace, Trial
 from aoilp.rules._tree import Tree
 from aoilp.solvers import advantages
 
-# A change must gain this share of the cost, or of the violation: less may be rounding.
-_LEAST_GAIN = 1e-9
 # Regions that hold less than this share of the present loss are not worth a leaf.
 _NEGLIGIBLE = 0.01
 # Up to this size the whole tree is fitted anew, with care, at every size; beyond, at every eighth.
@@ -173,5 +172,5 @@ class Search:
 
 def _is_better(trial: Trial, other: Trial) -> bool:
     if trial.violation or other.violation:
-        return trial.violation < other.violation * (1 - _LEAST_GAIN)
-    return trial.cost < other.cost - _LEAST_GAIN * abs(other.cost)
+        return trial.violation < other.violation * (1 - LEAST_IMPROVEMENT)
+    return trial.cost < other.cost - LEAST_IMPROVEMENT * abs(other.cost)

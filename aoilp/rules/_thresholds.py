@@ -14,6 +14,7 @@ from scipy.optimize import brentq
 
 from aoilp._runtime import checks, watch
 from aoilp._runtime.arrays import Flags, Floats, Ints
+from aoilp._runtime.tolerances import COUNTS_AS_OPTIMAL, SHIFT_ACCURACY
 from aoilp.chains import Occupation, occupation_of
 from aoilp.errors import InvalidInput, SolverFailed
 from aoilp.mdp import MDP, Policy, features_of, label
@@ -23,10 +24,6 @@ from aoilp.rules._optimum import Optimum
 from aoilp.rules._threshold_table import Thresholds
 from aoilp.solvers import Solution
 
-# A policy counts as optimal within this share of what it pays, as a tie does.
-_OPTIMAL = 1e-6
-# How closely a shift of the thresholds is found, in places.
-_SHIFT_ACCURACY = 1e-14
 _MOST_ROUNDS = 50
 
 
@@ -126,7 +123,7 @@ class _Search:
             # Thresholds that suit the states visited so far may lead to others.
             wider = counts | (self._weights(occupation)[lines.states] > 0)
             if (wider == counts).all():
-                return found if self.optimum.is_reached_by(occupation, _OPTIMAL) else None
+                return found if self.optimum.is_reached_by(occupation, COUNTS_AS_OPTIMAL) else None
             counts = wider
         return None
 
@@ -150,10 +147,10 @@ class _Search:
         result, reach = shifted(0.0), len(self.lines.values)
         for metric in solution.binding:
             for end in (-reach, reach):
-                if self.optimum.is_reached_by(result[1], _OPTIMAL):
+                if self.optimum.is_reached_by(result[1], COUNTS_AS_OPTIMAL):
                     return result
                 if miss(0.0, metric) * miss(end, metric) <= 0:
-                    shift = brentq(miss, 0.0, end, (metric,), _SHIFT_ACCURACY, disp=False)
+                    shift = brentq(miss, 0.0, end, (metric,), SHIFT_ACCURACY, disp=False)
                     result = shifted(shift)
         return result
 

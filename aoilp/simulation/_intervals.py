@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from aoilp._runtime.tolerances import SUM_ROUNDING
+
 BATCHES = 32
-# The rounding of a long sum, so that a constant amount lies inside its own interval.
-_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -59,4 +59,4 @@ def batch_means(
     halves = (missed * max(size, 0.0) / 2 for size in (max(jumps[0], -skew), max(jumps[1], skew)))
     below, above = ((half + math.hypot(margin, half)) / length for half in halves)
     low, high = max(mean - below, min(within[0], mean)), min(mean + above, max(within[1], mean))
-    return Estimate(mean, low - _ROUNDING * abs(low), high + _ROUNDING * abs(high))
+    return Estimate(mean, low - SUM_ROUNDING * abs(low), high + SUM_ROUNDING * abs(high))

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from aoilp._runtime import checks, watch
+from aoilp._runtime.tolerances import DEFAULT_GAP
 from aoilp.errors import InvalidInput
 from aoilp.io import BOUNDS, encode
 from aoilp.models import Family
@@ -71,7 +72,7 @@ class Grid:
             {name: encode(value) for name, value in self[0].settings.items()},
             [[name, _encoded(values)] for name, values in self._axes.items()],
             options.get("maximize") or [options.get("minimize", "cost")],
-            options.get("tolerance", 1e-8),
+            options.get("tolerance", DEFAULT_GAP),
         ]
         if options.get("per") or self._grow:
             facts.append([options.get("per"), self._grow])

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from aoilp._runtime import checks, watch
-from aoilp._runtime.tolerances import DEFAULT_GAP
+from aoilp._runtime.tolerances import DEFAULT_GAP, GROWTH_SETTLED, GROWTH_SETTLED_PER_GAP
 from aoilp.errors import (
     Infeasible,
     InvalidInput,
@@ -23,9 +23,6 @@ from aoilp.mdp import MDP
 from aoilp.models import Family
 from aoilp.solvers import Solution, solve
 from aoilp.studies._growth_history import History, Outcome
-
-# A change below this share counts as none. It lies well above the error of a solve.
-_SETTLED, _SETTLED_PER_TOLERANCE = 1e-6, 10
 
 
 def grow(
@@ -73,7 +70,7 @@ def grow_family(
         k: v for k, v in options.items() if v is not None and k not in ("memory_limit", "grow")
     }
     tolerance = checks.fraction("tolerance", given.get("tolerance", DEFAULT_GAP))
-    history = History(name, max(_SETTLED, _SETTLED_PER_TOLERANCE * tolerance))
+    history = History(name, max(GROWTH_SETTLED, GROWTH_SETTLED_PER_GAP * tolerance))
     value: Any = int(first) if isinstance(first, int | np.integer) else float(first)
     with watch.limited(given.pop("time_limit", None)):
         while True:

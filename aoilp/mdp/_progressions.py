@@ -1,4 +1,4 @@
-"""Following a straight run of states, x, x + d, x + 2d and so on, in large batches.
+"""Following an arithmetic progression of states, x, x + d, x + 2d and so on, in large batches.
 
 An age that grows by 1 in each slot gives a breadth-first search one new state for each call of the
 rules. Here the states ahead are guessed, and the rules then confirm that each leads to the next.
@@ -19,7 +19,7 @@ _SHORTEST_BATCH, _LONGEST_BATCH = 16, 1 << 15
 _MOST_STEPS_TRIED = 16
 
 
-class Run(NamedTuple):
+class Progression(NamedTuple):
     """The states ``origin + k * step`` can be reached for k up to ``length``."""
 
     origin: Ints
@@ -30,8 +30,8 @@ class Run(NamedTuple):
         return self.origin + np.arange(begin, end)[:, None] * self.step
 
 
-def longest_run(rules: ArrayRules, origin: Ints, most: int) -> Run:
-    """Return the longest run from ``origin``, which is followed no further than ``most``."""
+def longest_progression(rules: ArrayRules, origin: Ints, most: int) -> Progression:
+    """Return the longest progression from ``origin``, followed no further than ``most``."""
     steps: dict[tuple[int, ...], Hashable] = {}
     for action, _, rows, batch in rules.allowed(origin[None]):
         rules.size = 0
@@ -39,44 +39,49 @@ def longest_run(rules: ArrayRules, origin: Ints, most: int) -> Run:
             step = rules.successors[rules.size - 1] - origin
             if rules.chances[rules.size - 1] > 0 and step.any():
                 steps.setdefault(tuple(step.tolist()), action)
-    best = Run(origin, 0 * origin, 0)
+    best = Progression(origin, 0 * origin, 0)
     for short in sorted(steps, key=lambda step: sum(map(abs, step)))[:_MOST_STEPS_TRIED]:
         farthest = min(most, NEAR_OVERFLOW // max(map(abs, short)))
-        run = _followed(rules, Run(origin, np.array(short), 0), steps[short], farthest)
-        best = max(best, run, key=lambda run: run.length)
+        progression = _followed(
+            rules, Progression(origin, np.array(short), 0), steps[short], farthest
+        )
+        best = max(best, progression, key=lambda progression: progression.length)
         if best.length >= most:
             break
     return best
 
 
-def _followed(rules: ArrayRules, run: Run, action: Hashable, most: int) -> Run:
+def _followed(
+    rules: ArrayRules, progression: Progression, action: Hashable, most: int
+) -> Progression:
     size, may_double = _SHORTEST_BATCH, True
-    while size >= _SHORTEST_BATCH and run.length < most:
+    while size >= _SHORTEST_BATCH and progression.length < most:
         watch.checkpoint()
         try:
             with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-                confirmed = _confirmed(rules, run, action, size)
+                confirmed = _confirmed(rules, progression, action, size)
         except Exception:
             # The rules need not work beyond their cap, as when they look a state up in a table.
             size, may_double = size // 2, False
             continue
-        run = run._replace(length=run.length + confirmed)
+        progression = progression._replace(length=progression.length + confirmed)
         if confirmed < size:
             break
         size = min(size * (1 + may_double), _LONGEST_BATCH)
-    return run
+    return progression
 
 
-def _confirmed(rules: ArrayRules, run: Run, action: Hashable, size: int) -> int:
-    """Return how many of the next states of the run, one after another, lead to the next."""
+def _confirmed(rules: ArrayRules, progression: Progression, action: Hashable, size: int) -> int:
+    """Return how many of the progression's next states, one after another, lead to the next."""
     leads_on = np.zeros(size + 1, dtype=bool)
-    for other, places, rows, batch in rules.allowed(run.rows(run.length, run.length + size)):
+    ahead = progression.rows(progression.length, progression.length + size)
+    for other, places, rows, batch in rules.allowed(ahead):
         if other == action:
             rules.size = 0
             for _amounts in rules.collect(action, rows, batch):
                 lines = slice(rules.size - len(rows), rules.size)
                 hits = rules.chances[lines] > 0
-                for field, step in enumerate(run.step):
+                for field, step in enumerate(progression.step):
                     hits &= rules.successors[lines, field] == rows[:, field] + step
                 leads_on[slice(size) if places is None else places] |= hits
     return int(leads_on.argmin())

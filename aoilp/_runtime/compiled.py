@@ -17,6 +17,7 @@ from aoilp._runtime import watch
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
+_HELPER = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _COMPILING = "Compiling a routine for its first use on this machine"
 _NOT_KEPT = (
     "Compiling will be repeated, as its results cannot be stored; "
@@ -24,9 +25,11 @@ _NOT_KEPT = (
 )
 
 
-def compiled(function: Kernel) -> Kernel:
+def compiled(function: Kernel, allocates: bool = True) -> Kernel:
     """Compile on first use, and keep the machine code where some folder is writable."""
-    kernel = numba.njit(function, nogil=True, error_model="numpy")
+    kernel = numba.njit(
+        function, nogil=True, error_model="numpy", no_cfunc_wrapper=True, _nrt=allocates
+    )
     try:
         kernel._cache = _Cache(function)
     except (RuntimeError, OSError):
@@ -34,14 +37,19 @@ def compiled(function: Kernel) -> Kernel:
     return cast(Kernel, kernel)
 
 
+def in_place(function: Kernel) -> Kernel:
+    """Mark a kernel that allocates nothing, which compiles in about half the time."""
+    return compiled(function, allocates=False)
+
+
 def inlined(function: Kernel) -> Kernel:
     """Mark a helper of kernels that allocates nothing, and so needs no reference counts."""
-    return cast(Kernel, numba.njit(function, error_model="numpy", forceinline=True, _nrt=False))
+    return cast(Kernel, numba.njit(function, error_model="numpy", forceinline=True, **_HELPER))
 
 
 def vectorized(function: Kernel) -> Kernel:
     """Mark a helper of kernels whose sums may be taken in any order."""
-    return cast(Kernel, numba.njit(function, fastmath={"reassoc"}, _nrt=False))
+    return cast(Kernel, numba.njit(function, fastmath={"reassoc"}, **_HELPER))
 
 
 class _Checksummed(caching.CompileResultCacheImpl):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from aoilp._runtime.arrays import Floats, Ints, Sparse, frozen, unsigned
-from aoilp._runtime.compiled import compiled
+from aoilp._runtime.compiled import in_place
 from aoilp.mdp import MDP, Policy, layout_of
 
 _DETERMINISTIC = frozen(np.empty(0))
@@ -93,7 +93,7 @@ def chain_within(
     return Chain(states, matrix, mdp.start[states], used, owners, chances, layout_of(mdp).metrics)
 
 
-@compiled
+@in_place
 def _reach(
     first: Ints,
     pairs: Ints,
@@ -135,7 +135,7 @@ def _reach(
     return count, n_pairs, n_entries
 
 
-@compiled
+@in_place
 def _number(order: Ints, marks: Ints, places: Ints, states: Ints) -> None:
     """List the marked states in ``order``, and note each one's place in the list."""
     count = 0
@@ -145,7 +145,7 @@ def _number(order: Ints, marks: Ints, places: Ints, states: Ints) -> None:
             count += 1
 
 
-@compiled
+@in_place
 def _copy_rows(
     first: Ints,
     pairs: Ints,

@@ -14,7 +14,7 @@ import numpy as np
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats, Ints, csr_parts
-from aoilp._runtime.compiled import compiled, inlined
+from aoilp._runtime.compiled import in_place, inlined
 from aoilp._runtime.tolerances import TINY
 from aoilp.chains._ordering import Plan
 
@@ -74,7 +74,7 @@ def _slot(members: Ints, slots: Ints, base: int, filled: int, place: Any) -> tup
     return filled, filled + 1
 
 
-@compiled
+@in_place
 def _factor(
     row_starts: Ints,
     columns: Ints,
@@ -193,7 +193,7 @@ def _factor(
     return done, depth, top
 
 
-@compiled
+@in_place
 def _substitute(
     starts: Ints,
     links: Ints,

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Flags, Floats, Ints, Sparse, csr_parts
-from aoilp._runtime.compiled import compiled
+from aoilp._runtime.compiled import in_place
 from aoilp.mdp import MDP, Parts, States
 
 
@@ -62,7 +62,7 @@ def leaving(mdp: MDP, groups: Ints) -> Flags:
     return np.logical_or.reduceat(is_out, matrix.indptr[:-1])
 
 
-@compiled
+@in_place
 def _peel(
     starts: Ints, pairs: Ints, owners: Ints, is_inside: Flags, left: Ints, stuck: Ints
 ) -> None:

@@ -16,7 +16,7 @@ import numpy as np
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats, Ints, Sparse, csr_parts, unsigned
-from aoilp._runtime.compiled import compiled, vectorized
+from aoilp._runtime.compiled import in_place, vectorized
 from aoilp._runtime.tolerances import TINY
 
 _ENTRIES_PER_STEP = 30_000_000
@@ -158,7 +158,7 @@ def _run_sum(data: Floats, begin: Any, x: Floats, first: Any, length: Any) -> fl
     return total
 
 
-@compiled
+@in_place
 def _sweep(
     begins: Ints,
     ends: Ints,
@@ -232,7 +232,7 @@ def _advance(
     return rho, norm
 
 
-@compiled
+@in_place
 def _iterate(
     begins: Ints,
     ends: Ints,

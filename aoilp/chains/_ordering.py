@@ -14,7 +14,7 @@ from scipy import sparse
 
 from aoilp._runtime import memory, watch
 from aoilp._runtime.arrays import Ints, Sparse, csr_parts, unsigned
-from aoilp._runtime.compiled import compiled
+from aoilp._runtime.compiled import in_place
 
 # Work is counted in multiplications. A sweep spends about this many on an entry, as it waits for
 # memory, and the minimum degree ordering this many.
@@ -132,7 +132,7 @@ def _analysed(matrix: Sparse, by_column: Sparse, order: Ints, most_work: float) 
     return Plan(matrix, by_column, order, places, parent, counts, heads, work)
 
 
-@compiled
+@in_place
 def _count(
     row_starts: Ints,
     columns: Ints,

@@ -8,7 +8,7 @@ import numpy as np
 
 from aoilp._runtime import threads, watch
 from aoilp._runtime.arrays import Floats, Ints, frozen
-from aoilp._runtime.compiled import compiled, inlined, vectorized
+from aoilp._runtime.compiled import in_place, inlined, vectorized
 from aoilp._runtime.tolerances import SWEEP_NOISE, TIE
 from aoilp.chains import LONG_ROW, Values, has_runs
 from aoilp.mdp import MDP, layout_of
@@ -147,7 +147,7 @@ def _expected(
             return total
 
 
-@compiled
+@in_place
 def _backup(
     first: Ints,
     pairs: Ints,

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from aoilp._runtime.arrays import Floats, Ints, frozen
-from aoilp._runtime.compiled import compiled, vectorized
+from aoilp._runtime.compiled import in_place, vectorized
 from aoilp._runtime.tolerances import EPSILON, PLATEAU
 from aoilp.chains import Values, has_runs
 from aoilp.mdp import MDP, layout_of
@@ -82,7 +82,7 @@ def _run_sums(
     return total, size
 
 
-@compiled
+@in_place
 def _residuals(
     first: Ints,
     pairs: Ints,

@@ -27,7 +27,8 @@ def explain(problem: Problem) -> Infeasible:
 
     def extreme(bound: Bound) -> str:
         word = "least" if bound.sign > 0 else "greatest"
-        return f"the {word} attainable rate of {bound.metric}{per} is {_usable(best[bound], bound.sign)}"
+        rate = _usable(best[bound], bound.sign)
+        return f"the {word} attainable rate of {bound.metric}{per} is {rate}"
 
     if unmet:
         conflict = unmet[:1]

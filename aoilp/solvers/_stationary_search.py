@@ -19,7 +19,7 @@ from aoilp.mdp import Policy
 from aoilp.solvers._recovery import policy_from
 
 _MOST_VISITS = 1e4
-_MOST_PAIRS_TO_SEARCH, _MOST_NODES = 1_000, 200
+_MOST_PAIRS_TO_SEARCH, _MOST_SECONDS = 1_000, 3.0
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class StationarySearch:
         outcome = solve_with_highs(
             program,
             integer=np.arange(len(program.objective)) >= 2 * mdp.n_pairs,
-            options={"mip_feasibility_tolerance": MIP_FEASIBILITY, "mip_max_nodes": _MOST_NODES},
+            options={"mip_feasibility_tolerance": MIP_FEASIBILITY, "time_limit": _MOST_SECONDS},
         )
         if outcome.status is not Status.OPTIMAL:
             raise self.failure(proven=outcome.status is Status.NO_OPTIMUM)

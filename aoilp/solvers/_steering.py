@@ -11,7 +11,7 @@ from aoilp.solvers._unichain import UnichainSolver
 
 
 def steer(mdp: MDP, is_steered: Flags, pairs: Ints, tolls: Floats) -> Ints:
-    """Return the pair, of ``pairs``, that leads each marked state to an unmarked one most cheaply."""
+    """Return which of ``pairs`` leads each marked state most cheaply to an unmarked one."""
     places = np.where(is_steered, is_steered.cumsum(), 0)
     solver = UnichainSolver(collapsed(mdp, places, pairs, np.zeros(1, dtype=int)), 1.0)
     solver.solve(np.pad(tolls, (0, 2)), Accuracy(STEERING_ACCURACY, 1.0))

@@ -11,7 +11,6 @@ from aoilp.errors import InvalidInput
 from aoilp.io._axes import read_axes
 from aoilp.io._files import PathLike
 from aoilp.io._text import read_text, require_decoded
-from aoilp.mdp import origin_of
 from aoilp.models import Family
 
 if TYPE_CHECKING:
@@ -159,6 +158,8 @@ def _syntax_hint(text: str, error: Exception) -> str:
 
 
 def known_metric(name: str, mdp: "MDP") -> str:
+    from aoilp.mdp import origin_of  # it loads NumPy, which --help does not need
+
     if name == "late" and name not in mdp.metrics and "deadline" in origin_of(mdp).parameters:
         raise InvalidInput("the metric 'late' needs a deadline; set one, as in --deadline 6")
     return checks.as_known("metric", name, mdp.metrics)

@@ -53,7 +53,7 @@ class System:
         begins, ends = (
             (indptr[:-1], indptr[1:]) if rows is None else (indptr[rows], indptr[rows + 1])
         )
-        arrays = (
+        arrays: tuple[Any, ...] = (
             *map(unsigned, (begins, ends, states)),
             indices,
             data,

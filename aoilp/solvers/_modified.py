@@ -26,6 +26,7 @@ _USUAL_ROUNDS = 25
 _REDUCTION, _ROUGHEST, _STEPS = 0.03, 0.2, 12
 # Once the policy has settled, a solve goes this far beyond the goal, so that it is the last.
 _AHEAD = 0.01
+_MOST_STEPS = 300
 _FIRST_LEAK, _LEAK_DECAY = 0.01, 4
 _SAMPLED_ENTRIES, _MOSTLY = 499, 0.62
 _MOST_SHARE, _FEW_STATES = 0.6, 5_000
@@ -86,7 +87,7 @@ class ModifiedPolicyIteration:
 
     def try_harder(self) -> None:
         """Solve on all states and for longer, which comes ever closer to Howard's method."""
-        self.covers_all, self._system, self._steps = True, None, 4 * self._steps
+        self.covers_all, self._system, self._steps = True, None, _MOST_STEPS
 
     def reached(self, choice: Ints) -> Chain:
         if not (chain := self._still_reached(choice)):
@@ -140,7 +141,9 @@ class ModifiedPolicyIteration:
         at.relative[states] = local + correction.step
         at.gain += correction.gain
         self.spent += 2 * SWEEP_WORK * system.entries * correction.sweeps
-        return correction.left <= 2 * reduction or correction.left < _REDUCTION
+        if not (went_far := correction.left <= max(2 * reduction, _REDUCTION)):
+            self._steps = min(3 * self._steps, _MOST_STEPS)  # a restart forgets the slow modes
+        return went_far
 
     def _small_chain(self, choice: Ints) -> Chain | None:
         """Return the chain from the start, or None once a policy has reached most states."""

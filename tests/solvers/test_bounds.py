@@ -67,7 +67,7 @@ def test_an_optimum_that_no_stationary_policy_attains(way):
 
 
 @every_way
-def test_a_lottery_in_a_transient_state(way):
+def test_randomising_in_a_transient_state(way):
     metrics = {"cost": [0, 0, 1, 0], "fuel": [0, 0, 0, 1]}
     mdp = MDP.from_pairs([0, 0, 1, 2], np.eye(3)[[1, 2, 1, 2]], metrics)
     best = aoilp.solve(mdp, average=True, budgets={"fuel": 0.25}, **way)

@@ -20,6 +20,8 @@ from aoilp._runtime.compiled import in_place
 # memory, and the minimum degree ordering this many.
 SWEEP_WORK = 10
 _ORDERING_WORK = 3_000
+# An order pays for itself over about this many eliminations.
+_USES = 15
 _BYTES_PER_FILL = 40
 _WIDEST_FRONT = 64
 # Minimum degree takes quadratic time on a large graph without small separators.
@@ -67,8 +69,8 @@ class Planner:
             is_hub = _hubs(matrix, by_column)[natural]
             self._order = np.concatenate([natural[~is_hub], natural[is_hub]])
         ordering = _ORDERING_WORK * float(matrix.nnz)
-        good_enough = 2 * self._work_then + ordering
-        if self._is_hopeless or most_work <= good_enough:
+        good_enough = 2 * self._work_then + ordering / _USES
+        if self._is_hopeless or most_work <= good_enough + ordering:
             return _analysed(matrix, by_column, self._order, most_work)
         if plan := _analysed(matrix, by_column, self._order, good_enough):
             return plan

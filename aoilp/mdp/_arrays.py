@@ -14,6 +14,8 @@ from aoilp.mdp._labels import label
 from aoilp.mdp._layout import Parts, group_by_state
 from aoilp.mdp._states import States
 
+_ENTRIES_PER_STEP = 1 << 18
+
 
 def numbers(name: str, values: Any) -> Floats:
     """Return a copy as floats."""
@@ -50,7 +52,7 @@ def from_pairs(
     states: Sequence[Hashable] | None,
     pair_actions: Sequence[Hashable] | None,
 ) -> Parts:
-    entries = entries_of("transitions", transitions)
+    entries = _real_matrix("transitions", transitions)
     n_pairs, n_states = entries.shape
     named = _named_states(states, n_states)
     owners = _owners(pair_state, n_pairs, named)
@@ -89,14 +91,18 @@ def require_metrics(metrics: object) -> None:
 
 
 def entries_of(name: str, matrix: Any) -> Sparse:
-    """Return a copy in COO form, in which repeated entries are not yet summed."""
+    """Return a real matrix in COO form, which may share the caller's arrays."""
+    return sparse.coo_array(_real_matrix(name, matrix))
+
+
+def _real_matrix(name: str, matrix: Any) -> Any:
     if not sparse.issparse(matrix) and getattr(matrix, "dtype", None) not in (np.float32, float):
         matrix = numbers(name, matrix)
     if matrix.ndim != 2 or 0 in matrix.shape or matrix.dtype.kind == "c":
         raise InvalidInput(
             f"{name} must be a real matrix with a column for each state, not {matrix.shape}"
         )
-    return sparse.coo_array(matrix, copy=True)
+    return matrix
 
 
 def _named_states(states: Sequence[Hashable] | None, n_states: int) -> States:
@@ -158,16 +164,17 @@ def _actions(
 
 
 def stochastic(entries: Sparse, describe: Callable[[int], str]) -> Sparse:
-    """Return COO ``entries`` as a CSR matrix whose rows sum to 1."""
+    """Return a copy of a real matrix in CSR form, with rows that sum to 1."""
     tolerance = FLOAT32_SUM if entries.dtype == np.float32 else PROBABILITY_SUM
-    chances = entries.data.astype(np.float64)
+    matrix = _by_rows(entries)
+    chances = matrix.data
     for at in np.flatnonzero(~(np.isfinite(chances) & (chances > -NEGATIVE_PROBABILITY)))[:1]:
+        pair = int(np.searchsorted(matrix.indptr, at, side="right")) - 1
         raise InvalidInput(
-            f"{describe(entries.row[at])}: a probability is {chances[at]}; it must be from 0 to 1"
+            f"{describe(pair)}: a probability is {chances[at]}; it must be from 0 to 1"
         )
     np.maximum(chances, 0.0, out=chances)
-    places = (entries.row.astype(np.int32), entries.col.astype(np.int32))
-    matrix = sparse.csr_array((chances, places), shape=entries.shape)
+    matrix.sum_duplicates()
     matrix.eliminate_zeros()
     sums = matrix.sum(axis=1)
     for pair in np.flatnonzero(abs(sums - 1) > tolerance)[:1]:
@@ -175,8 +182,31 @@ def stochastic(entries: Sparse, describe: Callable[[int], str]) -> Sparse:
             f"{describe(int(pair))}: the probabilities sum to {sums[pair]:.12g}; they must sum to 1"
         )
     # A leak of 1e-9 a slot would show in the values when the discount is near 1.
-    matrix.data /= np.repeat(sums, np.diff(matrix.indptr))
+    rows = max(_ENTRIES_PER_STEP * len(sums) // matrix.nnz, 1)
+    for first in range(0, len(sums), rows):
+        starts = matrix.indptr[first : first + rows + 1]
+        matrix.data[starts[0] : starts[-1]] /= sums[first : first + rows].repeat(np.diff(starts))
     return matrix
+
+
+def _by_rows(entries: Any) -> Sparse:
+    """Copy a matrix with few temporaries. Repeated entries stay apart, so that each is checked."""
+    if not sparse.issparse(entries):
+        dense = np.asarray(entries)
+        present = dense != 0
+        columns = np.broadcast_to(np.arange(dense.shape[1], dtype=np.int32), dense.shape)[present]
+        chances, counts = dense[present].astype(np.float64, copy=False), present.sum(axis=1)
+    elif entries.format == "csr":
+        chances, columns = entries.data.astype(np.float64), entries.indices.astype(np.int32)
+        counts = np.diff(entries.indptr)
+    else:
+        listed = entries.tocoo()
+        order = np.argsort(listed.row, kind="stable")
+        chances = listed.data[order].astype(np.float64, copy=False)
+        columns = listed.col[order].astype(np.int32, copy=False)
+        counts = np.bincount(listed.row, minlength=entries.shape[0])
+    starts = np.append(0, counts).cumsum(dtype=np.int32)
+    return sparse.csr_array((chances, columns, starts), shape=entries.shape)
 
 
 def start_distribution(start: int | ArrayLike, n_states: int) -> Floats:

@@ -51,8 +51,10 @@ class CornerSearch:
         least = self._minimize(problem.cost, tolerance / 10, None)
         self.base = self._iteration.choice.copy()
         right = self._current(0.0, least)
+        # The values for the metric alone are no use as a start for the others, nor theirs for it.
+        warm, self._iteration = self._iteration, PolicyIteration(problem.mdp, problem.discount)
         self._minimize(problem.priced(np.ones(1), with_cost=False), SLACK / 20, None)
-        left = self._current(0.0, least)
+        left, self._iteration = self._current(0.0, least), warm
         self._found, self._settled = [left, right], 0.0
         self._open_error = 0.0  # of the chord in hand, should the search stop there
         self._chords: list[_Chord] = []

@@ -22,6 +22,8 @@ from aoilp.solvers._bellman import Accuracy, Iterate
 # Sweeps in a row that may fail to halve the change: before a round counts as slow, and at most.
 _SLOW, _PATIENCE = 3, 12
 _USUAL_ROUNDS = 25
+# While this share of the states change their action, values are not expected to settle.
+_MANY_SWITCHES = 0.01
 # The next sweep moves the values again, so a rough solve between sweeps is enough.
 _REDUCTION, _ROUGHEST, _STEPS = 0.03, 0.2, 12
 # Once the policy has settled, a solve goes this far beyond the goal, so that it is the last.
@@ -72,7 +74,8 @@ class ModifiedPolicyIteration:
             waited += 1
             if change < least_change / 2:
                 least_change, waited = change, 0
-            if is_slow or waited >= _SLOW or number >= _USUAL_ROUNDS:
+            is_settling = self._switches > _MANY_SWITCHES * self._mdp.n_states
+            if is_slow or waited >= _SLOW * (1 + is_settling) or number >= _USUAL_ROUNDS:
                 yield waited >= _PATIENCE
             if waited >= _PATIENCE:
                 least_change = np.inf

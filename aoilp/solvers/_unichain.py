@@ -29,6 +29,7 @@ _SMALL_STATES, _SMALL_ENTRIES = 3_000, 100_000
 _SAMPLED_PAIRS, _NARROW_BAND = 64, 20
 _FIRST_SWEEPS = 2
 _MOST_STALLS, _MOST_FORESIGHT = 5, 8
+_LARGE_STATES, _SWEEPS_BEFORE_PLAN = 500_000, 150
 _MOST_REFINEMENTS = 4
 # Roundings in adding up a bound from its few terms.
 _ROUNDINGS = 16
@@ -181,7 +182,7 @@ class UnichainSolver:
             # The longer iteration has been slow, the more of it there is likely to come.
             affordable = (self._modified.spent + BRIEF_WORK) * min(2**slow, _MOST_FORESIGHT)
             affordable = MOST_WORK if stalls == _MOST_STALLS else min(affordable, MOST_WORK)
-            if may_eliminate and affordable > 2 * tried:
+            if may_eliminate and affordable > 2 * tried and (has_stalled or self._may_plan()):
                 tried = affordable
                 if self._consider_eliminating(at, affordable):
                     break
@@ -190,6 +191,12 @@ class UnichainSolver:
             if has_stalled:
                 self._modified.try_harder()
         return True
+
+    def _may_plan(self) -> bool:
+        """A plan alone takes as much memory as a solve, so a large model iterates for longer."""
+        mdp = self.at.mdp
+        sweeps = self._modified.spent / (SWEEP_WORK * mdp.transitions.nnz)
+        return mdp.n_states < _LARGE_STATES or sweeps > _SWEEPS_BEFORE_PLAN
 
 
 def _is_split(at: Iterate, cost: Floats) -> bool:

@@ -3,12 +3,16 @@ import functools
 import io
 import json
 import shlex
+import signal
 
 import pytest
 from hypothesis import settings
 
 import aoilp
 from aoilp.cli import _main
+
+# A shell's background job ignores Ctrl-C, and so would every process that the tests start.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")

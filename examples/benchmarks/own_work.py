@@ -155,7 +155,6 @@ OWN_WORK = {
     "Its steady state": ("a solve", partial(analysis, aoilp.steady_state)),
     "`write_policy`, 2,063,255 states": ("a solve", partial(policy_table, is_reading=False)),
     "`read_policy` of that table": ("writing it", partial(policy_table, is_reading=True)),
-    "`frontier`, 2,063,255 states, limit 5 s": ("a solve", partial(frontier, 5)),
     "`frontier`, 2,063,255 states, limit 15 s": ("a solve", partial(frontier, 15)),
     "Build, solve and steady state, 23,165,835 states": ("213,486 states, scaled", largest),
     "`aoilp solve`, first run": ("the second run", first_run),

@@ -57,7 +57,10 @@ top_flag = click.option(
 
 def share(text: object) -> float:
     """The type of a flag that takes 0.95 or 95%."""
-    return float(values.read("it", text, "float"))
+    try:
+        return float(values.read("it", text, "float"))
+    except InvalidInput as error:  # older versions of click would show only the value
+        raise click.BadParameter(str(error)) from None
 
 
 class _Command(click.Command):

@@ -206,7 +206,14 @@ def _by_rows(entries: Any) -> Sparse:
         columns = listed.col[order].astype(np.int32, copy=False)
         counts = np.bincount(listed.row, minlength=entries.shape[0])
     starts = np.append(0, counts).cumsum(dtype=np.int32)
-    return sparse.csr_array((chances, columns, starts), shape=entries.shape)
+    matrix = sparse.csr_array((chances, columns, starts), shape=entries.shape)
+    try:
+        matrix.check_format(full_check=True)  # the kernels do not check their indices
+    except ValueError as error:
+        raise InvalidInput(
+            f"transitions is not a valid sparse matrix ({error}); check its indices and shape"
+        ) from None
+    return matrix
 
 
 def start_distribution(start: int | ArrayLike, n_states: int) -> Floats:

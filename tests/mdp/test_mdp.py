@@ -95,3 +95,10 @@ def test_an_unbounded_model_stops_with_a_sample_state():
 def test_a_rule_with_a_forbidden_action(small):
     with pytest.raises(aoilp.InvalidInput, match=r"age=6.*wait is not allowed.*preempt"):
         aoilp.Policy.from_rule(small, lambda state: "wait")
+
+
+@pytest.mark.parametrize("column", [2, -1])
+def test_a_csr_matrix_with_a_column_out_of_range_is_refused(column):
+    moves = sparse.csr_array(([1.0, 1.0], [0, column], [0, 1, 2]), shape=(2, 2))
+    with pytest.raises(aoilp.InvalidInput, match="not a valid sparse matrix"):
+        aoilp.MDP.from_pairs([0, 1], moves, {"cost": [1, 2]})

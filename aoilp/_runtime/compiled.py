@@ -38,7 +38,7 @@ def compiled(function: Kernel, allocates: bool = True) -> Kernel:
 
 
 def in_place(function: Kernel) -> Kernel:
-    """Mark a kernel that allocates nothing, which compiles in about half the time."""
+    """Mark a kernel that allocates nothing, which makes it quicker to compile."""
     return compiled(function, allocates=False)
 
 

@@ -1,7 +1,6 @@
 from ._certificate import Certificate as Certificate
 from ._frontier import Frontier as Frontier, frontier as frontier
 from ._live_lp import LiveLP as LiveLP, formulate as formulate
-from ._lp_solver import require_memory as require_memory
 from ._policy_iteration import PolicyIteration as PolicyIteration
 from ._residuals import advantages as advantages, best_pairs as best_pairs
 from ._solution import (

@@ -37,6 +37,22 @@ def rates(mdp, probabilities, discount):
     return {name: mdp.start @ values for name, values in by_state.items()}
 
 
+def ratios(mdp, probabilities, per):
+    """The mean of the recurrent classes' ratios, or None if some class has no ``per`` at all."""
+    by_state = rates_from_each_state(mdp, probabilities, None)
+    ending = limiting_distribution(mdp, probabilities)
+    recurs = ending > 1e-12
+    if by_state[per][recurs].min() < 1e-12:
+        return None
+    return {k: ending[recurs] @ (v[recurs] / by_state[per][recurs]) for k, v in by_state.items()}
+
+
+def limiting_distribution(mdp, probabilities):
+    visits = {str(state): mdp.pair_state == state for state in range(mdp.n_states)}
+    counting = aoilp.MDP.from_pairs(mdp.pair_state, mdp.transitions, visits, mdp.start)
+    return np.array(list(rates(counting, probabilities, None).values()))
+
+
 def deterministic_policies(mdp):
     options = [np.flatnonzero(mdp.pair_state == state) for state in range(mdp.n_states)]
     for choice in itertools.product(*options):

@@ -1,6 +1,7 @@
-"""Every name, argument, flag and JSON key of version 0.1 keeps working.
+"""Every name, argument, flag and JSON key of each release keeps working.
 
-The file in data/ was written by that version, from its own signatures, flags and output.
+Each release wrote its file in data/, from its own signatures, flags and output. A later file has
+what is new or changed.
 """
 
 import ast
@@ -14,15 +15,27 @@ import pytest
 import aoilp
 from aoilp.cli._commands import commands
 
-RELEASED = json.loads((Path(__file__).parent / "data" / "interface_v0.1.json").read_text())
+FILES = sorted((Path(__file__).parent / "data").glob("interface_v*.json"))
+RELEASES = [json.loads(file.read_text()) for file in FILES]
 SMALL = "--queue-size 2 --max-age 6 --max-attempts 2"
 
 
+def released(kind):
+    return [item for release in RELEASES for item in release.get(kind, {}).items()]
+
+
 def test_names():
-    assert [name for name in RELEASED["names"].split() if not hasattr(aoilp, name)] == []
+    names = [name for release in RELEASES for name in release["names"].split()]
+    assert [name for name in names if not hasattr(aoilp, name)] == []
 
 
-@pytest.mark.parametrize(("name", "arguments"), RELEASED["calls"].items(), ids=RELEASED["calls"])
+@pytest.mark.parametrize(("name", "members"), released("members"))
+def test_members_of_classes(name, members):
+    kind = getattr(aoilp, name)
+    assert set(members.split()) <= {*dir(kind), *kind.__dataclass_fields__}
+
+
+@pytest.mark.parametrize(("name", "arguments"), released("calls"))
 def test_arguments_keep_their_places_and_defaults(name, arguments):
     function = reduce(getattr, name.split("."), aoilp)
     now = {k: p for k, p in inspect.signature(function).parameters.items() if k != "self"}
@@ -64,14 +77,15 @@ def test_members_of_results(small):
     assert [n for result, names in members for n in names.split() if not hasattr(result, n)] == []
 
 
-@pytest.mark.parametrize(("name", "flags"), RELEASED["flags"].items(), ids=RELEASED["flags"])
+@pytest.mark.parametrize(("name", "flags"), released("flags"))
 def test_flags(name, flags):
     now = {flag for p in commands.commands[name].params for flag in (*p.opts, *p.secondary_opts)}
     assert set(flags.split()) <= now
 
 
-@pytest.mark.parametrize(("line", "keys"), RELEASED["json"].items(), ids=RELEASED["json"])
+@pytest.mark.parametrize(("line", "keys"), released("json"))
 def test_json_keys(data, reproduced, line, keys):
+    Path("s.csv").write_text("p_arrival\n0.1\n0.3\n")
     found = reproduced()[1] if line == "reproduce" else data(f"{line} {SMALL}")
     for path in keys.split():
         inner = found

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 Result = TypeVar("Result")
+Other = TypeVar("Other")
 
 
 class Lazy(Generic[Result]):
@@ -16,8 +17,16 @@ class Lazy(Generic[Result]):
         known._work, known._result = None, result
         return known
 
+    def then(self, function: Callable[..., Other], *arguments: Any) -> "Lazy[Other]":
+        """Return ``function`` of this result and of ``arguments``, as lazily."""
+        return Lazy(_applied, function, self, *arguments)
+
     def __call__(self) -> Result:
         if work := self._work:
             self._result: Result = work[0](*work[1])
             self._work = None
         return self._result
+
+
+def _applied(function: Callable[..., Other], first: Lazy[Any], *arguments: Any) -> Other:
+    return function(first(), *arguments)

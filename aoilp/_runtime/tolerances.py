@@ -88,8 +88,6 @@ LP_SMALLEST_ENTRY = 1e-12
 LP_EASING = 1e-7
 # A solver whose own objective is further off has failed, whatever the clean-up makes of it.
 LP_ERROR = 1e-4
-# Absolute. The integer program's feasibility, and the flows that count as its noise.
-MIP_FEASIBILITY, MIP_NOISE = 1e-10, 1e-11
 # OPI stops when each value changes by no more than its rounding.
 OPI_NOISE = 1e-15
 
@@ -117,8 +115,24 @@ TABLE_SUM = 2e-6
 NEGATIVE_PROBABILITY = 1e-15
 # One number computed in two ways, as 0.3 and 0.1 + 0.2, or alone and in an array, agrees to this.
 SAME_NUMBER = 1e-12
-# A smaller share of the time at a cap seldom shows in an objective's first four digits.
-TIME_AT_CAP = 1e-4
+
+# Caps
+
+# A cap whose estimated effect is greater draws a warning. The estimate may be a hundred times too
+# low, and an error of 0.1% must not pass.
+CAP_EFFECT = 1e-6
+# The same for a simulated schedule, whose interval is far wider.
+SIMULATED_CAP_EFFECT = 1e-4
+# While a cap grows, a change counts as none below the first, or below the second times the gap
+# asked for. Both lie well above the error of a solve.
+GROWTH_SETTLED, GROWTH_SETTLED_PER_GAP = 1e-6, 10
+# A cap with a smaller share of the time and of the amounts, and a smaller estimated effect, needs
+# no further solve to confirm that it has settled.
+UNREACHED_CAP, UNFELT_CAP = 1e-7, 1e-8
+# Where the caps can rise no further, a result this near to settling is returned with a warning.
+NEARLY_SETTLED = 1e-4
+# Beyond a cap, no penalty is sought where less than this share of the time would be spent.
+NEGLIGIBLE_TAIL = 1e-30
 
 # Results that others build on
 
@@ -195,9 +209,6 @@ DEFAULT_PRECISION = 1e-3
 
 # Studies and reports
 
-# While a cap grows, a change counts as none below the first, or below the second times the gap
-# asked for. Both lie well above the error of a solve.
-GROWTH_SETTLED, GROWTH_SETTLED_PER_GAP = 1e-6, 10
 # How far the methods may differ unless told otherwise: a hundred times the usual gap.
 DEFAULT_AGREEMENT = 1e-6
 # The paper's claims take two costs to be equal within this: ten times the usual gap.

@@ -6,10 +6,14 @@ from ._end_components import (
     collapsed as collapsed,
     end_components as end_components,
     leaving as leaving,
+    with_pairs as with_pairs,
+    within_states as within_states,
 )
 from ._evaluate import (
     Evaluation as Evaluation,
+    cap_notes_of as cap_notes_of,
     evaluate as evaluate,
+    judged_metrics as judged_metrics,
     lazy_values as lazy_values,
     too_large as too_large,
 )
@@ -27,6 +31,7 @@ from ._steady_state import (
     SteadyState as SteadyState,
     steady_state as steady_state,
 )
+from ._truncated import Question as Question, settled_policy as settled_policy
 from ._values import (
     Values as Values,
     checked_per as checked_per,

@@ -12,7 +12,7 @@ from scipy import sparse
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Flags, Floats, Ints, Sparse, csr_parts
 from aoilp._runtime.compiled import in_place
-from aoilp.mdp import MDP, Parts, States
+from aoilp.mdp import MDP, Parts, States, amended, layout_of
 
 
 @dataclass(frozen=True)
@@ -89,6 +89,24 @@ def bare_mdp(
     """Return an MDP without names or metrics, from arrays that are known to be right."""
     states, actions = States(range(len(start))), np.zeros(len(pair_state), dtype=np.int8)
     return MDP(Parts(states, (0,), pair_state, actions, transitions, {}, start, order))
+
+
+def with_pairs(mdp: MDP, pairs: Ints) -> MDP:
+    """Return the MDP with only these pairs, among which each state has one, and no model."""
+    parts = layout_of(mdp).parts
+    kept = (parts.pair_state[pairs], parts.pair_action[pairs], parts.transitions[pairs])
+    metrics = {name: amounts[pairs] for name, amounts in parts.metrics.items()}
+    return MDP(Parts(parts.states, parts.actions, *kept, metrics, parts.start, parts.order))
+
+
+def within_states(mdp: MDP, pairs: Ints) -> MDP:
+    """Return the MDP of some pairs that lead only to one another's states, from the first."""
+    states, owners = np.unique(mdp.pair_state[pairs], return_inverse=True)
+    rows = mdp.transitions[pairs]
+    columns = np.searchsorted(states, rows.indices).astype(np.int32)
+    matrix = sparse.csr_array((rows.data, columns, rows.indptr), shape=(len(pairs), len(states)))
+    part = bare_mdp(owners, matrix, (np.arange(len(states)) == 0).astype(np.float64))
+    return amended(part, metrics={k: v[pairs] for k, v in layout_of(mdp).metrics.items()})
 
 
 def collapsed(mdp: MDP, groups: Ints, pairs: Ints, stops: Ints) -> MDP:

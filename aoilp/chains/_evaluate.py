@@ -1,9 +1,10 @@
 """Evaluating a given policy."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
 
 from aoilp._runtime import checks, watch
 from aoilp._runtime.arrays import Floats, frozen
@@ -11,9 +12,11 @@ from aoilp._runtime.display import html_table
 from aoilp._runtime.lazy import Lazy
 from aoilp._runtime.text import criterion_text, rates_text
 from aoilp.chains._occupation import occupation_of
+from aoilp.chains._truncated import Question, settled_policy
 from aoilp.chains._values import Values, checked_per, horizon, ratio_values, values_of
 from aoilp.errors import InvalidInput, SolverFailed
-from aoilp.mdp import MDP, Policy, layout_of, policy_for
+from aoilp.mdp import MDP, Policy, layout_of, origin_of, policy_for, rule_of
+from aoilp.models import Blueprint, CapNotes, cap_remarks
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -25,6 +28,7 @@ class Evaluation:
         discount: The discount, or None under the average criterion.
         objective: From the start: the expected discounted sum, or the long-run mean.
         per: The metric to which the objective and the rates are ratios, or None for a slot.
+        caps: For each field whose cap aoilp chose, that cap.
     """
 
     policy: Policy
@@ -32,8 +36,15 @@ class Evaluation:
     discount: float | None
     objective: float
     per: str | None = None
+    caps: Mapping[str, int] = field(default_factory=dict)
     _rates: Lazy[Mapping[str, float]]
     _values: Lazy[Values]
+    _cap_notes: Lazy[CapNotes]
+
+    @property
+    def cap_warning(self) -> str | None:
+        """Why a cap on some field may change this result, or None."""
+        return self._cap_notes().warning
 
     @property
     def rates(self) -> Mapping[str, float]:
@@ -52,10 +63,15 @@ class Evaluation:
         return frozen(relative - layout_of(self.policy.mdp).from_start(relative))
 
     def __repr__(self) -> str:
-        return f"Evaluation: {self._headline()}\n  rates: {rates_text(self.rates)}"
+        lines = [f"Evaluation: {self._headline()}", f"rates: {rates_text(self.rates)}"]
+        return "\n  ".join([*lines, *self._remarks()])
 
     def _repr_html_(self) -> str:
-        return html_table(self._headline(), self.rates.items(), ("Metric", self._rate_title()))
+        rows = [*self.rates.items(), *(("Note", remark) for remark in self._remarks())]
+        return html_table(self._headline(), rows, ("Metric", self._rate_title()))
+
+    def _remarks(self) -> Iterator[str]:
+        yield from cap_remarks(self.caps, self._cap_notes())
 
     def _headline(self) -> str:
         per = f" per {self.per}" if self.per else ""
@@ -66,8 +82,8 @@ class Evaluation:
 
 
 def evaluate(
-    mdp: MDP,
-    policy: Policy,
+    mdp: MDP | Any,
+    policy: Policy | Evaluation | Callable[[Any], Any],
     discount: float | None = None,
     *,
     average: bool = False,
@@ -77,33 +93,65 @@ def evaluate(
 ) -> Evaluation:
     """Return the exact objective and rates of ``policy``.
 
-    The discount defaults to 0.99, and ``metric`` to ``cost`` or else the MDP's first metric.
-    With ``per`` and ``average``, the objective and the rates are ratios to that metric.
+    Args:
+        mdp: An MDP, or a model. Rules without a cap get one, raised until the result settles.
+        policy: A `Solution`, a `Policy`, a `Rule` or a function of the state. A `Solution` brings
+            its criterion, its objective and its ``per``, unless they are given here.
+        discount: 0.99, unless ``average`` is set.
+        metric: The objective: ``cost``, or else the MDP's first metric.
+        per: With ``average``, a metric to which the objective and the rates are ratios.
     """
+    if isinstance(policy, Evaluation):
+        if discount is None and not average:
+            discount, average = policy.discount, policy.discount is None
+        metric, per = metric or policy.metric, per or (policy.per if average else None)
     factor = checks.criterion(discount, average)
-    policy = policy_for(mdp, policy)
-    if metric is None:
-        metric = "cost" if "cost" in mdp.metrics else next(iter(mdp.metrics))
-    checks.one_of("metric", metric, mdp.metrics)
-    per = checked_per(mdp, per, factor)
     with watch.limited(time_limit):
+        first = mdp if isinstance(mdp, MDP) else Blueprint.of(mdp).build_with_caps()[1]
+        if metric is None:
+            metric = "cost" if "cost" in first.metrics else next(iter(first.metrics))
+        checks.one_of("metric", metric, first.metrics)
+        per = checked_per(first, per, factor)
+        judged = dict.fromkeys([metric, *judged_metrics(first, policy)], 0.0)
         watch.checkpoint("Evaluating a policy")
-        rates = occupation_of(mdp, policy, factor).rates(mdp, per)
+        if first is mdp:
+            own, doubt = policy_for(mdp, policy), None
+        else:
+            question, policy_on = Question(factor, per, judged), partial(policy_for, policy=policy)
+            own, doubt = settled_policy(first, policy_on, rule_of(policy), question)
+        occupation = occupation_of(own.mdp, own, factor, per)
+    rates = occupation.rates(own.mdp, per)
     if per and rates[per] != 1:
         raise InvalidInput(
-            f"the policy's long-run rate of {per} is 0, so there is no ratio to it; leave out per"
+            f"the policy's long-run rate of {per} is 0, in some runs or in all, so there is no "
+            "ratio to it; leave out per"
         )
     if not math.isfinite(objective := rates[metric] * horizon(factor)):
         raise too_large(metric)
+    notes = Lazy(occupation.cap_notes, own.mdp, factor, judged)
     return Evaluation(
-        policy=policy,
+        policy=own,
         metric=metric,
         discount=None if average else factor,
         objective=objective,
         per=per,
+        caps=origin_of(own.mdp).caps_by_name,
         _rates=Lazy.of(rates),
-        _values=lazy_values(policy, metric, factor, per),
+        _values=lazy_values(own, metric, factor, per),
+        _cap_notes=Lazy.of(CapNotes(doubt)) if doubt else notes,
     )
+
+
+def judged_metrics(mdp: MDP, policy: object) -> list[str]:
+    """Return the metrics that a cap must not change: those of a `Solution`'s problem, or all."""
+    if not isinstance(policy, Evaluation) or not hasattr(policy, "budgets"):
+        return list(mdp.metrics)
+    asked = [policy.metric, policy.per, *policy.budgets, *getattr(policy, "floors", ())]
+    return [name for name in asked if name and name in mdp.metrics] or list(mdp.metrics)
+
+
+def cap_notes_of(result: Evaluation) -> CapNotes:
+    return result._cap_notes()
 
 
 def lazy_values(policy: Policy, metric: str, discount: float, per: str | None) -> Lazy[Values]:

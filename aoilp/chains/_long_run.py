@@ -60,15 +60,22 @@ class LongRun:
     def distribution(self, endings: Floats) -> Floats:
         return self.stationary * endings[self.classes]  # transient states have a share of 0
 
+    def class_means(self, amounts: Floats) -> Floats:
+        return self._by_class(self.stationary * amounts)
+
+    def expected_ending(self, of_class: Floats) -> Floats:
+        """Return, from each state, the mean of a number over the classes in which it may end."""
+        means = of_class[self.classes]
+        if len(self.transient) and np.ptp(of_class) > 0:
+            means[self.transient] = 0.0
+            reached = (self.matrix @ means)[self.transient]
+            within = linear.split(self.matrix, self.transient)
+            means[self.transient] = linear.solve_leaky(*within, reached)
+        return means
+
     def values(self, cost: Floats, guess: Floats) -> tuple[Floats, Floats]:
         """Return the gain g and a bias h of each state:  g = P g  and  g + h = cost + P h."""
-        class_gains = self._by_class(self.stationary * cost)
-        gain = class_gains[self.classes]
-        if len(self.transient) and np.ptp(class_gains) > 0:
-            gain[self.transient] = 0.0
-            reached = (self.matrix @ gain)[self.transient]
-            within = linear.split(self.matrix, self.transient)
-            gain[self.transient] = linear.solve_leaky(*within, reached)
+        gain = self.expected_ending(self.class_means(cost))
         return gain, linear.bias(self.matrix, cost - gain, self.anchors, guess)
 
     def _stakes_in(self, states: Ints) -> list[Floats]:

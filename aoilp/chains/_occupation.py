@@ -1,6 +1,7 @@
 """How often a policy uses each state-action pair, from the start."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from aoilp.chains import _linear as linear
 from aoilp.chains._chain import Chain, chain_of
 from aoilp.chains._long_run import LongRun
 from aoilp.mdp import MDP, Policy, layout_of
+from aoilp.models import CapEffect, CapNotes, cap_effects, cap_notes
 
 
 @dataclass(frozen=True)
@@ -48,20 +50,38 @@ class Occupation:
         time = rates[per] if per else 1.0
         return {name: rate / time if time else math.inf for name, rate in rates.items()}
 
+    def cap_effects(
+        self, mdp: MDP, discount: float, judged: Mapping[str, float]
+    ) -> list[CapEffect]:
+        return cap_effects(mdp, self.pairs, self.weights, discount, judged)
+
+    def cap_notes(self, mdp: MDP, discount: float, judged: Mapping[str, float]) -> CapNotes:
+        return cap_notes(self.cap_effects(mdp, discount, judged))
+
     def dense(self, n_pairs: int) -> Floats:
         full = np.zeros(n_pairs)
         full[self.pairs] = self.weights
         return full
 
 
-def occupation_of(mdp: MDP, policy: Policy | Ints, discount: float) -> Occupation:
-    return occupation_on(chain_of(mdp, policy), discount)
+def occupation_of(
+    mdp: MDP, policy: Policy | Ints, discount: float, per: str | None = None
+) -> Occupation:
+    return occupation_on(chain_of(mdp, policy), discount, per)
 
 
-def occupation_on(chain: Chain, discount: float) -> Occupation:
+def occupation_on(chain: Chain, discount: float, per: str | None = None) -> Occupation:
+    """With ``per``, each recurrent class is weighted so that its share of that metric is its
+    probability. A ratio of two rates is then the mean of the classes' ratios."""
     if discount < 1:
         return Occupation.on(
             chain, linear.discounted_distribution(chain.matrix, chain.start, discount, chain.stakes)
         )
     long_run = LongRun(chain.matrix, stakes=chain.stakes)
-    return Occupation.on(chain, long_run.distribution(long_run.endings(chain.start)))
+    weights = long_run.endings(chain.start)
+    if per and len(weights) > 1:
+        times = long_run.class_means(chain.expected(chain.metrics[per]))
+        # If time stops in some class there is no ratio, which a rate of 0 for ``per`` shows.
+        weights = weights / times if times.all() else (times == 0).astype(np.float64)
+        weights /= weights.sum()
+    return Occupation.on(chain, long_run.distribution(weights))

@@ -1,7 +1,7 @@
 """The steady state of a policy: where it spends its time in the long run, from the start."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,13 +10,16 @@ import numpy as np
 from aoilp._runtime import checks, watch
 from aoilp._runtime.arrays import Floats, Ints, frozen
 from aoilp._runtime.display import html_table
+from aoilp._runtime.lazy import Lazy
 from aoilp._runtime.text import counted, rates_text
 from aoilp._runtime.tolerances import PERCENTILE_MARGIN
 from aoilp.chains._chain import chain_of
 from aoilp.chains._classes import as_graph, classes_by_networkx, periods
+from aoilp.chains._evaluate import Evaluation, judged_metrics
 from aoilp.chains._long_run import LongRun
 from aoilp.chains._occupation import Occupation
-from aoilp.mdp import MDP, Policy, policy_for
+from aoilp.mdp import MDP, Policy, checked_mdp, policy_for
+from aoilp.models import CapNotes
 
 # networkx takes some 10 microseconds a state, a hundred times as long as SciPy.
 _NETWORKX_STATES = 5_000
@@ -51,6 +54,12 @@ class SteadyState:
     distribution: Floats
     rates: Mapping[str, float]
     classes: tuple[RecurrentClass, ...]
+    _cap_notes: Lazy[CapNotes] = field(default_factory=lambda: Lazy.of(CapNotes()))
+
+    @property
+    def cap_warning(self) -> str | None:
+        """Why a cap on some field may change these rates, or None."""
+        return self._cap_notes().warning
 
     @cached_property
     def graph(self) -> Any:
@@ -94,16 +103,23 @@ class SteadyState:
             f"SteadyState: {counted(len(self.classes), 'recurrent class', 'recurrent classes')}, "
             f"{counted(sum(len(c.states) for c in self.classes), 'state')}\n"
             f"  rates: {rates_text(self.rates)}"
-        )
+        ) + "".join(f"\n  {note}" for note in self._cap_notes() if note)
 
     def _repr_html_(self) -> str:
-        return html_table(repr(self).partition("\n")[0], self.rates.items(), ("Metric", "Per slot"))
+        rows = [*self.rates.items(), *(("Note", note) for note in self._cap_notes() if note)]
+        return html_table(repr(self).partition("\n")[0], rows, ("Metric", "Per slot"))
 
 
-def steady_state(mdp: MDP, policy: Policy, *, time_limit: float | None = None) -> SteadyState:
-    """Return the recurrent classes that ``policy`` reaches from the start, and its long run."""
-    policy = policy_for(mdp, policy)
+def steady_state(
+    mdp: MDP, policy: Policy | Evaluation | Callable[[Any], Any], *, time_limit: float | None = None
+) -> SteadyState:
+    """Return the recurrent classes that ``policy`` reaches from the start, and its long run.
+
+    The policy may be a `Solution`, a `Policy`, a `Rule` or a function of the state.
+    """
     with watch.limited(time_limit):
+        judged = dict.fromkeys(judged_metrics(checked_mdp(mdp), policy), 0.0)
+        policy = policy_for(mdp, policy)
         watch.checkpoint("Finding the steady state")
         chain = chain_of(mdp, policy)
         is_small = len(chain.states) <= _NETWORKX_STATES
@@ -120,9 +136,11 @@ def steady_state(mdp: MDP, policy: Policy, *, time_limit: float | None = None) -
         periods(chain.matrix, long_run.classes).tolist(),
         endings.tolist(),
     )
+    occupation = Occupation.on(chain, shares)
     return SteadyState(
         policy=policy,
         distribution=frozen(chain.spread(shares, mdp.n_states)),
-        rates=Occupation.on(chain, shares).rates(mdp),
+        rates=occupation.rates(mdp),
         classes=tuple(sorted(classes, key=lambda c: (-c.probability, c.states[0]))),
+        _cap_notes=Lazy(occupation.cap_notes, mdp, 1.0, judged),
     )

@@ -64,11 +64,15 @@ class Values:
 
 
 def ratio_values(mdp: MDP, policy: Policy, cost: Floats, time: Floats) -> Values:
-    """Return each state's long-run ratio, infinite where time stands still, and the bias at it."""
-    costs, times = (values_of(mdp, policy, amounts, 1.0).totals(1.0) for amounts in (cost, time))
-    ratios = np.divide(costs, times, out=np.full(len(costs), np.inf), where=times > 0)
-    earned = np.where(times > 0, ratios, 0.0)[mdp.pair_state] * time
-    return Values(ratios, values_of(mdp, policy, cost - earned, 1.0).relative)
+    """Return each state's mean ratio, infinite if time may come to a stop, and the bias at it."""
+    chain = chain_of(mdp, policy, everywhere=True)
+    costs, times = chain.expected(cost), chain.expected(time)
+    long_run = LongRun(chain.matrix, stakes=lambda: [np.abs(costs), times])
+    paid, spent = long_run.class_means(costs), long_run.class_means(times)
+    ratios = long_run.expected_ending(paid / np.where(spent > 0, spent, np.inf))
+    bias = long_run.values(costs - ratios * times, np.zeros(mdp.n_states))[1]
+    ratios[long_run.expected_ending((spent == 0).astype(np.float64)) > 0] = np.inf
+    return Values(chain.spread(ratios, mdp.n_states), chain.spread(bias, mdp.n_states))
 
 
 def values_of(

@@ -20,14 +20,21 @@ def compare(request: Request, output: Output, out: str | None) -> None:
     if out:
         ending(out, [".csv"])
     best, problem = request.solve(), request.problem
-    from aoilp.studies import Score, long_run_rates
-
-    def long_run(name: str) -> dict[str, float]:
-        return long_run_rates(best.mdp.baselines[name] if name != first else best.policy)
+    from aoilp.lp import Score, long_run_with_note
 
     first = report.best_name(best.mdp)
-    scores = {first: Score(best.objective, dict(best.rates), meets_bounds=True)}
-    scores |= report.baseline_scores(request, output, problem)
+    own = Score(best.objective, dict(best.rates), True, best.cap_warning)
+    scored = {first: (best.policy, own), **report.baseline_scores(request, output, problem)}
+    scores = {name: score for name, (_, score) in scored.items()}
+
+    notes = {name: score.cap_warning for name, score in scores.items() if name != first}
+
+    def long_run(name: str) -> dict[str, float]:
+        rates, note = long_run_with_note(scored[name][0], None)
+        if not scores[name].cap_warning:
+            notes[name] = note
+        return rates
+
     found: dict[str, dict[str, Any]] = {name: asdict(score) for name, score in scores.items()}
     for name, result in found.items():
         result["long_run"] = (
@@ -55,10 +62,14 @@ def compare(request: Request, output: Output, out: str | None) -> None:
         output.say("The model has no baselines; give it a member baselines = {name: rule}.")
     report.warn_if_restricted(output, problem)
     report.caps(output, best)
+    for name, note in notes.items():
+        report.cap_warning(output, note, about=name)
+    warned = any(score.cap_warning for score in scores.values())
     table = [
         {"policy": name, "objective": r["objective"], "meets_bounds": r["meets_bounds"]}
         | {_column(metric): rate for metric, rate in r["rates"].items()}
         | {f"long_run_{metric}": rate for metric, rate in r["long_run"].items()}
+        | ({"cap_warning": r["cap_warning"]} if warned else {})
         for name, r in found.items()
     ]
     output.write(out, partial(write_table, rows=table))

@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 import aoilp
+from aoilp import io, lp
 from aoilp._runtime import checks
 from aoilp.cli import _report as report
 from aoilp.cli._flags import SOLVE, command, plot_flag, top_flag
@@ -17,6 +19,9 @@ from aoilp.cli._output import Output
 from aoilp.cli._request import Request
 from aoilp.errors import InvalidInput
 from aoilp.io import Scenario
+
+if TYPE_CHECKING:
+    from aoilp.lp import SettledPolicy
 
 policy_flag = click.option(
     "--policy",
@@ -37,10 +42,9 @@ def evaluate(
 ) -> None:
     """Give the exact objective and rates of any policy."""
     report.figure_path(plot)
-    (policy, best), problem = named_policy(request, source), request.problem
-    from aoilp.studies import score
-
-    result, steady = score(problem, policy), report.steady_state(output, policy)
+    policy, doubt, best = named_policy(request, source)
+    problem = request.problem_on(policy.mdp)
+    result, steady = lp.score(problem, policy, doubt), report.steady_state(output, policy)
     facts = {"Policy": source, "Result": f"{problem.metric} {report.number(result.objective)}"}
     if problem.bounds:
         facts["Bounds"] = "met" if result.meets_bounds else "NOT met"
@@ -50,42 +54,62 @@ def evaluate(
     if best:
         report.warn_if_restricted(output, problem)
         report.caps(output, best)
+    elif warning := result.cap_warning or (steady and problem.discount == 1 and steady.cap_warning):
+        report.cap_warning(output, warning)
     report.most_visited(output, steady, top)
     output.write(plot, partial(report.draw_policy, steady))
 
 
-def named_policy(request: Request, source: str) -> tuple[aoilp.Policy, aoilp.Solution | None]:
-    """Return the policy that --policy names, with its solution if it took a solve."""
-    if request.given.get("grow") and checks.loose(source) != "optimal":
+def named_policy(
+    request: Request, source: str
+) -> tuple[aoilp.Policy, str | None, aoilp.Solution | None]:
+    """Return the policy that --policy names, any doubt about its caps, and any solution."""
+    if request.grows and checks.loose(source) != "optimal":
         raise InvalidInput("--grow follows the optimal policy; leave out --policy, or set the cap")
     if source.lower().endswith(".npz"):
-        return _saved_policy(request, aoilp.load(source)), None
-    mdp = request.mdp
+        return *_saved_policy(request, aoilp.load(source)), None
+    blueprint, mdp = request.built
     names = ["optimal", *mdp.baselines]
     if source not in names and (Path(source).suffix or os.path.exists(source)):
-        return aoilp.read_policy(mdp, source), None
+        if not blueprint.caps:
+            return aoilp.read_policy(mdp, source), None, None
+        table = aoilp.read_policy(
+            replace(blueprint, caps=io.caps_in_table(mdp, source)).build(), source
+        )
+        return *_at_settled_caps(request, table), None
     if (name := checks.as_known("policy", source, names)) != "optimal":
-        return mdp.baselines[name], None
+        return *report.baseline(request, request.problem_on(mdp), name), None
     best = request.solve()
-    return best.policy, best
+    return best.policy, None, best
 
 
-def _saved_policy(request: Request, saved: aoilp.Solution) -> aoilp.Policy:
+def _at_settled_caps(request: Request, policy: aoilp.Policy) -> SettledPolicy:
+    """Beyond its own caps, a policy acts as it does at them."""
+    from aoilp.mdp import policy_for, rule_of
+
+    problem = request.problem_on(request.built[1])
+    return lp.settled(problem, partial(policy_for, policy=policy), rule_of(policy))
+
+
+def _saved_policy(request: Request, saved: aoilp.Solution) -> SettledPolicy:
     """Return the policy, having put the saved scenario beneath the request's own."""
     from aoilp.mdp import origin_of, policy_for
+    from aoilp.models import Blueprint
 
     family, asked = request.family, request.scenario.model
     request.scenario = Scenario(**saved.scenario).overridden_by(request.scenario)
     if family.is_built_in and not asked:
-        request.mdp = saved.mdp
+        request.built = Blueprint.of(saved.mdp), saved.mdp
     elif family.name != origin_of(saved.mdp).name:
         raise InvalidInput(
             f"the saved solution is of the model {origin_of(saved.mdp).name or 'MDP'}, not "
             f"{family.name}; name its model with --model, or set no parameters"
         )
-    mdp = request.mdp
+    blueprint, mdp = request.built
+    if blueprint.caps and origin_of(saved.mdp).caps:
+        return _at_settled_caps(request, saved.policy)
     try:
-        return policy_for(mdp, saved.policy)
+        return lp.SettledPolicy(policy_for(mdp, saved.policy))
     except InvalidInput:
         changed = ", ".join(
             k for k, v in asked.items() if v != origin_of(saved.mdp).parameters.get(k)

@@ -30,7 +30,7 @@ _HELP = {
     "minimize": ("METRIC", "The objective.  [default: cost]"),
     "maximize": ("METRIC", "An objective to maximise instead."),
     "per": ("METRIC", "Take the long-run objective and rates per unit of this, such as time."),
-    "grow": ("PARAMETER", "Raise this cap of the model until the result settles."),
+    "grow": ("[PARAMETER]", "Raise the model's caps, or this one, until the result settles."),
     "budgets": ("METRIC=RATE", "Keep a metric's rate at or below this, as 0.02 or 2%. Repeatable."),
     "floors": ("METRIC=RATE", "Keep a metric's rate at or above this. Repeatable."),
     "method": ("NAME", "auto, dual, primal, opi or accelerated.  [default: auto]"),
@@ -193,7 +193,7 @@ def _request(family: Family, keys: Sequence[str], given: dict[str, Any], output:
     if "average" in keys and "per" not in keys and base.solve.get("per"):
         raise InvalidInput(f"{path} sets per, which this command does not take; remove it")
     if "grow" not in keys and base.solve.get("grow"):
-        output.note(f"This command does not grow {base.solve['grow']}, as {path} asks.")
+        output.note(f"This command does not grow the model's caps, as {path} asks.")
     return Request(family, base.overridden_by(flags), tuple(keys))
 
 
@@ -203,7 +203,8 @@ def _solve_flag(key: str) -> click.Option:
         return click.Option([f"--{flag[:-1]}", key], multiple=True, metavar=metavar, help=meaning)
     if SOLVE_KEYS[key] == "bool":
         return click.Option([f"--{flag}/--no-{flag}"], default=None, help=meaning)
-    return click.Option([f"--{flag}"], metavar=metavar, help=meaning)
+    bare: dict[str, Any] = {"is_flag": False, "flag_value": "true"} if key == "grow" else {}
+    return click.Option([f"--{flag}"], metavar=metavar, help=meaning, **bare)
 
 
 def _source_flags(takes_model: bool) -> Iterable[click.Option]:

@@ -8,6 +8,7 @@ from pathlib import Path
 import click
 
 import aoilp
+from aoilp import solvers
 from aoilp._runtime import watch
 from aoilp._runtime.text import counted
 from aoilp.cli import _numbers as numbers, _report as report
@@ -38,9 +39,10 @@ def frontier(
     A time limit or Ctrl-C keeps the curve so far, with its proven error.
     """
     if metric is None:
-        others = ", ".join(name for name in request.mdp.metrics if name != request.problem.metric)
+        problem = request.problem_on(request.built[1])
+        others = ", ".join(name for name in problem.mdp.metrics if name != problem.metric)
         raise InvalidInput(
-            f"name the metric to trade against {request.problem.metric}: "
+            f"name the metric to trade against {problem.metric}: "
             + (f"one of {others}" if others else "the model needs a second one")
         )
     if out:
@@ -50,8 +52,10 @@ def frontier(
         make_folder(policies)
     if any(request.scenario.solve.get(kind) for kind in ("budgets", "floors")):
         output.note("The frontier is traced without the scenario's budgets and floors.")
-    metric, problem = known_metric(metric, request.mdp), request.problem
-    curve = aoilp.frontier(request.mdp, metric, floor=floor, **request.options)
+    blueprint, first = request.built
+    metric, options = known_metric(metric, first), request.options_on(first)
+    curve = aoilp.frontier(blueprint if blueprint.caps else first, metric, floor=floor, **options)
+    problem = request.problem_on(curve.mdp)
 
     facts = {"Against": f"a {'floor' if floor else 'budget'} on {metric}"}
     if not curve.complete:
@@ -75,6 +79,9 @@ def frontier(
             f"These are {report.SCREEN_ROWS} of {len(corners):,} corners; --out writes them all."
         )
     report.warn_if_restricted(output, problem)
+    report.cap_warning(output, curve.cap_warning)
+    if in_doubt := set(solvers.corners_in_doubt(curve)):
+        corners = [c | {"depends_on_cap": n in in_doubt} for n, c in enumerate(corners)]
 
     if not curve.complete:  # so that the file cannot pass for the exact curve
         corners = [corner | {"relative_error": curve.error} for corner in corners]

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from aoilp import mdp as mdps
+from aoilp import lp, mdp as mdps, models
 from aoilp._runtime.text import counted
 from aoilp.cli._numbers import (
-    gap,
     number as number,
     percent as percent,
     rounded_down as rounded_down,
@@ -23,8 +22,7 @@ from aoilp.io import ending
 
 if TYPE_CHECKING:
     from aoilp import MDP, Policy, Solution, SteadyState
-    from aoilp.lp import Problem
-    from aoilp.studies import Score
+    from aoilp.lp import Problem, Score, SettledPolicy
 
 Item = TypeVar("Item")
 
@@ -66,9 +64,11 @@ def introduce(output: Output, problem: Problem, **more: str) -> None:
     shown = ", ".join(f"{k}={_brief(v)}" for k, v in origin.parameters.items() if v is not None)
     bounds = f", with {' and '.join(map(str, problem.bounds))}" if problem.bounds else ""
     extreme = "least" if problem.sign > 0 else "greatest"
+    size = counted(mdp.n_states, "state")
+    size += f", with {models.caps_text(origin.caps_by_name)}" * bool(origin.caps)
     output.facts(
         {
-            "Model": f"{origin.name or 'MDP'}({shown}): {counted(mdp.n_states, 'state')}",
+            "Model": f"{origin.name or 'MDP'}({shown}): {size}",
             "Goal": f"the {extreme} {objective_text(problem)}{bounds}",
             **more,
         }
@@ -84,6 +84,7 @@ def introduce(output: Output, problem: Problem, **more: str) -> None:
         "budgets": {bound.metric: bound.limit for bound in problem.bounds if bound.sign > 0},
         "floors": {bound.metric: bound.limit for bound in problem.bounds if bound.sign < 0},
         "restriction": origin.restriction,
+        "caps": origin.caps_by_name,
     }
 
 
@@ -109,36 +110,45 @@ def steady_state(output: Output, policy: Policy) -> SteadyState | None:
     return output.optional("The long run", lambda: steady_state(policy.mdp, policy))
 
 
-def baseline_scores(request: Request, output: Output, problem: Problem) -> dict[str, Score]:
-    """Return the scores of those baselines that have one."""
-    from aoilp.studies import score
+def baseline_scores(
+    request: Request, output: Output, problem: Problem
+) -> dict[str, tuple[Policy, Score]]:
+    """Return those baselines that have a score, each on an MDP whose caps suit it."""
 
-    def score_of(name: str) -> Score:
-        with request.family.blamed():
-            return score(problem, problem.mdp.baselines[name])
+    def scored(name: str) -> tuple[Policy, Score]:
+        policy, doubt = baseline(request, problem, name)
+        return policy, lp.score(problem, policy, doubt)
 
     found = {
-        name: output.optional(f"The baseline {name}", partial(score_of, name))
+        name: output.optional(f"The baseline {name}", partial(scored, name))
         for name in problem.mdp.baselines
     }
     return {name: result for name, result in found.items() if result}
 
 
-def caps(output: Output, best: Solution) -> None:
-    """Say how far a cap was raised, or that the policy meets one."""
-    output.data["growth"] = best.growth and asdict(best.growth)
-    if growth := best.growth:
-        output.say(
-            f"{growth.parameter} was raised to {growth.value:,}, where the last step changed the "
-            f"result by {gap(growth.change)}, relatively. That is evidence, not proof."
-        )
-        return
-    from aoilp.solvers import occupation_in
+def baseline(request: Request, problem: Problem, name: str) -> SettledPolicy:
+    with request.family.blamed():
+        first = replace(problem, mdp=request.built[1]) if request.has_open_caps else problem
+        return lp.settled_baseline(first, name, request.grows)
 
-    used = occupation_in(best)
-    if warning := mdps.cap_warning(best.mdp, used.pairs, used.weights, remedy="--grow {}"):
-        output.data["cap_warning"] = warning
-        output.say(warning)
+
+def caps(output: Output, best: Solution) -> None:
+    """Say how far the caps were raised, and what they may change."""
+    from aoilp.solvers import remarks_on_caps
+
+    output.data |= {"growth": best.growth and asdict(best.growth), "caps": best.caps}
+    if remarks := output.optional("The effect of the caps", lambda: list(remarks_on_caps(best))):
+        output.data |= {"cap_warning": best.cap_warning} if best.cap_warning else {}
+        for remark in remarks:
+            output.say(remark)
+
+
+def cap_warning(output: Output, warning: str | None, about: str = "") -> None:
+    """Report a warning. The JSON has the first, unless it is about a baseline."""
+    if warning:
+        output.say(f"{about}: {warning}" if about else warning)
+        if not about and not output.data.get("cap_warning"):
+            output.data["cap_warning"] = warning
 
 
 def rates(
@@ -162,6 +172,10 @@ def rates(
             f"The objective is a discounted sum. Times {1 - problem.discount:.6g}, which is 1 "
             "minus the discount, it gives the rate per slot."
         )
+    if is_discounted and steady and models.caps_of(problem.mdp):
+        work = partial(lp.long_run_with_note, steady.policy, None)
+        if (found := output.optional("The effect of the caps", work)) and found[1]:
+            output.say(found[1])
     if steady and problem.mdp.states.have_age:
         ages = {share: steady.age_percentile(share) for share in (50, 90, 95, 99)}
         output.data["age_percentiles"] = ages

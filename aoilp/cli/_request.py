@@ -7,12 +7,14 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import aoilp
+from aoilp import lp, models, studies
 from aoilp._runtime import checks
 from aoilp.io import Scenario, with_known_metrics
 from aoilp.models import Family
 
 if TYPE_CHECKING:
     from aoilp.lp import Problem
+    from aoilp.models import Blueprint
 
 FIGURES = (".png", ".pdf", ".svg")
 METHOD = ("method", "backend", "solver", "warm_start", "tolerance", "max_iterations")
@@ -28,12 +30,27 @@ class Request:
     keys: tuple[str, ...]
 
     @cached_property
-    def mdp(self) -> aoilp.MDP:
+    def built(self) -> tuple[Blueprint, aoilp.MDP]:
+        """The model at its first caps."""
         given = self.given
         checks.criterion(given.get("discount"), given.get("average", False))  # before a long build
-        if given.get("grow"):
-            return self._grown.mdp
-        return self.family.build(self.scenario.model, given.get("memory_limit"))
+        blueprint = models.Blueprint.in_family(
+            self.family, self.scenario.model, given.get("memory_limit")
+        )
+        return studies.first_build(blueprint, given) if self.grows else blueprint.build_with_caps()
+
+    @cached_property
+    def mdp(self) -> aoilp.MDP:
+        """The model at the caps that suit its optimum."""
+        return self.solve().mdp if self.has_open_caps else self.built[1]
+
+    @property
+    def grows(self) -> bool:
+        return bool(self.given.get("grow"))
+
+    @property
+    def has_open_caps(self) -> bool:
+        return self.grows or bool(self.built[0].caps)
 
     @property
     def given(self) -> dict[str, Any]:
@@ -42,30 +59,24 @@ class Request:
     @property
     def options(self) -> dict[str, Any]:
         """The arguments for `solve` and its kin, with each metric spelt as the MDP spells it."""
-        return with_known_metrics(self._solve_arguments, self.mdp)
+        return self.options_on(self.mdp)
 
     @cached_property
     def problem(self) -> Problem:
-        options = self.options  # a refusal should not wait for the solvers to load
-        from aoilp.studies import problem_from
+        return self.problem_on(self.mdp)
 
-        return problem_from(self.mdp, options)
+    def problem_on(self, mdp: aoilp.MDP) -> Problem:
+        options = self.options_on(mdp)  # a refusal should not wait for the solvers to load
+        return lp.problem_from(mdp, options)
 
     def solve(self) -> aoilp.Solution:
-        if self.given.get("grow"):
-            return self._grown
-        problem = self.problem
-        from aoilp.solvers import solve_problem
-
-        return solve_problem(problem, **{k: v for k, v in self.given.items() if k in METHOD})
-
-    @property
-    def _solve_arguments(self) -> dict[str, Any]:
-        return {key: value for key, value in self.given.items() if key not in (*LIMITS, "grow")}
+        return self._solution
 
     @cached_property
-    def _grown(self) -> aoilp.Solution:
-        from aoilp.studies import grow_family
+    def _solution(self) -> aoilp.Solution:
+        self.options_on(self.built[1])
+        return studies.solve_as_asked(self.built, self.given)
 
-        cap, memory = self.given["grow"], self.given.get("memory_limit")
-        return grow_family(self.family, self.scenario.model, cap, self._solve_arguments, memory)
+    def options_on(self, mdp: aoilp.MDP) -> dict[str, Any]:
+        given = {key: value for key, value in self.given.items() if key not in (*LIMITS, "grow")}
+        return with_known_metrics(given, mdp)

@@ -81,7 +81,7 @@ def rule(
 def _feature(request: Request, name: str) -> str:
     from aoilp.mdp import features_of
 
-    return checks.as_known("feature", name, features_of(request.mdp).names)
+    return checks.as_known("feature", name, features_of(request.built[1]).names)
 
 
 def _describe(request: Request, output: Output, best: aoilp.Solution, found: aoilp.Rule) -> None:
@@ -109,6 +109,8 @@ def _describe(request: Request, output: Output, best: aoilp.Solution, found: aoi
         output.say()
     report.warn_if_restricted(output, problem)
     report.caps(output, best)
+    if not best.cap_warning:
+        report.cap_warning(output, found.cap_warning)
     output.data |= {
         "optimum": best.objective,
         "objective": found.objective,

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
 
 import aoilp
-from aoilp import fleets, io
+from aoilp import fleets, io, models
 from aoilp._runtime import checks, memory, values, watch
 from aoilp._runtime.text import counted, criterion_text
 from aoilp.cli import _report as report
@@ -20,6 +21,7 @@ from aoilp.errors import InvalidInput
 
 if TYPE_CHECKING:
     from aoilp.io import Source
+    from aoilp.models import Built
 
 _BYTES_PER_SOURCE = 500
 
@@ -72,14 +74,14 @@ def schedule(
     total = sum(source.count for source in table.rows)
     memory.require(_BYTES_PER_SOURCE * total, f"{total:,} sources", "lower the counts")
 
-    mdps = list(_built(request, sources, table.rows))
-    options = io.with_known_metrics(options, mdps[0])
-    known = {io.known_metric(name, mdps[0]): amount for name, amount in amounts.items()}
+    built = list(_built(request, sources, table.rows))
+    options = io.with_known_metrics(options, built[0].mdp)
+    known = {io.known_metric(name, built[0].mdp): amount for name, amount in amounts.items()}
     if len(known) < len(amounts):
         raise InvalidInput("a metric has two limits; give it one")
     if any(source.weight != 1 for source in table.rows):
-        mdps = _weighted(mdps, table.rows, options)
-    each = [mdp for mdp, source in zip(mdps, table.rows, strict=True) for _ in range(source.count)]
+        built = _weighted(built, table.rows, options)
+    each = [own for own, source in zip(built, table.rows, strict=True) for _ in range(source.count)]
     plan = aoilp.schedule(each, limits=known, seed=seed, slots=slots, **options)
 
     rows = list(_source_data(plan, table.rows))
@@ -93,15 +95,17 @@ def schedule(
     output.write(plot, lambda path: _draw(plan, path))
 
 
-def _built(request: Request, path: str, sources: Sequence[Source]) -> Iterator[aoilp.MDP]:
-    built: dict[str, aoilp.MDP] = {}
+def _built(request: Request, path: str, sources: Sequence[Source]) -> Iterator[Built]:
+    built: dict[str, Built] = {}
     for done, source in enumerate(sources):
         if (key := repr(source.parameters)) not in built:
             progress = f"Building: {done:,} of {len(sources):,} sources"
             try:
                 with watch.stage(progress.__str__), request.family.blamed():
                     watch.checkpoint(progress)
-                    built[key] = request.family.build(request.scenario.model | source.parameters)
+                    parameters = request.scenario.model | source.parameters
+                    blueprint = models.Blueprint.in_family(request.family, parameters)
+                    built[key] = blueprint.build_with_caps()
             except InvalidInput as error:
                 cells = ", ".join(f"{name}={value}" for name, value in source.parameters.items())
                 where = f"{path}, row {source.row}{f' ({cells})' if cells else ''}"
@@ -110,18 +114,25 @@ def _built(request: Request, path: str, sources: Sequence[Source]) -> Iterator[a
 
 
 def _weighted(
-    mdps: Sequence[aoilp.MDP], sources: Sequence[Source], options: dict[str, Any]
-) -> list[aoilp.MDP]:
+    built: Sequence[Built], sources: Sequence[Source], options: dict[str, Any]
+) -> list[Built]:
     """Give each source a weighted objective, and make that the goal in ``options``."""
     from aoilp.lp import pose
 
     goals = {goal: options.get(goal) for goal in ("minimize", "maximize")}
-    problems = [pose(mdp, minimize=goals["minimize"], maximize=goals["maximize"]) for mdp in mdps]
+    problems = [
+        pose(mdp, minimize=goals["minimize"], maximize=goals["maximize"]) for _, mdp in built
+    ]
     metric = problems[0].metric
     options["minimize" if problems[0].sign > 0 else "maximize"] = name = f"weighted_{metric}"
+
+    def weighted(weight: float, mdp: aoilp.MDP) -> aoilp.MDP:
+        return mdp.with_metric(name, weight * mdp.metrics[metric])
+
+    finishes = (partial(weighted, source.weight) for source in sources)
     return [
-        mdp.with_metric(name, source.weight * mdp.metrics[metric])
-        for mdp, source in zip(mdps, sources, strict=True)
+        models.Built(replace(blueprint, finish=finish), finish(mdp))
+        for (blueprint, mdp), finish in zip(built, finishes, strict=True)
     ]
 
 
@@ -188,7 +199,8 @@ def _flat(row: dict[str, Any]) -> dict[str, Any]:
 
 def _plan_data(plan: aoilp.Plan) -> dict[str, Any]:
     asked = ("metric", "maximized", "discount", "limits", "budgets", "floors")
-    found = ("bound", "gap", "prices", "rule", "slots", "missed", "notes")
+    found: tuple[str, ...] = ("bound", "gap", "prices", "rule", "slots", "missed", "notes")
+    found += ("cap_warning",) * bool(plan.cap_warning)
     return {name: getattr(plan, name) for name in asked + found} | {
         "estimate": asdict(plan.estimate),
         "baselines": {name: asdict(value) for name, value in plan.baselines.items()},

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -62,21 +62,24 @@ def simulate(
     report.figure_path(plot)
     checks.whole("slots", slots), checks.whole("seed", seed, least=0)  # before a long solve
     checks.fraction("confidence", confidence)
-    (policy, best), problem = named_policy(request, source), request.problem
+    policy, doubt, best = named_policy(request, source)
+    problem = request.problem_on(policy.mdp)
 
     def run_of(policy: aoilp.Policy) -> aoilp.Simulation:
         return aoilp.simulate(
-            problem.mdp, policy, slots, seed=seed, confidence=confidence, per=problem.per
+            policy.mdp, policy, slots, seed=seed, confidence=confidence, per=problem.per
         )
 
     def baseline_rows(name: str) -> list[dict[str, Any]]:
-        with request.family.blamed():
-            rule = problem.mdp.baselines[name]
+        rule, own_doubt = report.baseline(request, replace(problem, discount=1.0), name)
         rates = _exact_rates(output, problem, rule)
         if problem.per and math.isinf(rates.get(problem.per, 1)):
             raise SolverFailed(f"under it the rate of {problem.per} is 0")
-        return _rows(name, run_of(rule), rates)
+        own = run_of(rule)
+        warnings[name] = own_doubt or own.cap_warning
+        return _rows(name, own, rates)
 
+    warnings: dict[str, str | None] = {}
     run = run_of(policy)
     exact = _exact_rates(output, problem, policy)
     rows = _rows(source, run, exact)
@@ -115,12 +118,17 @@ def simulate(
     if best:
         report.warn_if_restricted(output, problem)
         report.caps(output, best)
+    if not output.data.get("cap_warning"):
+        found_warning = doubt or output.optional("The effect of the caps", lambda: run.cap_warning)
+        report.cap_warning(output, found_warning)
+    for name, warning in warnings.items():
+        report.cap_warning(output, warning, about=name)
     output.write(out, partial(write_table, rows=rows + others))
     output.write(plot, partial(_draw, run))
 
 
 def _exact_rates(output: Output, problem: Problem, policy: aoilp.Policy) -> Mapping[str, float]:
-    from aoilp.studies import long_run_rates
+    from aoilp.lp import long_run_rates
 
     return output.optional("The exact rates", lambda: long_run_rates(policy, problem.per)) or {}
 

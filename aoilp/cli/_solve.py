@@ -20,8 +20,7 @@ from aoilp.errors import SolverFailed, TimeLimitReached
 from aoilp.io import ending
 
 if TYPE_CHECKING:
-    from aoilp.lp import Bound, Problem
-    from aoilp.studies import Score
+    from aoilp.lp import Bound, Problem, Score
 
 _DATA = ("objective", "method", "backend", "solver", "warm_started", "prices", "binding")
 
@@ -43,7 +42,7 @@ def solve(
     report.figure_path(plot)
     best, problem, is_proven = _best_found(request, output)
     steady = report.steady_state(output, best.policy)
-    baselines = report.baseline_scores(request, output, problem)
+    baselines = {k: v[1] for k, v in report.baseline_scores(request, output, problem).items()}
 
     facts = {"Method": _method_text(best), **_result_facts(problem, best, is_proven)}
     report.introduce(output, problem, **facts, **_saving(problem, best, baselines))
@@ -58,6 +57,10 @@ def solve(
         _explain(output, bound, best, steady)
     report.randomized(output, best.policy)
     report.caps(output, best)
+    if doubtful := [name for name, score in baselines.items() if score.cap_warning]:
+        output.say(
+            f"A cap may change the objective of {', '.join(doubtful)}; 'compare' says which."
+        )
     report.most_visited(output, steady, top)
 
     writers = {".csv": partial(aoilp.write_policy, best.policy), ".npz": partial(aoilp.save, best)}
@@ -93,6 +96,7 @@ def _result_facts(problem: Problem, best: aoilp.Solution, is_proven: bool) -> di
     proof, value = best.certificate, numbers.number(best.objective)
     lower, upper = numbers.rounded_down(proof.lower), numbers.rounded_up(proof.upper)
     within = " within the cap" * bool(best.restriction) + " within the bounds" * bool(best.prices)
+    within = " of the capped model" * bool(best.caps or best.cap_warning) + within
     gap = f"(relative gap {numbers.gap(proof.gap)})"
     if not is_proven:
         return {

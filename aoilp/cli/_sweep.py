@@ -75,7 +75,7 @@ def sweep(
     _sweep_table(output, result, shortened=bool(out))
     output.wrote(out)
     output.write(plot, lambda path: aoilp.plots.save(aoilp.plots.sweep_panels(result)[0], path))
-    return int(any(row["status"] == "failed" for row in result.rows))
+    return int(bool(statuses["unsettled"]) or any(row["status"] == "failed" for row in result.rows))
 
 
 def _sweep_table(output: Output, result: aoilp.Sweep, shortened: bool) -> None:
@@ -86,11 +86,14 @@ def _sweep_table(output: Output, result: aoilp.Sweep, shortened: bool) -> None:
         shown = row["status"] if row["objective"] is None else f"{row['objective']:.7g}"
         sign = {"upper_bound": "<= ", "lower_bound": ">= "}.get(row["status"], "")
         mark = "*" if row.get("meets_bounds") is False else ""
+        doubt = "?" if row.get("note") and row["objective"] is not None else ""
         points.setdefault(row["point"], {name: row[name] for name in result.axes})
-        points[row["point"]][f"policy {row['policy']}"] = f"{mark}{sign}{shown}"
+        points[row["point"]][f"policy {row['policy']}"] = f"{mark}{doubt}{sign}{shown}"
         if mark:
             notes["*"] = "* This policy breaks a bound."
-        if row.get("note"):
+        if doubt:
+            notes.setdefault("?", f"? A cap may change this value. For the first: {row['note']}")
+        elif row.get("note"):
             notes.setdefault(row["status"], f"The first {row['status']} point: {row['note']}")
     columns = [*result.axes, *(f"policy {name}" for name in policies)]
     rows = [[point.get(name, "") for name in columns] for point in points.values()]

@@ -161,11 +161,13 @@ def run_slots(
     work: Ints,
     trace: Floats,
     sums: Floats,
+    visits: Floats,
 ) -> int:
     """Go on from the pairs ``chosen`` last; return the next turn, or -1 if a limit was passed.
 
     The rows ``entries`` of the transitions give each source's first state. ``sums`` gains each
     source's weighted ``observed`` amounts, and ``trace`` each slot's total of the first of them.
+    ``visits`` gains the weight of each pair that is taken.
     """
     states = np.empty_like(chosen)
     for slot in range(len(weights)):
@@ -187,6 +189,7 @@ def run_slots(
         total, weight = 0.0, weights[slot]
         for source in range(len(chosen)):
             total += observed[chosen[source], 0]
+            visits[chosen[source]] += weight
             for column in range(observed.shape[1] if weight else 0):
                 sums[source, column] += weight * observed[chosen[source], column]
         trace[slot] = total

@@ -13,6 +13,7 @@ from aoilp._runtime.arrays import Floats, Ints
 from aoilp.errors import InvalidInput
 from aoilp.lp import Bound, Problem, pose
 from aoilp.mdp import MDP, features_of, layout_of
+from aoilp.models import Builder, Built, Rules
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,7 +132,7 @@ def pose_fleet(mdps: Iterable[MDP], limits: Mapping[str, float] | None, **option
     )
 
 
-def checked_sources(mdps: Iterable[MDP]) -> tuple[MDP, ...]:
+def listed_sources(mdps: Iterable[Any]) -> tuple[Any, ...]:
     if not isinstance(mdps, Iterable) or isinstance(mdps, Mapping | str):
         raise InvalidInput(
             f"mdps must be a list with an MDP for each source, as in [link] * 10, not a "
@@ -140,6 +141,16 @@ def checked_sources(mdps: Iterable[MDP]) -> tuple[MDP, ...]:
     sources = tuple(mdps)
     if not sources:
         raise InvalidInput("mdps is empty; give an MDP for each source")
+    for number, source in enumerate(sources):
+        if not (callable(source) or isinstance(source, MDP | Built | Rules | Builder)):
+            raise InvalidInput(
+                f"source {number} must be an MDP or a model, not a {type(source).__name__}"
+            )
+    return sources
+
+
+def checked_sources(mdps: Iterable[MDP]) -> tuple[MDP, ...]:
+    sources = listed_sources(mdps)
     for number, mdp in enumerate(sources):
         if not isinstance(mdp, MDP):
             raise InvalidInput(

@@ -1,18 +1,20 @@
 """What a reader of a plan must be told beside its numbers."""
 
 from collections.abc import Iterator, Mapping
-from itertools import islice
+from itertools import chain
 
 import numpy as np
 
 from aoilp._runtime.text import counted
 from aoilp._runtime.tolerances import DEFAULT_GAP
-from aoilp.chains import Occupation, horizon
+from aoilp.chains import horizon
 from aoilp.fleets._fleet import Fleet
 from aoilp.fleets._outcomes import Outcome, missed_budgets
 from aoilp.fleets._relaxation import Relaxation
 from aoilp.fleets._trials import Trial
-from aoilp.mdp import cap_warning, origin_of
+from aoilp.fleets._truncated import relaxed_effects, simulated_effects
+from aoilp.mdp import origin_of
+from aoilp.models import CapNotes, cap_warning
 
 # Intervals are seldom this wide, as a share of the objective, unless the cost has a heavy tail.
 _WIDE_INTERVAL = 0.1
@@ -64,18 +66,25 @@ def schedule_notes(fleet: Fleet, relaxed: Relaxation, outcome: Outcome) -> Itera
         )
     if starved := len(starved_sources(fleet, result)):
         yield f"{counted(starved, 'source is', 'sources are')} never served."
-    yield from islice(_cap_warnings(fleet, relaxed), 1)
     if relaxed.gap > DEFAULT_GAP and relaxed.size:
         yield f"The bound holds, but may be {relaxed.gap:.0e} short of the relaxed LP's optimum."
     for restriction in {origin_of(kind.mdp).restriction for kind in fleet.kinds} - {None}:
         yield f"The bound holds under {restriction}; the full model may do better."
 
 
-def _cap_warnings(fleet: Fleet, relaxed: Relaxation) -> Iterator[str]:
-    for kind, parts in zip(fleet.kinds, relaxed.mixtures, strict=True):
-        visits = Occupation.mixed([(weight, column.occupation) for weight, column in parts])
-        if warning := cap_warning(kind.mdp, visits.pairs, visits.weights, "a higher {}"):
-            yield warning.replace("The policy", "In the relaxed LP, some source", 1)
+def notes_on_caps(
+    fleet: Fleet, relaxed: Relaxation, result: Trial, baselines: Mapping[str, Trial | None]
+) -> CapNotes:
+    """Warn of what the caps do to the bound or the schedule, and name the baselines affected."""
+    warning = cap_warning(
+        chain(*relaxed_effects(fleet, relaxed)), "In the relaxed LP, some source spends", False
+    ) or cap_warning(
+        chain(*simulated_effects(fleet, result)), "Under the schedule, some source spends", False
+    )
+    names = [n for n, trial in baselines.items() if trial and any(simulated_effects(fleet, trial))]
+    return CapNotes(
+        warning, f"Baselines that a cap may change: {', '.join(names)}." if names else None
+    )
 
 
 def baseline_notes(fleet: Fleet, baselines: Mapping[str, Trial | None]) -> Iterator[str]:

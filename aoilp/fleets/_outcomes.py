@@ -113,11 +113,15 @@ def _by_joint_optimum(fleet: Fleet, product: Product) -> Outcome:
         message = f"under {limits_text(fleet.limits)}, {error}"
         raise Infeasible(message, error.attainable, error.conflict) from None
     visits = occupation_in(best)
-    rates = [
-        _rates(fleet, source, Occupation(joint.members[visits.pairs, source], visits.weights))
-        for source in range(len(fleet.sources))
+    own = [Occupation(pairs, visits.weights) for pairs in joint.members[visits.pairs].T]
+    rates = [_rates(fleet, source, each) for source, each in enumerate(own)]
+    by_kind = [
+        Occupation.mixed(
+            [(1 / count, own[source]) for source in np.flatnonzero(fleet.kind_of == kind)]
+        )
+        for kind, count in enumerate(fleet.counts)
     ]
-    result = _exact(fleet, np.array(rates))
+    result = replace(_exact(fleet, np.array(rates)), occupations=by_kind)
     return Outcome("joint", ByJointPolicy(joint, best.policy), result, optimum=result.cost.mean)
 
 

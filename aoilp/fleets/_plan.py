@@ -10,10 +10,12 @@ import numpy as np
 from aoilp._runtime import checks
 from aoilp._runtime.arrays import Floats
 from aoilp._runtime.display import html_table
+from aoilp._runtime.lazy import Lazy
 from aoilp._runtime.text import counted, criterion_text
 from aoilp.errors import Infeasible, InvalidInput
 from aoilp.fleets._deciders import Decider
-from aoilp.mdp import MDP
+from aoilp.mdp import MDP, layout_of, origin_of
+from aoilp.models import CapNotes, cap_remarks
 from aoilp.simulation import Estimate
 
 RULES = {
@@ -43,7 +45,7 @@ class Plan:
         missed: The metrics whose budgets or floors the schedule was seen to miss.
         rule: How the schedule decides, such as ``prices`` or ``whittle``.
         slots: The slots that were simulated for the estimate.
-        notes: Sentences on whatever qualifies these numbers.
+        mdps: The sources. Those given as models without caps have the caps that aoilp chose.
     """
 
     bound: float
@@ -57,7 +59,6 @@ class Plan:
     missed: tuple[str, ...]
     rule: str
     slots: int
-    notes: tuple[str, ...]
     mdps: tuple[MDP, ...]
     metric: str
     maximized: bool
@@ -67,6 +68,22 @@ class Plan:
     floors: Mapping[str, float]
     _decider: Decider
     _random: np.random.Generator
+    _notes: tuple[str, ...]
+    _cap_notes: Lazy[CapNotes]
+
+    @property
+    def cap_warning(self) -> str | None:
+        """Why a cap on some source's field may change the bound or the estimate, or None."""
+        return self._cap_notes().warning
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Sentences on whatever qualifies these numbers."""
+        caps: dict[str, int] = {}
+        for mdp in self.mdps:
+            for name, cap in origin_of(mdp).caps_by_name.items():
+                caps[name] = max(cap, caps.get(name, 0))
+        return (*self._notes, *cap_remarks(caps, self._cap_notes()))
 
     def decide(self, states: Iterable[Any]) -> tuple[Any, ...]:
         """Return an action for each source, given the state of each.
@@ -84,13 +101,12 @@ class Plan:
             )
         numbers = np.empty(len(given), dtype=np.int64)
         for source, (mdp, state) in enumerate(zip(self.mdps, given, strict=True)):
-            try:
-                numbers[source] = mdp.states.index(state)
-            except (ValueError, TypeError):
+            if (number := layout_of(mdp).find(state)) is None:
                 raise InvalidInput(
                     f"{checks.shown(state)} is not a state of source {source}; its states look "
                     f"like {mdp.states[0]!r}"
-                ) from None
+                )
+            numbers[source] = number
         pairs = self._decider(numbers, self._random)
         if pairs is None:
             raise Infeasible(

@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from itertools import chain, count
+from typing import Any
 
 import numpy as np
 
 from aoilp._runtime import checks, watch
 from aoilp._runtime.arrays import frozen
+from aoilp._runtime.lazy import Lazy
 from aoilp._runtime.tolerances import DEFAULT_GAP
 from aoilp.chains import horizon
 from aoilp.fleets._fleet import Fleet, pose_fleet
-from aoilp.fleets._notes import baseline_notes, schedule_notes, starved_sources
+from aoilp.fleets._notes import baseline_notes, notes_on_caps, schedule_notes, starved_sources
 from aoilp.fleets._outcomes import Outcome, best_outcome, missed_budgets
 from aoilp.fleets._plan import Plan
 from aoilp.fleets._priorities import RandomizedRule, Rules
@@ -18,15 +21,19 @@ from aoilp.fleets._relaxation import Relaxation, Unattainable, relax
 from aoilp.fleets._reserves import reserves_for
 from aoilp.fleets._stack import Stack
 from aoilp.fleets._trials import FEWEST_SLOTS, Simulator, Trial, scaled
+from aoilp.fleets._truncated import Effects, Sources, relaxed_effects, simulated_effects
 from aoilp.fleets._unattainable import explain
 from aoilp.mdp import MDP
+from aoilp.models import CapNotes
 
 # Each use of chance has a stream of its own.
 _CHOOSING, _JUDGING, _DECIDING = range(3)
+# A baseline may starve a source, and then no cap is high enough for it.
+_ROUNDS_FOR_BASELINES = 2
 
 
 def schedule(
-    mdps: Iterable[MDP],
+    mdps: Iterable[MDP | Any],
     discount: float | None = None,
     *,
     average: bool = False,
@@ -42,7 +49,8 @@ def schedule(
     """Schedule sources that move independently, and bound what the schedule loses.
 
     Args:
-        mdps: An MDP for each source. Equal sources are solved once.
+        mdps: An MDP or a model for each source. Equal sources are solved once. Where rules have no
+            cap, aoilp raises one until the bound settles and the schedule seldom meets it.
         limits: For each metric, the most that the sources may use together in any one slot.
         budgets: Upper bounds on the rates of metrics, summed over the sources.
         floors: Lower bounds on such rates.
@@ -58,38 +66,96 @@ def schedule(
     """
     seed = checks.whole("seed", seed, least=0)
     slots = None if slots is None else checks.whole("slots", slots, least=FEWEST_SLOTS)
+    goal = {"discount": discount, "average": average, "minimize": minimize, "maximize": maximize}
     with watch.limited(time_limit):
-        asked = pose_fleet(
-            mdps,
-            limits,
-            discount=discount,
-            average=average,
-            minimize=minimize,
-            maximize=maximize,
-            budgets=budgets,
-            floors=floors,
-        )
-        fleet = asked.without_idle_bounds()
-        stack = Stack(fleet)
-        reserves = reserves_for(fleet, stack)
+        sources = Sources(mdps)
+
+        def relaxed_fleet() -> _RelaxedFleet:
+            return _RelaxedFleet(
+                pose_fleet(sources.mdps, limits, **goal, budgets=budgets, floors=floors)
+            )
+
+        if not sources.have_open_caps:
+            return _Scheduled(relaxed_fleet(), seed, slots).plan()
+
+        def bound_alone() -> tuple[None, Fleet, float, Effects]:
+            found = relaxed_fleet()
+            return (
+                None,
+                found.fleet,
+                found.relaxed.lower,
+                relaxed_effects(found.fleet, found.relaxed),
+            )
+
+        rounds = count()
+
+        def whole_plan() -> tuple[_Scheduled, Fleet, float, Effects]:
+            found = _Scheduled(relaxed_fleet(), seed, slots)
+            return (
+                found,
+                found.fleet,
+                found.relaxed.lower,
+                found.effects(next(rounds) < _ROUNDS_FOR_BASELINES),
+            )
+
+        sources.settle(bound_alone)
+        return sources.settle(whole_plan).plan(has_open_caps=True, doubt=sources.doubt)
+
+
+class _RelaxedFleet:
+    """A fleet as it was ``asked`` for, and with its relaxed LP solved."""
+
+    def __init__(self, asked: Fleet) -> None:
+        self.asked, self.fleet = asked, asked.without_idle_bounds()
+        self.stack = Stack(self.fleet)
+        self.reserves = reserves_for(self.fleet, self.stack)
         try:
-            relaxed = relax(fleet)
+            self.relaxed = relax(self.fleet)
         except Unattainable as proof:
-            raise explain(fleet, proof.prices) from None
+            raise explain(self.fleet, proof.prices) from None
 
-        rules = Rules(fleet, stack, reserves, relaxed.prices)
+
+class _Scheduled:
+    """The schedule that the relaxed LP's prices lead to, and the baselines."""
+
+    def __init__(self, found: _RelaxedFleet, seed: int, slots: int | None) -> None:
+        self._asked, self._seed = found.asked, seed
+        self.fleet, self.relaxed = fleet, relaxed = found.fleet, found.relaxed
+        rules = Rules(fleet, found.stack, found.reserves, relaxed.prices)
         values = np.concatenate([solver.values.relative for solver in relaxed.solvers])
-        simulator = Simulator(fleet, stack, values, slots)
+        simulator = Simulator(fleet, found.stack, values, slots)
         seeds = (seed, _CHOOSING), (seed, _JUDGING)
-        outcome = best_outcome(fleet, relaxed, rules, simulator, seeds)
+        self._outcome = best_outcome(fleet, relaxed, rules, simulator, seeds)
 
-        baselines = {}
+        self._baselines: dict[str, Trial | None] = {}
         for name, ranking in rules.baselines().items():
             tables = rules.tables([ranking], saves_up=True, takes_turns=name == "round_robin")
             with watch.stage(f"Simulating the baseline {name}".__str__):
-                baselines[name] = simulator.trial(RandomizedRule(tables, np.ones(1)), seeds[1])
-    notes = (*schedule_notes(fleet, relaxed, outcome), *baseline_notes(fleet, baselines))
-    return _plan(asked, fleet, relaxed, outcome, baselines, notes, seed)
+                self._baselines[name] = simulator.trial(
+                    RandomizedRule(tables, np.ones(1)), seeds[1]
+                )
+
+    def effects(self, with_baselines: bool) -> Effects:
+        trials = [self._outcome.result, *(self._baselines.values() if with_baselines else ())]
+        each = [simulated_effects(self.fleet, trial) for trial in trials if trial]
+        return [list(chain(*of_kind)) for of_kind in zip(*each, strict=True)]
+
+    def plan(self, has_open_caps: bool = False, doubt: str | None = None) -> Plan:
+        fleet, relaxed, baselines = self.fleet, self.relaxed, self._baselines
+        notes = (*schedule_notes(fleet, relaxed, self._outcome), *baseline_notes(fleet, baselines))
+        unsettled = [
+            name
+            for name, trial in baselines.items()
+            if has_open_caps and trial and any(simulated_effects(fleet, trial))
+        ]
+        if unsettled:
+            notes += (f"Left out, as they do not settle without a cap: {', '.join(unsettled)}.",)
+            baselines = {name: trial for name, trial in baselines.items() if name not in unsettled}
+        on_caps = Lazy(notes_on_caps, fleet, relaxed, self._outcome.result, baselines)
+        on_caps = Lazy.of(CapNotes(doubt)) if doubt else on_caps
+        return _plan(
+            self._asked, fleet, relaxed, self._outcome, baselines, notes, on_caps, self._seed
+        )
 
 
 def _plan(
@@ -99,6 +165,7 @@ def _plan(
     outcome: Outcome,
     baselines: Mapping[str, Trial | None],
     notes: tuple[str, ...],
+    cap_notes: Lazy[CapNotes],
     seed: int,
 ) -> Plan:
     problem, result = fleet.kinds[0], outcome.result
@@ -126,7 +193,6 @@ def _plan(
         missed=tuple(bound.metric for bound in missed_budgets(fleet, result)),
         rule=outcome.rule,
         slots=result.slots,
-        notes=notes,
         mdps=fleet.sources,
         metric=problem.metric,
         maximized=problem.sign < 0,
@@ -134,6 +200,8 @@ def _plan(
         limits={bound.metric: bound.limit for bound in asked.limits},
         budgets={bound.metric: bound.limit for bound in asked.budgets if bound.sign > 0},
         floors={bound.metric: bound.limit for bound in asked.budgets if bound.sign < 0},
+        _notes=notes,
+        _cap_notes=cap_notes,
         _decider=outcome.decider,
         _random=np.random.default_rng([seed, _DECIDING]),
     )

@@ -11,7 +11,9 @@ expectation under every schedule, and they take away most of the noise and of th
 """
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import TypeAlias
 
 import numpy as np
@@ -20,6 +22,7 @@ from scipy import sparse
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats, csr_parts
 from aoilp._runtime.tolerances import DRIFT_ERRORS, DRIFT_SHARE, LEAST_WEIGHT_LEFT
+from aoilp.chains import Occupation
 from aoilp.fleets._dispatch import run_slots, workspace
 from aoilp.fleets._fleet import Fleet
 from aoilp.fleets._priorities import RandomizedRule
@@ -46,6 +49,7 @@ class Trial:
         rates: The sum over the sources of each metric.
         source_rates: A row for each source and a column for each metric.
         has_settled: False if the runs were still drifting when they ended.
+        occupations: For each kind, how often its sources took each pair; none if not recorded.
     """
 
     cost: Estimate
@@ -53,6 +57,20 @@ class Trial:
     source_rates: Floats
     slots: int
     has_settled: bool
+    occupations: Iterable[Occupation] = ()
+
+
+@dataclass(frozen=True)
+class _Visits:
+    """The weight of each of the stack's pairs, which is split by kind only when it is read."""
+
+    stack: Stack
+    weights: Floats
+
+    def __iter__(self) -> Iterator[Occupation]:
+        for begin, end in pairwise(self.stack.first[self.stack.state_offsets].tolist()):
+            own = self.weights[begin:end]
+            yield Occupation(self.stack.own_pairs[begin:end], own / own.sum()).only(own > 0)
 
 
 def scaled(value: Estimate, factor: float) -> Estimate:
@@ -63,7 +81,7 @@ def scaled(value: Estimate, factor: float) -> Estimate:
 class Simulator:
     def __init__(self, fleet: Fleet, stack: Stack, values: Floats, slots: int | None) -> None:
         """``values`` are relative values for the stack's states; ``slots`` is the user's choice."""
-        self._fleet, self._may_grow = fleet, slots is None
+        self._fleet, self._stack, self._may_grow = fleet, stack, slots is None
         discount, kinds = fleet.discount, fleet.kinds
         at_start = np.repeat(stack.starts @ values, np.diff(stack.state_offsets))
         steady = stack.cost + discount * (stack.transitions @ values)
@@ -113,6 +131,7 @@ class Simulator:
         fleet = self._fleet
         sources = np.zeros((len(self._entries), self._observed.shape[1]))
         totals, drifts, slots = np.empty((runs, sources.shape[1])), np.empty(runs), 0
+        visits = _Visits(self._stack, np.zeros(len(self._observed)))
         for run, stream in enumerate(random.spawn(runs)):
             watch.checkpoint(f"Simulating: {run} of {runs} runs")
             own = length + int(stream.integers(length // 4 + 1))
@@ -120,7 +139,7 @@ class Simulator:
             beyond = fleet.discount**own
             weights[own // 4 :] += beyond / (own - own // 4)
             sums, trace = np.zeros_like(sources), np.empty(repeats * own)
-            if not self._run(rule, stream, weights / repeats, trace, sums):
+            if not self._run(rule, stream, weights / repeats, trace, sums, visits.weights):
                 return None
             sources, totals[run], slots = sources + sums, sums.sum(axis=0), slots + len(trace)
             early, late = trace[own // 4 : max(own // 2, 1)], trace[own // 2 : own]
@@ -135,7 +154,7 @@ class Simulator:
         has_settled = drift <= size * max(DRIFT_ERRORS * spread / math.sqrt(runs), DRIFT_SHARE)
         named = dict(zip(fleet.metrics, rates, strict=True))
         return Trial(
-            scaled(rates[0], fleet.kinds[0].sign), named, sources / runs, slots, has_settled
+            scaled(rates[0], fleet.kinds[0].sign), named, sources / runs, slots, has_settled, visits
         )
 
     def _run(
@@ -145,6 +164,7 @@ class Simulator:
         weights: Floats,
         trace: Floats,
         sums: Floats,
+        visits: Floats,
     ) -> bool:
         size, tables = len(self._entries), rule.tables
         chosen, room = np.zeros(size, dtype=np.int64), np.zeros(len(tables.levels))
@@ -158,6 +178,7 @@ class Simulator:
             turn = run_slots(
                 *(tables, *self._rows, self._entries, self._observed, *luck),
                 *(slots == 0, weights[slots], chosen, room, turn, work, trace[begin:], sums),
+                visits,
             )
             if turn < 0:
                 return False

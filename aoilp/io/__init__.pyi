@@ -11,7 +11,11 @@ from ._files import (
     writing_text as writing_text,
 )
 from ._json_values import encode as encode
-from ._policy_table import read_policy as read_policy, write_policy as write_policy
+from ._policy_table import (
+    caps_in_table as caps_in_table,
+    read_policy as read_policy,
+    write_policy as write_policy,
+)
 from ._scenario import (
     BOUNDS as BOUNDS,
     SOLVE_KEYS as SOLVE_KEYS,
@@ -19,6 +23,7 @@ from ._scenario import (
     known_metric as known_metric,
     read_scenario as read_scenario,
     scenario_from as scenario_from,
+    what_grows as what_grows,
     with_known_metrics as with_known_metrics,
 )
 from ._solution_file import load as load, save as save

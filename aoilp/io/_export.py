@@ -78,11 +78,15 @@ def write_export(mdp: MDP, path: PathLike, problem: Problem | None, method: str)
     need = _BYTES_PER_ENTRY * (mdp.transitions.nnz + mdp.n_pairs)
     need += _BYTES_PER_NAME * (mdp.n_pairs + mdp.n_states)
     memory.require(need, what := f"the LP of {mdp.n_states:,} states")
-    formulation = Formulation(problem)
+    time_unit = _unit(mdp.metrics[problem.per]) if problem.per else 1.0
+    formulation = Formulation(_in_units_of(problem, time_unit))
     if formulation.is_multichain:
         memory.require(2 * need, what)
     watch.checkpoint("Writing the LP")
     program, factor, notes = _rescaled(formulation.program(method), problem, method)
+    if time_unit != 1:
+        factor = float(f"{factor / time_unit:.0e}")
+        notes.insert(0, f"The metric {_ascii(str(problem.per))} is in units of {time_unit:g}.")
     if kind == ".mps" and program.maximize:
         program, factor = replace(program, objective=-program.objective, maximize=False), -factor
         notes.append("MPS has no way to maximise that all solvers read, so the sign is changed.")
@@ -97,6 +101,16 @@ def write_export(mdp: MDP, path: PathLike, problem: Problem | None, method: str)
     with writing_text(path) as file:
         (write_mps if kind == ".mps" else write_lp)(program, labels, file)
     return Exported(factor, notes)
+
+
+def _in_units_of(problem: Problem, unit: float) -> Problem:
+    """Return the problem whose ratios are to ``unit`` times as much of ``per``."""
+    if not problem.per or unit == 1:
+        return problem
+    name = f"{problem.per} in units of {unit}"
+    mdp = problem.mdp.with_metric(name, problem.mdp.metrics[problem.per] / unit)
+    bounds = tuple(replace(bound, limit=bound.limit * unit) for bound in problem.bounds)
+    return replace(problem, mdp=mdp, bounds=bounds, per=name)
 
 
 def _export_mdp(mdp: MDP, path: PathLike) -> Exported:
@@ -121,12 +135,6 @@ def _rescaled(
     by_row = sparse.csr_array(program.matrix if is_dual else program.matrix.T)
     cost_unit, units, notes = _unit(costs), np.ones(len(limits)), []
     factor, first_bound = cost_unit, len(limits) - len(problem.bounds)
-    if problem.per:
-        # The row before the bounds is t x = 1. In another unit of t, x and the optimum change too.
-        units[first_bound - 1] = time_unit = _unit(by_row[[first_bound - 1]].data)
-        limits, factor = limits * time_unit, float(f"{cost_unit / time_unit:.0e}")
-        if time_unit != 1:
-            notes.append(f"The metric {_ascii(problem.per)} is in units of {time_unit:g}.")
     if cost_unit != 1:
         notes.append("The objective is rescaled, as solvers lose such small or large numbers.")
     for row, bound in enumerate(problem.bounds, first_bound):
@@ -205,10 +213,7 @@ def _lp_names(formulation: Formulation, method: str) -> tuple[list[str], list[st
     if formulation.is_multichain:
         per_pair += of_pairs(y)
         per_row += [f"{g}_{state}" for state in states]
-    if formulation.is_multichain and problem.per:
-        per_pair.append("start_weight")
-        per_row.append("time" if method == "dual" else "ratio")
-    elif formulation.is_average and not formulation.is_multichain:
+    elif formulation.is_average:
         per_row.append(g)
     bounds = (f"{'budget' if b.sign > 0 else 'floor'}_{b.metric}" for b in problem.bounds)
     return per_pair, per_row + _safe_names(bounds)

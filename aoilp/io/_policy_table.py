@@ -4,6 +4,7 @@ A table can have millions of rows, so both directions work on blocks of them.
 """
 
 import math
+import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property
@@ -21,10 +22,11 @@ from aoilp._runtime.tolerances import TABLE_SUM
 from aoilp.errors import InvalidInput
 from aoilp.io._files import PathLike, writing_text
 from aoilp.io._names import UNKNOWN, Names
-from aoilp.io._table import Block, Row, as_fields, as_text, as_texts, read_blocks
-from aoilp.mdp import MDP, Policy, label, layout_of, unchecked_policy
+from aoilp.io._table import Block, Row, as_fields, as_text, as_texts, read_blocks, read_table
+from aoilp.mdp import MDP, Caps, Policy, label, layout_of, origin_of, replaced, unchecked_policy
 
 _COLUMNS = ("state", "action", "probability")
+_DIGITS = re.compile(r"\d{1,9}")
 _STATES_IN_BLOCK = 1 << 14
 _BYTES_PER_INDEXED_STATE = 250
 
@@ -222,3 +224,18 @@ def _probability(cell: str) -> float:
     except ValueError:
         return math.nan
     return chance if 0 <= chance <= 1 else math.nan
+
+
+def caps_in_table(mdp: MDP, path: PathLike) -> Caps:
+    """Return the greatest value in a table of each field that aoilp capped in ``mdp``."""
+    caps, state, places = dict.fromkeys(origin_of(mdp).caps, 1), mdp.states[-1], {}
+    for field in caps:  # the field's place among the numbers in a state's text
+        texts = (_DIGITS.findall(label(replaced(state, field.path, n))) for n in (1, 2))
+        differ = [first != second for first, second in zip(*texts, strict=False)]
+        places[field] = differ.index(True) if any(differ) else math.inf
+    for row in read_table(path, _COLUMNS):
+        numbers = _DIGITS.findall(row.cells["state"])
+        for field, place in places.items():
+            if place < len(numbers):
+                caps[field] = max(caps[field], int(numbers[int(place)]))
+    return caps

@@ -98,11 +98,9 @@ def scenario_from(tables: Mapping[str, Any], family: Family) -> Scenario:
     parts = _known(tables, ["model", "solve", "sweep", "version"], "at the top", homes)
     model = _known(_table(parts, "model"), list(family.parameters), "in [model]", homes)
     solve = _known(_table(parts, "solve"), list(SOLVE_KEYS), "in [solve]", homes)
-    if "grow" in solve:
-        solve["grow"] = checks.as_known("parameter to grow", solve["grow"], family.parameters)
     return Scenario(
         model=dict(family.read(name, value) for name, value in model.items()),
-        solve={name: _solve_value(name, solve) for name in solve},
+        solve={name: _solve_value(name, solve, family) for name in solve},
         sweep=read_axes(family, _flattened(_table(parts, "sweep")), as_grid=False),
     )
 
@@ -133,12 +131,23 @@ def _table(parent: Mapping[str, Any], name: str) -> Mapping[str, Any]:
     return table
 
 
-def _solve_value(name: str, solve: Mapping[str, Any]) -> Any:
+def _solve_value(name: str, solve: Mapping[str, Any], family: Family) -> Any:
+    if name == "grow":
+        return what_grows(solve[name], family)
     if name not in BOUNDS:
         value = values.read(name, solve[name], SOLVE_KEYS[name])
         return str(value).lower() if name in ("method", "backend") else value
     limits = _table(solve, name).items()
     return {k.strip(): values.read(f"the {name[:-1]} on {k}", v, "float") for k, v in limits}
+
+
+def what_grows(given: object, family: Family) -> str | bool:
+    """Return the parameter to grow, True for every cap that matters, or False."""
+    if isinstance(given, str) and checks.loose(given) not in map(checks.loose, family.parameters):
+        given = values.read("grow", given)
+    if isinstance(given, bool):
+        return given
+    return checks.as_known("parameter to grow", given, family.parameters)
 
 
 def _flattened(table: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:

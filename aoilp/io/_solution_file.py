@@ -1,28 +1,37 @@
 """A whole solution in one file: a ZIP archive of NumPy arrays and one JSON document.
 
-A file is of version 2 only if a reader of version 1 would get it wrong: if it has ``per`` or
-``growth``, or keeps its states in arrays.
+A file has the lowest version whose readers get it right. Version 2 adds ``per``, ``growth`` and
+states that are kept in arrays. Version 3 adds the caps that aoilp chose for a model without any.
 """
 
 import os
 import zipfile
 import zlib
 from collections.abc import Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
 from aoilp._runtime import checks, watch
 from aoilp._runtime.lazy import Lazy
-from aoilp.chains import Occupation, Values
+from aoilp.chains import Occupation, Values, cap_notes_of
 from aoilp.errors import InvalidInput
 from aoilp.io._archive import Archive, checked_floats, write_archive
 from aoilp.io._files import PathLike, replacing, require_path, unreadable
 from aoilp.io._stored_mdp import checked_policy, put_together, take_apart
-from aoilp.solvers import Certificate, Growth, Solution, assemble_solution, problem_of, values_in
+from aoilp.models import CapNotes
+from aoilp.solvers import (
+    Certificate,
+    Growth,
+    Solution,
+    assemble_solution,
+    occupation_in,
+    problem_of,
+    values_in,
+)
 
-FORMAT, VERSION = "aoilp solution", 2
+FORMAT, VERSION = "aoilp solution", 3
 _HEADER = "solution.json"
 _FIELDS = (
     *("metric", "discount", "objective", "rates", "maximized", "budgets", "floors", "prices"),
@@ -48,11 +57,16 @@ def save(solution: Solution, path: PathLike, *, time_limit: float | None = None)
             "gain": np.atleast_1d(values_in(solution).gain),
             "relative_values": values_in(solution).relative,
         }
-        newer = {"per": solution.per, "growth": solution.growth and asdict(solution.growth)}
+        newer: dict[str, Any] = {
+            "per": solution.per,
+            "growth": solution.growth and asdict(solution.growth),
+        }
         newer = {name: value for name, value in newer.items() if value is not None}
+        version = 3 if "caps" in about_mdp else 2 if newer or "first_state" in about_mdp else 1
+        newer |= {"caps": dict(solution.caps), "cap_notes": list(cap_notes_of(solution))}
         header = {
             "format": FORMAT,
-            "version": VERSION if newer or "first_state" in about_mdp else 1,
+            "version": version,
             "mdp": about_mdp,
             "solution": {name: getattr(solution, name) for name in _FIELDS} | newer,
             "certificate": asdict(solution.certificate),
@@ -71,7 +85,7 @@ def load(path: PathLike, *, time_limit: float | None = None) -> Solution:
                 archive = Archive(file, str(path))
                 header = archive.json(_HEADER)
                 version = header["version"] if header["format"] == FORMAT else None
-                if version in (1, VERSION):
+                if version in range(1, VERSION + 1):
                     archive.require_room()
                     return _solution(header, archive)
                 if version is not None and not version > VERSION:
@@ -107,7 +121,10 @@ def _solution(header: Mapping[str, Any], arrays: Archive) -> Solution:
     gain = arrays["gain"].astype(np.float64)
     relative = arrays["relative_values"].astype(np.float64, copy=False).reshape(mdp.n_states)
     occupation = checked_floats(arrays["occupation"], mdp.n_pairs)
+    notes = CapNotes(*stored.get("cap_notes", ()))
     solution = assemble_solution(
+        cap_notes=Lazy.of(notes),
+        caps=dict(stored.get("caps", {})),
         rates=Lazy.of(fields.pop("rates")),
         binding=tuple(fields.pop("binding")),
         **fields,
@@ -120,11 +137,16 @@ def _solution(header: Mapping[str, Any], arrays: Archive) -> Solution:
             Values, gain.item() if gain.size == 1 else gain.reshape(mdp.n_states), relative
         ),
     )
-    problem_of(solution)  # checks the criterion, the metrics and the bounds
+    problem = problem_of(solution)  # checks the criterion, the metrics and the bounds
     checks.finite("objective", solution.objective)
     numbers = [*solution.rates.values(), *solution.prices.values(), *header["certificate"].values()]
+    numbers += solution.caps.values()
     if solution.growth:
         numbers += [solution.growth.value, solution.growth.change]
     if not all(isinstance(number, int | float | None) for number in numbers):
         raise ValueError("a result is no number")
-    return solution
+    if not all(isinstance(note, str | None) for note in notes):
+        raise ValueError("a note is no text")
+    if "cap_notes" in stored:
+        return solution
+    return replace(solution, _cap_notes=Lazy(occupation_in, solution).then(problem.cap_notes))

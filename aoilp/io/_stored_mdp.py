@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from aoilp._runtime import checks
 from aoilp._runtime.tolerances import PROBABILITY_SUM
 from aoilp.errors import ModelTooLarge, TimeLimitReached
 from aoilp.io._archive import checked_floats, checked_indices
@@ -19,6 +20,7 @@ from aoilp.mdp import (
     MDP,
     ArrayStates,
     CompactStates,
+    Field,
     Origin,
     Parts,
     Policy,
@@ -58,6 +60,8 @@ def take_apart(mdp: MDP) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
         "legend": origin.legend,
         "fixed_caps": list(origin.fixed_caps),
     }
+    if origin.caps:
+        about["caps"] = [[field.name, list(field.path), cap] for field, cap in origin.caps.items()]
     if stored := isinstance(mdp.states, CompactStates) and mdp.states.stored():
         about, arrays = about | stored[0], arrays | stored[1]
         if "first_state" in about:
@@ -152,6 +156,10 @@ def _origin(about: Mapping[str, Any], arrays: Arrays, parts: Parts) -> Origin:
             "legend": _text(about["legend"]),
             "fixed_caps": tuple(map(_text, about["fixed_caps"])),
         }
+    facts["caps"] = {
+        Field(_text(name), tuple(path)): checks.whole("a cap", cap)
+        for name, path, cap in about.get("caps", ())
+    }
     if "features" in about:
         columns = {
             _text(name): arrays[f"feature_{number}"].reshape(len(parts.states))

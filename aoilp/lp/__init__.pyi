@@ -13,3 +13,14 @@ from ._program import (
     Outcome as Outcome,
     Status as Status,
 )
+from ._scores import (
+    PROBLEM_KEYS as PROBLEM_KEYS,
+    Score as Score,
+    SettledPolicy as SettledPolicy,
+    long_run_rates as long_run_rates,
+    long_run_with_note as long_run_with_note,
+    problem_from as problem_from,
+    score as score,
+    settled as settled,
+    settled_baseline as settled_baseline,
+)

@@ -12,8 +12,8 @@ With E the matrix that sums each state's pairs and a the start distribution, A x
 where y counts the visits to transient states (Kallenberg, Linear Programming and Finite
 Markovian Control Problems). So v holds the values; or the bias, then the gain or gains.
 
-For ratios to a metric t, sum(x) = 1 becomes t x = 1 (Charnes and Cooper). The multichain form gets
-that row too, and a last variable that multiplies a.
+For ratios to a metric t, sum(x) = 1 becomes t x = 1 (Charnes and Cooper). In the multichain form,
+E x becomes E (t x), so that each class counts by its probability (Denardo and Fox).
 """
 
 from dataclasses import dataclass
@@ -53,7 +53,6 @@ class Formulation:
             and the dual far less degenerate, but is wrong under bounds.
         rescale: Bring costs and bounded metrics near 1, where solvers' tolerances are meant to be.
         unit_mass: Let x sum to 1, where otherwise it sums to the horizon.
-        multichain: Use the multichain form even if the MDP does not need it.
     """
 
     def __init__(
@@ -63,14 +62,11 @@ class Formulation:
         everywhere: bool = False,
         rescale: bool = False,
         unit_mass: bool = False,
-        multichain: bool = False,
     ) -> None:
         self.problem, self._everywhere = problem, everywhere
         mdp = problem.mdp
         self.is_average = problem.discount == 1
-        self.is_multichain = self.is_average and (
-            multichain or len(end_components(mdp).numbers) > 1
-        )
+        self.is_multichain = self.is_average and len(end_components(mdp).numbers) > 1
         shrink = horizon(problem.discount) if unit_mass else 1.0
         self._weights = (np.ones(mdp.n_states) if everywhere else mdp.start) / shrink
         self._mass = float(self._weights.sum()) * horizon(problem.discount)
@@ -160,12 +156,8 @@ class Formulation:
         if not self.is_multichain:
             rhs = np.append(zeros, 1.0 if per else self._mass)
             return sparse.vstack([net, total], format="csc"), rhs
-        if not per:
-            both = sparse.block_array([[net, None], [owners, net]], format="csc")
-            return both, np.concatenate([zeros, self._weights])
-        start = sparse.csc_array(-self._weights[:, None])
-        blocks = [[net, None, None], [owners, net, start], [total, None, None]]
-        return sparse.block_array(blocks, format="csc"), np.concatenate([zeros, zeros, [1.0]])
+        both = sparse.block_array([[net, None], [owners * time, net]], format="csc")
+        return both, np.concatenate([zeros, self._weights])
 
     @cached_property
     def _bounds(self) -> tuple[Sparse, Floats]:

@@ -6,7 +6,6 @@ import highspy
 import numpy as np
 
 from aoilp._runtime import watch
-from aoilp._runtime.arrays import Flags
 from aoilp._runtime.tolerances import LP_FEASIBILITY, LP_SMALLEST_ENTRY
 from aoilp.errors import InvalidInput, SolverFailed
 from aoilp.lp._program import Basis, LinearProgram, Outcome, Status
@@ -51,12 +50,11 @@ def solve(program: LinearProgram, solver: str) -> Outcome:
 def solve_with_highs(
     program: LinearProgram,
     basis: Basis | None = None,
-    integer: Flags | None = None,
     options: dict[str, Any] | None = None,
 ) -> Outcome:
     options = options or {}
-    highs = translate(program, integer)
-    is_brief = program.matrix.nnz < _BRIEF and integer is None
+    highs = translate(program)
+    is_brief = program.matrix.nnz < _BRIEF
     if basis is not None:
         highs.setBasis(_translate_basis(program, basis))
         _run(highs, {**_FROM_BASIS, "simplex_iteration_limit": 0}, is_brief)
@@ -65,18 +63,18 @@ def solve_with_highs(
         if not _factored_well(highs):
             return Outcome(Status.FAILED, _NAME)
         options = {"simplex_iteration_limit": highspy.kHighsIInf, **options}
-    elif not is_brief and integer is None:
+    elif not is_brief:
         options = {"solver": "ipm", **options}
     _run(highs, options, is_brief)
     has_failed = _STATUS.get(highs.getModelStatus()) not in (Status.OPTIMAL, Status.STOPPED)
-    if has_failed and basis is None and integer is None:
+    if has_failed and basis is None:
         # Presolve can call a badly scaled LP infeasible.
         highs.clearSolver()
         _run(highs, {"presolve": "off"}, is_brief)
     return _read(highs)
 
 
-def translate(program: LinearProgram, integer: Flags | None = None) -> Any:
+def translate(program: LinearProgram) -> Any:
     highs = highspy.Highs()
     for name, value in {"output_flag": False, **ACCURATE}.items():
         highs.setOptionValue(name, value)
@@ -89,7 +87,7 @@ def translate(program: LinearProgram, integer: Flags | None = None) -> Any:
         *(n_columns, n_rows, matrix.nnz, int(highspy.MatrixFormat.kColwise), int(sense), 0.0),
         *(program.objective, lower, np.full(n_columns, np.inf), row_lower, program.rhs),
         *(matrix.indptr, matrix.indices, matrix.data),
-        np.zeros(n_columns, dtype=np.int32) if integer is None else integer.astype(np.int32),
+        np.zeros(n_columns, dtype=np.int32),
     )
     if status == highspy.HighsStatus.kError:
         raise SolverFailed(

@@ -13,11 +13,12 @@ from functools import cached_property
 import numpy as np
 
 from aoilp._runtime import checks
-from aoilp._runtime.arrays import Floats
+from aoilp._runtime.arrays import Floats, Ints
 from aoilp._runtime.tolerances import EPSILON, SLACK, TINY
-from aoilp.chains import Occupation, checked_per, horizon
+from aoilp.chains import Occupation, checked_per, horizon, occupation_of
 from aoilp.errors import InvalidInput
-from aoilp.mdp import MDP, layout_of
+from aoilp.mdp import MDP, Policy, checked_mdp, layout_of
+from aoilp.models import CapEffect, CapNotes, cap_notes
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,27 @@ class Problem:
         """Return a metric's smallest amount other than 0, the unit for a policy that has none."""
         sizes = np.abs(self.mdp.metrics[metric])
         return float(sizes[sizes > 0].min()) if sizes.any() else 1.0
+
+    def occupation(self, policy: Policy | Ints) -> Occupation:
+        return occupation_of(self.mdp, policy, self.discount, self.per)
+
+    def cap_effects(
+        self, occupation: Occupation, prices: Mapping[str, float] | None = None
+    ) -> list[CapEffect]:
+        """A bounded rate is judged against its limit, or by its worth at ``prices`` if less."""
+        metrics, time = layout_of(self.mdp).metrics, self.time(occupation)
+        judged = dict.fromkeys(filter(None, (self.metric, self.per)), 0.0)
+        paid = occupation.rate(self.cost, in_size=True) * horizon(self.discount)
+        for bound in self.bounds:
+            size = max(occupation.rate(metrics[bound.metric], True), abs(bound.limit) * time)
+            price = (prices or {}).get(bound.metric)
+            judged.setdefault(bound.metric, min(size, paid / price) if price else size)
+        return occupation.cap_effects(self.mdp, self.discount, judged)
+
+    def cap_notes(
+        self, occupation: Occupation, prices: Mapping[str, float] | None = None
+    ) -> CapNotes:
+        return cap_notes(self.cap_effects(occupation, prices))
 
     def rates(self, occupation: Occupation) -> dict[str, float]:
         return occupation.rates(self.mdp, self.per)
@@ -151,9 +173,7 @@ def pose(
     per: str | None = None,
 ) -> Problem:
     """Check the arguments that all of aoilp's optimising functions share."""
-    if not isinstance(mdp, MDP):
-        hint = "; call its build() first" if hasattr(mdp, "build") else ""
-        raise InvalidInput(f"mdp must be an MDP, not a {type(mdp).__name__}{hint}")
+    checked_mdp(mdp)
     factor = checks.criterion(discount, average)
     if minimize is not None and maximize is not None:
         raise InvalidInput("give either minimize or maximize, not both")

@@ -1,30 +1,42 @@
 from ._array_states import ArrayStates as ArrayStates
-from ._caps import (
-    Cap as Cap,
-    cap_warning as cap_warning,
-    caps_reached as caps_reached,
-    likely_cap_parameter as likely_cap_parameter,
+from ._dynamics import (
+    Dynamics as Dynamics,
+    Step as Step,
+    Steps as Steps,
+    listed_steps as listed_steps,
 )
-from ._explore import explore as explore
+from ._endless import EndlessFields as EndlessFields
+from ._explore import explore as explore, explore_within as explore_within
 from ._features import (
     Features as Features,
     StoredFeatures as StoredFeatures,
     features_of as features_of,
 )
+from ._fields import Field as Field, read_fields as read_fields
 from ._labels import distinct as distinct, joined_labels as joined_labels, label as label
 from ._layout import (
     Layout as Layout,
     Origin as Origin,
     Parts as Parts,
+    Unsaved as Unsaved,
     layout_of as layout_of,
     origin_of as origin_of,
 )
-from ._mdp import MDP as MDP, Policy as Policy, amended as amended, metric_of as metric_of
+from ._mdp import (
+    MDP as MDP,
+    Policy as Policy,
+    amended as amended,
+    checked_mdp as checked_mdp,
+    metric_of as metric_of,
+)
+from ._paths import number_at as number_at, replaced as replaced
 from ._policies import (
     actions_at as actions_at,
     deterministic_policy as deterministic_policy,
     policy_for as policy_for,
     randomized_states as randomized_states,
+    rule_of as rule_of,
     unchecked_policy as unchecked_policy,
 )
 from ._states import CompactStates as CompactStates, States as States
+from ._truncation import Caps as Caps, clipped as clipped

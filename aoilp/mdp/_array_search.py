@@ -18,6 +18,7 @@ from aoilp.mdp._array_rows import RowWriter
 from aoilp.mdp._array_rules import NEAR_OVERFLOW, ArrayRules
 from aoilp.mdp._array_states import ArrayStates, StateType
 from aoilp.mdp._arrays import start_distribution
+from aoilp.mdp._endless import EndlessWatch
 from aoilp.mdp._layout import Parts, group_by_state
 from aoilp.mdp._progressions import Progression, longest_progression
 from aoilp.mdp._size_limit import SizeLimit, advice, growth_in, too_many_states
@@ -40,11 +41,12 @@ def search_in_batches(
     actions: Callable[[Any], Any],
     transitions: Callable[[Any, Any], Any],
     limit: SizeLimit,
+    endless: EndlessWatch,
 ) -> Parts:
     state_type, first_rows = _typed(list(start))
     search = _Search(ArrayRules(state_type, actions, transitions), limit)
     search.table.add_all(first_rows)
-    search.run()
+    search.run(endless)
     states = search.states()
     writer = RowWriter(search.rules, search.table, search.pairs, search.transitions)
     for begin in range(0, search.table.count, search.batch_size):
@@ -78,11 +80,14 @@ class _Search:
         self.metrics: set[str] = set()
         self.batch_size, self.has_jumped = _THIN, False
 
-    def run(self) -> None:
+    def run(self, endless: EndlessWatch) -> None:
         table, batches, next_check, deep, large = self.table, 0, 0, _DEEP, _LARGE
         while self.done < table.count:
             self._expand(min(table.count, self.done + self.batch_size))
             batches += 1
+            if table.count >= endless.next_check and self.done < table.count:
+                most = self.limit.tighter(self.limit.max_states, self._fitting())
+                endless.check(table.count, self._state_at, *most)
             if self.done >= next_check or batches % _BATCHES_PER_CHECKPOINT == 0:
                 self._check(batches)
                 next_check = self.done + min(self.done, _OUTCOMES_PER_BATCH)
@@ -97,6 +102,9 @@ class _Search:
             if column.max() >= NEAR_OVERFLOW or column.min() <= -NEAR_OVERFLOW:
                 raise ModelTooLarge(f"the field {name} outgrows NumPy's integers; cap it")
         return ArrayStates(self.rules.type.example, list(rows.T))
+
+    def _state_at(self, number: int) -> Any:
+        return self.rules.type.make(self.table.rows[number].tolist())
 
     def _expand(self, end: int) -> None:
         rules = self.rules

@@ -1,17 +1,22 @@
 """Building an MDP from rules, by visiting every state that some policy reaches."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 from aoilp._runtime import checks, watch
 from aoilp._runtime.tolerances import PROBABILITY_SUM
 from aoilp.errors import InvalidInput
+from aoilp.mdp._dynamics import Dynamics
+from aoilp.mdp._endless import EndlessWatch
 from aoilp.mdp._labels import label
+from aoilp.mdp._layout import Origin, Unsaved
 from aoilp.mdp._mdp import MDP
-from aoilp.mdp._plain_search import hashable, search_state_by_state
+from aoilp.mdp._plain_search import DEFAULT_MAX_STATES, hashable, search_state_by_state
+from aoilp.mdp._pumping import PumpSearch
 from aoilp.mdp._size_limit import SizeLimit
 from aoilp.mdp._tabulate import sorted_by
+from aoilp.mdp._truncation import Caps, clipping
 
 
 def explore(
@@ -49,16 +54,38 @@ def explore(
     >>> explore(1, lambda age: ["idle", "send"], transitions)
     <MDP: 5 states, 10 state-action pairs; metrics cost>
     """
+    dynamics = Dynamics(actions, transitions, checks.switch("vectorized", vectorized))
+    with watch.limited(time_limit):
+        return explore_within({}, start, dynamics, max_states, order, memory_limit)
+
+
+def explore_within(
+    caps: Caps,
+    start: Any,
+    dynamics: Dynamics,
+    max_states: int | None,
+    order: Callable[[Any], Any] | None,
+    memory_limit: float | str | None,
+    bounded: Collection[str] = (),
+) -> MDP:
+    """Explore with each successor clipped to ``caps``. The fields ``bounded`` are known to end."""
     most = None if max_states is None else checks.whole("max_states", max_states)
     limit, weights = SizeLimit(most, memory_limit), _start_weights(start)
-    with watch.limited(time_limit):
-        if checks.switch("vectorized", vectorized):
-            from aoilp.mdp._array_search import search_in_batches
-
-            parts = search_in_batches(weights, actions, transitions, limit)
-        else:
-            parts = search_state_by_state(weights, actions, transitions, limit)
-        return MDP(replace(parts, order=sorted_by(parts.states, order)) if order else parts)
+    transitions = clipping(dynamics.transitions, caps, dynamics.vectorized)
+    exempt = {*bounded, *(field.name for field in caps)}
+    pumps = PumpSearch(replace(dynamics, transitions=transitions))
+    endless = EndlessWatch(pumps.height, list(weights), exempt)
+    search = search_state_by_state
+    if dynamics.vectorized:
+        from aoilp.mdp._array_search import search_in_batches as search
+    with endless.explaining(most or DEFAULT_MAX_STATES):
+        parts = search(weights, dynamics.actions, transitions, limit, endless)
+    origin = Origin(caps=dict(caps), dynamics=Unsaved(dynamics))
+    return MDP(
+        replace(
+            parts, origin=origin, order=sorted_by(parts.states, order) if order else parts.order
+        )
+    )
 
 
 def _start_weights(start: Any) -> dict[Hashable, float]:

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoilp.mdp._labels import label
+from aoilp.mdp._paths import Path
 
 Columns = dict[str, NDArray[Any]]
 
@@ -27,9 +28,13 @@ class Field:
     """One number of a state, found by a ``path`` of places in tuples and names of attributes."""
 
     name: str
-    path: tuple[int | str, ...]
+    path: Path
     category: str | None = None
     is_length: bool = False
+
+    @property
+    def is_number(self) -> bool:
+        return self.category is None and not self.is_length
 
     def of(self, state: Any) -> Any:
         for step in self.path:
@@ -49,9 +54,7 @@ def read_fields(states: Sequence[Any]) -> dict[Field, NDArray[Any]]:
     return dict(found.values())
 
 
-def _fields(
-    name: str, path: tuple[int | str, ...], values: Sequence[Any]
-) -> Iterator[tuple[Field, NDArray[Any]]]:
+def _fields(name: str, path: Path, values: Sequence[Any]) -> Iterator[tuple[Field, NDArray[Any]]]:
     kinds, stem = set(map(type, values)), name or "state"
     if parts := _parts(values, kinds):
         for step, part, inner in parts:
@@ -79,7 +82,7 @@ def _parts(values: Sequence[Any], kinds: set[type]) -> list[tuple[int | str, str
 
 
 def _categories(
-    stem: str, path: tuple[int | str, ...], values: Sequence[Any]
+    stem: str, path: Path, values: Sequence[Any]
 ) -> Iterator[tuple[Field, NDArray[Any]]]:
     try:
         others = {value for value in values if not isinstance(value, _NUMBERS)}

@@ -11,17 +11,37 @@ from numpy.typing import NDArray
 from aoilp._runtime.arrays import Floats, Ints, Sparse, csr_parts, frozen, unsigned
 from aoilp.mdp._labels import label
 from aoilp.mdp._states import States
+from aoilp.mdp._truncation import Caps, clipped
+
+
+@dataclass(frozen=True)
+class Unsaved:
+    """Holds a model's code, which a pickle leaves behind: a local function cannot be pickled."""
+
+    value: Any = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Unsaved, ()
+
+    def __deepcopy__(self, _: object) -> "Unsaved":
+        return self
 
 
 @dataclass(frozen=True)
 class Origin:
     """The model that made an MDP. All but its code outlives it in a saved solution.
 
-    The last six attributes are what the model offers; see `aoilp.models.Model`.
+    The attributes from ``features`` to ``fixed_caps`` are what the model offers; see
+    `aoilp.models.Model`.
 
     Attributes:
         restriction: Set when the MDP leaves out some of its model's policies, so that its optimum
             only bounds the model's.
+        caps: The caps to which aoilp clipped the fields that the rules let grow without end.
+        dynamics: The rules as they were written, if the MDP was explored from any.
+        family: The `aoilp.models.Family` that makes the model with other ``parameters``.
+        named_caps: The parameters that the user has called caps.
+        blueprint: The `aoilp.models.Blueprint` that builds just this MDP, if there is one.
     """
 
     model: Any = None
@@ -34,6 +54,15 @@ class Origin:
     events: Mapping[str, str] = field(default_factory=dict)
     legend: str = ""
     fixed_caps: tuple[str, ...] = ()
+    caps: Caps = field(default_factory=dict)
+    dynamics: Unsaved = Unsaved()
+    family: Unsaved = Unsaved()
+    named_caps: tuple[str, ...] = ()
+    blueprint: Unsaved = Unsaved()
+
+    @property
+    def caps_by_name(self) -> dict[str, int]:
+        return {each.name: cap for each, cap in self.caps.items()}
 
 
 @dataclass(frozen=True)
@@ -101,6 +130,10 @@ class Layout:
     @property
     def numbers(self) -> Ints:
         return self.one_each[:-1]
+
+    def find(self, state: Any) -> int | None:
+        """Return a state's number. A state beyond the caps that aoilp chose counts as at them."""
+        return self.parts.states.find(clipped(state, self.parts.origin.caps))
 
     def pairs_of(self, number: int) -> list[int]:
         return self.pairs[self.first[number] : self.first[number + 1]].tolist()

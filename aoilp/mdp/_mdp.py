@@ -21,7 +21,7 @@ from aoilp._runtime.tolerances import PROBABILITY_SUM
 from aoilp.errors import InvalidInput
 from aoilp.mdp import _arrays, _matrices
 from aoilp.mdp._labels import label
-from aoilp.mdp._layout import Layout, Parts
+from aoilp.mdp._layout import Layout, Parts, Unsaved
 from aoilp.mdp._states import States
 from aoilp.mdp._tabulate import Rule, amounts_of_function, chances_of_rule, chances_state_by_state
 from aoilp.mdp._views import OnDemand
@@ -125,12 +125,17 @@ class MDP:
         if callable(values):
             values = amounts_of_function(self._layout, values)
         checked = _arrays.checked_metric(name, values, self.n_pairs, self._layout.describe)
-        return amended(self, metrics={**self._layout.metrics, name: checked})
+        return self._extended(metrics={**self._layout.metrics, name: checked})
 
     def with_baseline(self, name: str, rule: Rule) -> MDP:
         """Return this MDP with one more baseline; see `Policy.from_rule` for ``rule``."""
         make = partial(Policy.from_rule, rule=rule)
-        return amended(self, baselines={**self._layout.parts.baselines, name: make})
+        return self._extended(baselines={**self._layout.parts.baselines, name: make})
+
+    def _extended(self, **changes: Any) -> MDP:
+        """The model alone would not build the result again."""
+        origin = replace(self._layout.parts.origin, blueprint=Unsaved())
+        return amended(self, origin=origin, **changes)
 
     def __repr__(self) -> str:
         return (
@@ -176,7 +181,7 @@ class Policy:
         return cls(mdp, chances_of_rule(mdp._layout, rule))
 
     def __getitem__(self, state: Any) -> dict[Any, float]:
-        if (number := self.mdp.states.find(state)) is None:
+        if (number := self.mdp._layout.find(state)) is None:
             raise InvalidInput(f"{state!r} is not a state; they look like {self.mdp.states[0]!r}")
         return self.mdp._layout.actions_at(self.probabilities, number)
 
@@ -208,6 +213,15 @@ class Policy:
 def amended(mdp: MDP, **changes: Any) -> MDP:
     """Return an MDP with the same pairs and some other `Parts`."""
     return MDP(replace(mdp._layout.parts, **changes), mdp._layout)
+
+
+def checked_mdp(mdp: object) -> MDP:
+    if not isinstance(mdp, MDP):
+        raise InvalidInput(
+            f"mdp must be an MDP, not a {type(mdp).__name__}; make one of a model with "
+            "aoilp.build(model), or take the mdp of aoilp.solve(model)"
+        )
+    return mdp
 
 
 def metric_of(mdp: MDP, name: object) -> Floats:

@@ -11,11 +11,12 @@ from aoilp._runtime import watch
 from aoilp._runtime.tolerances import NEGATIVE_PROBABILITY
 from aoilp.errors import InvalidInput
 from aoilp.mdp._arrays import from_pairs, no_action
+from aoilp.mdp._endless import EndlessWatch
 from aoilp.mdp._labels import label
 from aoilp.mdp._layout import Parts
 from aoilp.mdp._size_limit import SizeLimit, growth_in, too_many_states
 
-_DEFAULT_MAX_STATES = 500_000
+DEFAULT_MAX_STATES = 500_000
 _STATES_PER_CHECKPOINT = 1024
 # Beyond the MDP's own: a state as a Python object, and a transition on its way into the matrix.
 _BYTES_PER_OBJECT, _BYTES_PER_LISTED_TRANSITION = 200, 32
@@ -26,15 +27,19 @@ def search_state_by_state(
     actions: Callable[[Any], Any],
     transitions: Callable[[Any, Any], Any],
     limit: SizeLimit,
+    endless: EndlessWatch,
 ) -> Parts:
-    search = _Search(limit.max_states or _DEFAULT_MAX_STATES)
+    search = _Search(limit.max_states or DEFAULT_MAX_STATES)
     weights = {search.number(state): chance for state, chance in start.items()}
     for number, state in enumerate(search.states):  # the list grows meanwhile
         if number and number % _STATES_PER_CHECKPOINT == 0:
             search.require_room(number, limit)
             watch.checkpoint(f"Exploring: {len(search.states):,} states")
+        if number and len(search.states) >= endless.next_check:
+            most = limit.tighter(search.max_states, search.states_that_fit(number, limit))
+            endless.check(len(search.states), search.states.__getitem__, *most)
         before = len(search.pair_state)
-        for action in _allowed(state, actions(state)):
+        for action in allowed_actions(state, actions(state)):
             search.add_pair(number, hashable("an action", action), transitions(state, action))
         if len(search.pair_state) == before:
             raise no_action(label(state))
@@ -42,7 +47,7 @@ def search_state_by_state(
     return search.finish(weights)
 
 
-def _allowed(state: Any, answer: Any) -> Iterable[Any]:
+def allowed_actions(state: Any, answer: Any) -> Iterable[Any]:
     if isinstance(answer, dict) and all(isinstance(m, bool | np.bool_) for m in answer.values()):
         return [action for action, is_allowed in answer.items() if is_allowed]
     if isinstance(answer, str) or not isinstance(answer, Iterable):
@@ -108,11 +113,13 @@ class _Search:
         for name, column in self.metrics.items():
             column.append(expected.get(name, 0.0))
 
-    def require_room(self, done: int, limit: SizeLimit) -> None:
+    def states_that_fit(self, done: int, limit: SizeLimit) -> int:
         pairs, transitions = len(self.pair_state) / done, len(self.chances) / done
         own = _BYTES_PER_OBJECT + _BYTES_PER_LISTED_TRANSITION * transitions
-        most = limit.states_that_fit(pairs, transitions, len(self.metrics), own)
-        if len(self.states) > most:
+        return limit.states_that_fit(pairs, transitions, len(self.metrics), own)
+
+    def require_room(self, done: int, limit: SizeLimit) -> None:
+        if len(self.states) > (most := self.states_that_fit(done, limit)):
             raise limit.out_of_memory(most, growth_in(self.states, len(self.states)))
 
     def finish(self, start_weights: Mapping[int, float]) -> Parts:

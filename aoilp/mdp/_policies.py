@@ -8,8 +8,9 @@ import numpy as np
 from aoilp._runtime.arrays import Floats, Ints, frozen
 from aoilp.errors import InvalidInput
 from aoilp.mdp._labels import label
-from aoilp.mdp._layout import layout_of
+from aoilp.mdp._layout import layout_of, origin_of
 from aoilp.mdp._mdp import MDP, Policy
+from aoilp.mdp._tabulate import Rule
 
 
 def unchecked_policy(mdp: MDP, probabilities: Floats) -> Policy:
@@ -34,13 +35,15 @@ def randomized_states(policy: Policy) -> list[int]:
     return layout_of(policy.mdp).randomized_states(policy.probabilities)
 
 
-def policy_for(mdp: MDP, policy: object) -> Policy:
-    """Return ``policy`` bound to ``mdp``, if the two have the same states and actions."""
+def policy_for(mdp: MDP, policy: Any) -> Policy:
+    """Return a policy of ``mdp``, from a `Policy`, a result that has one, or a rule.
+
+    The policy of another MDP must have the same states and actions, or differ only in the caps
+    that aoilp chose.
+    """
+    policy = _unwrapped(policy)
     if not isinstance(policy, Policy):
-        raise InvalidInput(
-            "policy must be a Policy, such as solution.policy, mdp.baselines[name] or "
-            f"Policy.from_rule(mdp, rule), not a {type(policy).__name__}"
-        )
+        return Policy.from_rule(mdp, policy)
     own = policy.mdp
     if own is mdp:
         return policy
@@ -57,10 +60,28 @@ def policy_for(mdp: MDP, policy: object) -> Policy:
         found = [chances.pop(pair, None) for pair in _pair_labels(mdp)]
         if None not in found:
             return unchecked_policy(mdp, np.array(found))
+    if origin_of(own).caps:
+        return Policy.from_rule(mdp, rule_of(policy))
     raise InvalidInput(
         "the policy belongs to an MDP with other states or actions; "
         "use policy.extended_to(mdp) to carry it over"
     )
+
+
+def rule_of(policy: Any) -> Rule:
+    """Return whatever `policy_for` takes as a function of the state."""
+    policy = _unwrapped(policy)
+    return policy.__getitem__ if isinstance(policy, Policy) else policy
+
+
+def _unwrapped(policy: Any) -> Any:
+    policy = policy if callable(policy) else getattr(policy, "policy", policy)
+    if not (isinstance(policy, Policy) or callable(policy)):
+        raise InvalidInput(
+            "policy must be a Solution, a Policy such as mdp.baselines[name], a Rule or a function "
+            f"of the state, not a {type(policy).__name__}"
+        )
+    return policy
 
 
 def _pair_labels(mdp: MDP) -> Iterator[tuple[str, str]]:

@@ -2,7 +2,7 @@
 
 An age that grows by 1 in each slot gives a breadth-first search one new state for each call of the
 rules. Here the states ahead are guessed, and the rules then confirm that each leads to the next.
-That crosses a thin chain quickly, and shows early that a field has no cap.
+That crosses a thin chain quickly.
 """
 
 import warnings

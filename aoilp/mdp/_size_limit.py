@@ -28,6 +28,13 @@ class SizeLimit:
         size += pairs * (_BYTES_PER_PAIR + metrics * _BYTES_PER_AMOUNT)
         return int(min(self._room / size, _MOST_TRANSITIONS / max(transitions, pairs)))
 
+    @staticmethod
+    def tighter(max_states: int | None, fitting: int) -> tuple[int, str]:
+        """Return the most states that a search may list, and the argument that says so."""
+        if max_states is not None and max_states <= fitting:
+            return max_states, "max_states"
+        return fitting, "memory_limit"
+
     def out_of_memory(self, count: int, growth: str) -> ModelTooLarge:
         return ModelTooLarge(
             f"the model has more than {count:,} states, too many to build and solve, since "

@@ -1,14 +1,11 @@
 """`build`: the MDP of any model."""
 
-import inspect
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 from aoilp._runtime import watch
 from aoilp.mdp import MDP
-from aoilp.models._family import Family
-from aoilp.models._members import mdp_of, parameters_of
+from aoilp.models._blueprint import Blueprint
 from aoilp.models._protocol import Builder, Rules
 
 
@@ -27,6 +24,9 @@ def build(
             text such as ``"4GB"``. The default is the memory available.
         time_limit: In seconds.
 
+    Raises:
+        ModelTooLarge: Also if a field grows without end. `solve` takes such a model as it is.
+
     >>> import aoilp
     >>> list(aoilp.build(aoilp.SharedQueue(queue_size=2)).baselines)
     ['zero_wait', 'max_sampling', 'never_sample']
@@ -34,6 +34,4 @@ def build(
     if isinstance(model, MDP):
         return model
     with watch.limited(time_limit):
-        if isinstance(model, type | partial) or inspect.isroutine(model):
-            return Family(model).build({}, memory_limit)
-        return mdp_of(model, type(model).__name__, parameters_of(model) or {}, memory_limit)
+        return Blueprint.of(model, memory_limit).build()

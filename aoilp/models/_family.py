@@ -76,7 +76,10 @@ class Family:
         return self.factory(**{k: self.parameters[k].conformed(value) for k, value in every})
 
     def build(self, given: Mapping[str, Any], memory_limit: float | str | None = None) -> MDP:
-        return members.mdp_of(self.make(given), self.name, self.complete(given), memory_limit)
+        from aoilp.mdp import Unsaved
+
+        facts: dict[str, Any] = {"parameters": self.complete(given), "family": Unsaved(self)}
+        return members.mdp_of(self.make(given), self.name, memory_limit, **facts)
 
     def baseline_names(self, given: Mapping[str, Any]) -> list[str]:
         """Return the baselines that are known without building."""

@@ -7,39 +7,67 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
-from aoilp._runtime import memory
+from aoilp._runtime import checks, memory
 from aoilp.errors import InvalidInput, ModelTooLarge
 
 if TYPE_CHECKING:
-    from aoilp.mdp import MDP, Origin
+    from aoilp.mdp import MDP, Caps, Dynamics, Field, Origin
 
 _RULES = ("start", "actions", "transitions")
 
 
 def mdp_of(
-    model: Any, name: str, parameters: Mapping[str, Any], memory_limit: float | str | None
+    model: Any,
+    name: str,
+    memory_limit: float | str | None,
+    caps: Caps | None = None,
+    following: Callable[[Any], Any] | None = None,
+    **facts: Any,
 ) -> MDP:
-    """Return the model's MDP, with its baselines and all else that it offers."""
+    """Return the model's MDP, with all that the model offers and with ``facts`` of `Origin`.
+
+    Rules are clipped to ``caps``, and keep only the actions that the rule ``following`` takes.
+    """
     from aoilp.mdp import MDP, amended, origin_of
 
-    rules = _baseline_rules(model)
+    rules = baseline_rules(model)
     if isinstance(model, MDP):
         mdp = model
     elif hasattr(model, "build"):
         mdp = _built(model, name, memory_limit)
     else:
-        mdp = _explored(model, name, memory_limit)
+        mdp = _explored(model, name, memory_limit, caps or {}, following)
     origin = origin_of(mdp)
     if origin.model is not model and mdp is not model:
         origin = described(model, origin)
     for baseline, rule in rules.items():
         mdp = mdp.with_baseline(baseline, rule)
-    return amended(mdp, origin=dataclasses.replace(origin, name=name, parameters=parameters))
+    return amended(mdp, origin=dataclasses.replace(origin, name=name, **facts))
 
 
-def _explored(model: Any, name: str, memory_limit: float | str | None) -> MDP:
+def has_rules(model: Any) -> bool:
+    """Say whether aoilp explores the model's rules itself, and so can clip or ask them."""
+    return all(hasattr(model, member) for member in _RULES) and not (
+        hasattr(model, "build") or hasattr(model, "pair_state")
+    )
+
+
+def dynamics_of(model: Any) -> Dynamics:
+    from aoilp.mdp import Dynamics
+
+    is_vectorized = checks.switch("vectorized", getattr(model, "vectorized", False))
+    return Dynamics(model.actions, model.transitions, is_vectorized)
+
+
+def _explored(
+    model: Any,
+    name: str,
+    memory_limit: float | str | None,
+    caps: Caps,
+    following: Callable[[Any], Any] | None,
+) -> MDP:
     """Return the bare MDP of the model's rules."""
-    from aoilp.mdp import explore
+    from aoilp.mdp import explore_within
 
     for member in _RULES:
         if not hasattr(model, member):
@@ -48,20 +76,34 @@ def _explored(model: Any, name: str, memory_limit: float | str | None) -> MDP:
                 "or a method build"
             )
     _require_room(model, name, memory_limit)
-    return explore(
+    dynamics = dynamics_of(model)
+    return explore_within(
+        caps,
         _called(model.start),
-        model.actions,
-        model.transitions,
-        vectorized=getattr(model, "vectorized", False),
-        max_states=getattr(model, "max_states", None),
-        order=_method(model, "order"),
-        memory_limit=memory_limit,
+        dynamics.following(following) if following else dynamics,
+        getattr(model, "max_states", None),
+        _method(model, "order"),
+        memory_limit,
+        _fixed_caps(model),
     )
+
+
+def start_of(model: Any, field: Field) -> int:
+    """Return the greatest magnitude with which a field may start."""
+    from aoilp.mdp import number_at
+
+    start = _called(model.start)
+    states = start if isinstance(start, Mapping) else [start]
+    return max(int(abs(number_at(state, field.path))) for state in states)
+
+
+def _fixed_caps(model: Any) -> tuple[str, ...]:
+    caps = getattr(model, "fixed_caps", ())
+    return (caps,) if isinstance(caps, str) else tuple(map(str, caps))
 
 
 def described(model: Any, origin: Origin) -> Origin:
     """Return ``origin`` with what the model offers. A model that it wraps keeps the rest."""
-    caps = getattr(model, "fixed_caps", ())
     offers = {
         "model": model if origin.model is None else None,
         "features": _method(model, "features"),
@@ -69,7 +111,7 @@ def described(model: Any, origin: Origin) -> Origin:
         "meanings": _phrases(model, "metric_meanings"),
         "events": _phrases(model, "trace_events"),
         "legend": str(getattr(model, "state_legend", "")),
-        "fixed_caps": (caps,) if isinstance(caps, str) else tuple(map(str, caps)),
+        "fixed_caps": _fixed_caps(model),
     }
     offered: dict[str, Any] = {k: v for k, v in offers.items() if v not in (None, "", (), {})}
     return dataclasses.replace(origin, **offered)
@@ -90,7 +132,7 @@ def parameters_of(model: Any) -> dict[str, Any] | None:
 
 
 def baseline_names(model: Any) -> list[str]:
-    return list(dict.fromkeys([*getattr(model, "baseline_names", ()), *_baseline_rules(model)]))
+    return list(dict.fromkeys([*getattr(model, "baseline_names", ()), *baseline_rules(model)]))
 
 
 def bytes_needed(model: Any) -> float | None:
@@ -137,7 +179,7 @@ def _phrases(model: Any, name: str) -> dict[str, str]:
     return {str(metric): str(text) for metric, text in phrases.items()}
 
 
-def _baseline_rules(model: Any) -> Mapping[str, Any]:
+def baseline_rules(model: Any) -> Mapping[str, Any]:
     if hasattr(model, "pair_state"):  # an MDP brings its baselines along
         return {}
     rules = _called(getattr(model, "baselines", {}))

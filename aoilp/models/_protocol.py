@@ -59,7 +59,7 @@ class Model(Protocol):
         metric_meanings: A phrase for each metric, which reports print.
         trace_events: The metrics that a drawn trace marks, each with its legend.
         state_legend: A sentence on how to read a printed state.
-        fixed_caps: The age fields whose cap is part of the problem, and draws no warning.
+        fixed_caps: The fields whose largest value is part of the problem, and draws no warning.
     """
 
     vectorized: bool

@@ -13,10 +13,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from aoilp._runtime import checks
-from aoilp.chains import evaluate
 from aoilp.errors import AoilpError, InvalidInput, TimeLimitReached
+from aoilp.lp import Bound, Problem, score, settled_baseline
 from aoilp.mdp import origin_of
-from aoilp.plots._style import axes_or_new, finished, literal, panels, series
+from aoilp.plots._style import axes_or_new, finished, literal, mark_doubts, panels, series
+from aoilp.solvers import corners_in_doubt
 
 if TYPE_CHECKING:
     from aoilp.simulation import Simulation
@@ -26,7 +27,11 @@ MOST_PANELS = 24
 # Over a wider ratio, a linear axis shows all but the greatest values as 0.
 _WIDEST_LINEAR_RATIO = 1_000
 _FADED = 0.3
-_MISSING = {"infeasible": "no policy meets the bounds", "too_large": "too large to solve"}
+_MISSING = {
+    "infeasible": "no policy meets the bounds",
+    "too_large": "too large to solve",
+    "unsettled": "the optimum does not settle",
+}
 
 Row = Mapping[str, Any]
 
@@ -52,6 +57,8 @@ def frontier(curve: Frontier, ax: Axes | None = None, *, baselines: bool = True)
     if not curve.complete:
         name, style["linestyle"] = f"unfinished: up to {100 * curve.error:.2g}% from {name}", "--"
     ax.plot(curve.rates, curve.objectives, **{**style, "markersize": 3}, label=literal(name))
+    doubtful = corners_in_doubt(curve)
+    mark_doubts(ax, curve.rates[doubtful], curve.objectives[doubtful])
     for number, name in enumerate(curve.mdp.baselines if baselines else (), 1):
         _mark_baseline(ax, curve, name, number)
     rate = f"{'Long-run' if average else 'Discounted'} rate of {curve.metric}"
@@ -65,13 +72,14 @@ def frontier(curve: Frontier, ax: Axes | None = None, *, baselines: bool = True)
 
 def _mark_baseline(ax: Axes, curve: Frontier, name: str, number: int) -> None:
     style = {**series(number), "linestyle": "none", "markersize": 8, "markeredgewidth": 1.5}
-    policy, metric = curve.mdp.baselines[name], curve.objective_metric
-    average = curve.discount is None
+    bounds = (Bound(curve.metric, 1, 0.0),)
+    discount = 1.0 if curve.discount is None else curve.discount
+    problem = Problem(curve.mdp, discount, curve.objective_metric, 1, bounds, curve.per)
     try:
-        found = evaluate(
-            curve.mdp, policy, curve.discount, average=average, metric=metric, per=curve.per
-        )
+        found = score(problem, *settled_baseline(problem, name, grows=False))
         ax.plot(found.rates[curve.metric], found.objective, **style, label=literal(name))
+        if found.cap_warning:
+            mark_doubts(ax, [found.rates[curve.metric]], [found.objective])
     except TimeLimitReached:
         raise
     except AoilpError:
@@ -89,7 +97,8 @@ def sweep(
     """Draw the column ``y`` against the axis ``x`` (by default the first), a line for each policy.
 
     ``where`` fixes other axes, as in ``{"p_success": 0.8}``; those left free multiply the lines.
-    A baseline is faded where it breaks a bound, and a band marks a point that has no optimum.
+    A baseline is faded where it breaks a bound, a ring marks a value that a cap may change, and a
+    band marks a point that has no optimum.
     """
     ax = _sweep_lines(result, ax, x, y, where or {})
     if y == "objective":
@@ -172,6 +181,8 @@ def _policy_line(
     """Draw one policy. Where it breaks a bound it can seem to beat the optimum, so it is faded."""
     if any(row["status"].endswith("_bound") for row in rows):
         name = name.replace("optimal", "best in the restricted model", 1)
+    if all(row["status"] == "unsettled" for row in rows):
+        name += " (does not settle)"
     up = [math.nan if row[y] is None else row[y] for row in rows]
     breaks = [row.get("meets_bounds") is False for row in rows]
     if not all(breaks):
@@ -180,6 +191,9 @@ def _policy_line(
     if any(breaks):
         label = literal(f"{name} (breaks a bound)")
         ax.plot(across, up, **style, alpha=_FADED, markevery=breaks, label=label)
+    notes = ("note",) if y == "objective" else ("note", "rates_note")
+    doubtful = [n for n, row in enumerate(rows) if row[y] is not None and any(map(row.get, notes))]
+    mark_doubts(ax, [across[n] for n in doubtful], [up[n] for n in doubtful])
 
 
 def trace(run: Simulation, ax: Axes | None = None, *, metric: str = "age") -> Axes:

@@ -8,7 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from aoilp._runtime.text import counted
 from aoilp.errors import InvalidInput
-from aoilp.plots._style import axes_or_new, finished, literal, series
+from aoilp.plots._style import axes_or_new, finished, literal, mark_doubts, series
 
 if TYPE_CHECKING:
     from aoilp.fleets import Plan
@@ -27,6 +27,8 @@ def schedule(plan: "Plan", ax: Axes | None = None) -> Axes:
     for place, value in enumerate(results.values()):
         style = {**series(place), "linestyle": "none", "markersize": 6}
         ax.errorbar(value.mean, place, xerr=_margins([value], [1]), capsize=3, **style)
+    if plan.cap_warning:
+        mark_doubts(ax, [plan.estimate.mean], [0])
     names = [_words(name) for name in results]
     names[0] += "" if plan.slots else " (exact)"
     ax.set_yticks(range(len(names)), names)
@@ -56,6 +58,10 @@ def fleet(plans: Iterable["Plan"], ax: Axes | None = None) -> Axes:
         means = [value.mean / count for value, count in zip(found, counts, strict=True)]
         ax.errorbar(counts, means, _margins(found, counts), label=_words(name), **series(place))
         drawn = drawn + means
+    doubtful = [plan for plan in given if plan.cap_warning]
+    mark_doubts(
+        ax, [len(p.mdps) for p in doubtful], [p.estimate.mean / len(p.mdps) for p in doubtful]
+    )
     if _is_wide(sizes):
         ax.set_xscale("log")
     else:

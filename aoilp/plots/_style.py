@@ -21,6 +21,7 @@ _SERIES: list[dict[str, Any]] = [
     {"color": "#E69F00", "marker": "v", "linestyle": (0, (3, 1, 1, 1, 1, 1))},
     {"color": "#56B4E9", "marker": "+", "linestyle": (0, (1, 3))},
 ]
+_DOUBT = "a cap may change this value"
 # A legend leaves out labels that begin with an underscore. This goes before it until `finished`.
 _GUARD = "\N{ZERO WIDTH SPACE}"
 
@@ -30,6 +31,14 @@ def series(number: int) -> dict[str, Any]:
     lap, place = divmod(number, len(_SERIES))
     marker = _SERIES[(place + lap) % len(_SERIES)]["marker"]
     return {"linewidth": 1.3, **_SERIES[place], "marker": marker}
+
+
+def mark_doubts(ax: Axes, across: Any, up: Any) -> None:
+    """Ring the points whose value a cap may change."""
+    if len(across):
+        is_named = _DOUBT in ax.get_legend_handles_labels()[1]
+        style: dict[str, Any] = {"color": "#B00020", "markerfacecolor": "none", "markersize": 11}
+        ax.plot(across, up, "o", **style, zorder=2.5, label=None if is_named else _DOUBT)
 
 
 def literal(text: object) -> str:

@@ -30,6 +30,7 @@ class Rule:
         loss: By how much that is worse than the optimum, as a share of the optimum. Where the
             optimum is 0, it is the plain difference.
         rates: Its exact rate of every metric.
+        cap_warning: Why a cap on some field may change its objective or the optimum, or None.
     """
 
     def __init__(
@@ -44,6 +45,7 @@ class Rule:
         loss: float | None = None,
         rates: Mapping[str, float] | None = None,
         summary: str = "",
+        cap_warning: str | None = None,
     ) -> None:
         """The constructor is private: ``is_whole`` names every feature, ``summary`` its worth."""
         conditions = [node.condition for _, node in nodes_of(tree) if isinstance(node, Split)]
@@ -54,6 +56,7 @@ class Rule:
         self.leaves = len(leaves_of(tree))
         self.features = tuple(name for name in is_whole if name in read)
         self.objective, self.loss, self.rates = objective, loss, rates
+        self.cap_warning = cap_warning
         self._features_of = features_of
         self._program = Program(
             tree,
@@ -88,7 +91,8 @@ class Rule:
             file.write(text)
 
     def __repr__(self) -> str:
-        return "\n".join([f"Rule: {printable(self._program.summary)}", *listing_of(self)])
+        lines = [f"Rule: {printable(self._program.summary)}", *listing_of(self)]
+        return "\n".join(lines + wrap(self.cap_warning or "", _NARROWEST_TERMINAL))
 
     def _repr_html_(self) -> str:
         return f"<pre>{escape(repr(self))}</pre>"

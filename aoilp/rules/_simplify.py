@@ -3,6 +3,7 @@
 from aoilp._runtime import checks, watch
 from aoilp._runtime.text import counted, criterion_text
 from aoilp.errors import Infeasible, SolverFailed
+from aoilp.models import cap_warning
 from aoilp.rules._cells import is_whole
 from aoilp.rules._fallbacks import fallbacks_of
 from aoilp.rules._optimum import Optimum
@@ -82,6 +83,7 @@ def _rule(space: RuleSpace, trial: Trial, optimum: Optimum) -> Rule:
     tree = space.in_plain_terms(trial.tree)
     fallbacks, inputs = fallbacks_of(space, tree)
     kinds = {name: is_whole(column) for name, column in space.cells.table.items()}
+    effects = space.problem.cap_effects(trial.occupation)
     return Rule(
         _with_actions_of_mdp(space, tree),
         space.problem.mdp.actions,
@@ -92,6 +94,7 @@ def _rule(space: RuleSpace, trial: Trial, optimum: Optimum) -> Rule:
         loss=optimum.loss(trial.occupation),
         rates=trial.rates,
         summary=_summary(optimum, trial),
+        cap_warning=optimum.solution.cap_warning or cap_warning(effects, "The rule spends"),
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats, Ints
-from aoilp.chains import Occupation, horizon, occupation_of
+from aoilp.chains import Occupation, horizon
 from aoilp.errors import SolverFailed, TimeLimitReached
 from aoilp.lp import Problem
 from aoilp.mdp import Policy, deterministic_policy, features_of, unchecked_policy
@@ -133,7 +133,7 @@ class RuleSpace:
         watch.checkpoint()
         self.work += problem.mdp.n_states // _STATES_PER_REACHED + _WORK_OF_A_CALL
         try:
-            occupation = occupation_of(problem.mdp, policy, problem.discount)
+            occupation = problem.occupation(policy)
         except TimeLimitReached:
             raise
         except SolverFailed:

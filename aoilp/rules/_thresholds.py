@@ -15,7 +15,7 @@ from scipy.optimize import brentq
 from aoilp._runtime import checks, watch
 from aoilp._runtime.arrays import Flags, Floats, Ints
 from aoilp._runtime.tolerances import COUNTS_AS_OPTIMAL, SHIFT_ACCURACY
-from aoilp.chains import Occupation, occupation_of
+from aoilp.chains import Occupation
 from aoilp.errors import InvalidInput, SolverFailed
 from aoilp.mdp import MDP, Policy, features_of, label
 from aoilp.rules._cells import Table, numeric
@@ -137,9 +137,7 @@ class _Search:
             watch.checkpoint()
             moved = np.clip(nearest + shift, *room)
             policy = self.lines.policy_at(moved, is_set, alternatives)
-            return _Found(moved, is_set, policy), occupation_of(
-                problem.mdp, policy, problem.discount
-            )
+            return _Found(moved, is_set, policy), problem.occupation(policy)
 
         def miss(shift: float, metric: str) -> float:
             return problem.rates(shifted(shift)[1])[metric] - solution.rates[metric]

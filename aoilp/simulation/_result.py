@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 
 from aoilp._runtime.arrays import Floats, Ints
 from aoilp._runtime.display import html_table
+from aoilp._runtime.lazy import Lazy
 from aoilp._runtime.text import counted
 from aoilp.mdp import MDP, features_of, layout_of, origin_of
+from aoilp.models import CapNotes
 from aoilp.simulation._intervals import Estimate
 
 
@@ -39,6 +41,12 @@ class Simulation:
     settled: bool
     _mdp: MDP
     _pairs: Ints
+    _cap_notes: Lazy[CapNotes]
+
+    @property
+    def cap_warning(self) -> str | None:
+        """Why a cap on some field may change these estimates, or None."""
+        return self._cap_notes().warning
 
     @cached_property
     def states(self) -> list[Any]:
@@ -64,13 +72,14 @@ class Simulation:
         lines = [
             f"  {k}: {e.mean:.6g} ({e.low:.6g} to {e.high:.6g})" for k, e in self.estimates.items()
         ]
-        return "\n".join([self._title(), *lines])
+        return "\n".join([self._title(), *lines, *(f"  {n}" for n in self._cap_notes() if n)])
 
     def _repr_html_(self) -> str:
         rows = [
             (name, *(f"{value:.6g}" for value in (e.mean, e.low, e.high)))
             for name, e in self.estimates.items()
         ]
+        rows += [("Note", note) for note in self._cap_notes() if note]
         return html_table(self._title(), rows, (f"Per {self.per or 'slot'}", "Mean", "From", "To"))
 
     def _title(self) -> str:

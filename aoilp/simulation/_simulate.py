@@ -1,16 +1,19 @@
 """`simulate`: running a policy in batches of slots, and estimating each metric's rate."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from aoilp._runtime import checks, watch
 from aoilp._runtime.arrays import Floats, Ints, frozen
-from aoilp.errors import InvalidInput
-from aoilp.mdp import MDP, Policy, layout_of, metric_of, origin_of, policy_for
-from aoilp.models import Simulator
+from aoilp._runtime.lazy import Lazy
+from aoilp.chains import Evaluation, judged_metrics, occupation_of
+from aoilp.errors import InvalidInput, SolverFailed
+from aoilp.mdp import MDP, Policy, checked_mdp, layout_of, metric_of, origin_of, policy_for
+from aoilp.models import CapNotes, Simulator, caps_of
 from aoilp.simulation._intervals import BATCHES, Estimate, batch_means
 from aoilp.simulation._missed import MissedEvents
 from aoilp.simulation._result import Simulation
@@ -21,7 +24,7 @@ _SLOTS_PER_STEP = 1 << 15
 
 def simulate(
     mdp: MDP,
-    policy: Policy,
+    policy: Policy | Evaluation | Callable[[Any], Any],
     slots: int = 1_000_000,
     *,
     seed: int = 0,
@@ -37,6 +40,8 @@ def simulate(
     and is not counted. The trace begins at the start.
 
     Args:
+        policy: A `Solution`, which brings its ``per``; a `Policy`; a `Rule`; or a function of the
+            state.
         confidence: The level of the intervals.
         per: Estimate ratios to this metric, in place of rates per slot.
 
@@ -46,19 +51,19 @@ def simulate(
     >>> round(heads.mean, 2), round(heads.high - heads.low, 2)
     (0.5, 0.0)
     """
-    if not isinstance(mdp, MDP):
-        raise InvalidInput(f"mdp must be an MDP, such as aoilp.build(model), not {mdp!r:.60}")
+    judged = dict.fromkeys(judged_metrics(checked_mdp(mdp), policy), 0.0)
+    per = per or (policy.per if isinstance(policy, Evaluation) else None)
     slots, seed = checks.whole("slots", slots, least=BATCHES), checks.whole("seed", seed, least=0)
     confidence = checks.fraction("confidence", confidence)
     trace_slots = min(checks.whole("trace_slots", trace_slots), slots)
     if per is not None and metric_of(mdp, per).min() < 0:
         raise InvalidInput(f"per must name a metric that is never negative, and {per!r} is")
-    policy = policy_for(mdp, policy)
     with watch.limited(time_limit):
+        policy = policy_for(mdp, policy)
         walk, offered = Walk(policy, seed), origin_of(mdp).simulator
         # One run of a model's own simulator would show only one of several recurrent classes.
         own = offered(policy, seed) if offered and walk.n_classes == 1 else None
-        run = _Run(mdp, own or walk, walk)
+        run = _Run(mdp, own or walk, walk, by_class=per is not None and walk.n_classes > 1)
         trace, pairs = run.step(trace_slots)
         run.simulator.restart()
         settled = own is not None or walk.settle(slots)
@@ -66,13 +71,28 @@ def simulate(
         estimates = {name: run.estimate(name, per, confidence, settled) for name in trace}
     trace = {name: frozen(amounts.astype(np.float64)) for name, amounts in trace.items()}
     facts = (per, walk.n_classes, own is not None, settled)
-    return Simulation(slots, seed, confidence, estimates, trace, *facts, mdp, pairs)
+    notes = Lazy(_cap_notes, policy, judged)
+    return Simulation(slots, seed, confidence, estimates, trace, *facts, mdp, pairs, notes)
+
+
+def _cap_notes(policy: Policy, judged: Mapping[str, float]) -> CapNotes:
+    """A run is too short to show a steep penalty at a cap, so the exact long run is examined."""
+    if not caps_of(policy.mdp):
+        return CapNotes()
+    try:
+        return occupation_of(policy.mdp, policy, 1.0).cap_notes(policy.mdp, 1.0, judged)
+    except SolverFailed as error:
+        return CapNotes(f"Whether a cap changes these estimates is not known, as {error}.")
 
 
 class _Run:
-    """The totals of each batch, and how often each pair was taken."""
+    """The totals of each batch, in all or ``by_class``, and how often each pair was taken."""
 
-    def __init__(self, mdp: MDP, simulator: Simulator, walk: Walk) -> None:
+    def __init__(self, mdp: MDP, simulator: Simulator, walk: Walk, by_class: bool) -> None:
+        self._class_of: Ints | None = None
+        if by_class:
+            self._class_of = np.zeros(mdp.n_pairs, dtype=np.int64)
+            self._class_of[walk.chain.pairs] = np.maximum(walk.classes[walk.chain.owners], 0)
         self.simulator, self._walk, self._metrics = simulator, walk, layout_of(mdp).metrics
         self._visits = np.zeros(mdp.n_pairs, dtype=np.int64)
         self._sums: dict[str | None, Floats] = {}
@@ -87,24 +107,32 @@ class _Run:
 
     def measure(self, slots: int) -> None:
         ends = [batch * slots // BATCHES for batch in range(-1, BATCHES + 1)]
-        sums = {name: np.zeros(BATCHES + 1) for name in self._metrics}
+        groups = 1 if self._class_of is None else self._walk.n_classes
+        sums = {name: np.zeros((BATCHES + 1, groups)) for name in (*self._metrics, None)}
         for batch in range(BATCHES + 1):
             for done in range(ends[batch], ends[batch + 1], _SLOTS_PER_STEP):
                 watch.checkpoint(f"Simulating: {done - ends[0]:,} of {slots - ends[0]:,} slots")
                 amounts, pairs = self.step(min(_SLOTS_PER_STEP, ends[batch + 1] - done))
                 np.add.at(self._visits, pairs, 1)
-                for name, column in amounts.items():
-                    sums[name][batch] += column.sum()
-        self._sums = {name: totals[1:] for name, totals in sums.items()}
-        self._sums[None] = np.diff(ends[1:]).astype(np.float64)
+                if self._class_of is None:
+                    sums[None][batch] += len(pairs)
+                    for name, column in amounts.items():
+                        sums[name][batch] += column.sum()
+                    continue
+                classes = self._class_of[pairs]
+                for key, totals in sums.items():
+                    totals[batch] += np.bincount(classes, amounts[key] if key else None, groups)
+        is_seen = sums[None][1:].any(axis=0)
+        self._sums = {name: totals[1:, is_seen] for name, totals in sums.items()}
 
     def estimate(self, name: str, per: str | None, confidence: float, settled: bool) -> Estimate:
-        sums, lengths = self._sums[name], self._sums[per]
-        if not lengths.any():
+        if not self._sums[per].any(axis=0).all():
             raise InvalidInput(
-                f"the run had no {per} at all, so there are no ratios to it; run more slots, or "
-                "choose a policy under which it has a rate above 0"
+                f"the run had no {per} at all, or none in one of its recurrent classes, so there "
+                "are no ratios to it; run more slots, or choose a policy under which it has a rate "
+                "above 0"
             )
+        sums, lengths = _pooled(self._sums[name], self._sums[per], self._sums[None])
         mean, (low, high) = float(sums.sum() / lengths.sum()), self._range(name)
         if per is not None:
             low, high = 0.0 if low >= 0 else -math.inf, 0.0 if high <= 0 else math.inf
@@ -132,3 +160,16 @@ class _Run:
     @cached_property
     def _missed(self) -> MissedEvents:
         return MissedEvents(self._walk, self._visits[self._walk.chain.pairs])
+
+
+def _pooled(sums: Floats, lengths: Floats, slots: Floats) -> tuple[Floats, Floats]:
+    """Return totals and lengths by batch, whose ratio is the mean of the classes' ratios.
+
+    Each argument has a column for each class. A class counts by its share of the slots, and its
+    ratio's error enters by the delta method.
+    """
+    if sums.shape[1] == 1:
+        return sums[:, 0], lengths[:, 0]
+    ratios, paces = sums.sum(0) / lengths.sum(0), lengths.sum(0) / slots.sum(0)
+    totals = ratios * slots + (sums - ratios * lengths) / paces
+    return paces.min() * totals.sum(axis=1), paces.min() * slots.sum(axis=1)

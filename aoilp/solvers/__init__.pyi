@@ -1,5 +1,9 @@
 from ._certificate import Certificate as Certificate
-from ._frontier import Frontier as Frontier, frontier as frontier
+from ._frontier import (
+    Frontier as Frontier,
+    corners_in_doubt as corners_in_doubt,
+    frontier as frontier,
+)
 from ._live_lp import LiveLP as LiveLP, formulate as formulate
 from ._policy_iteration import PolicyIteration as PolicyIteration
 from ._residuals import advantages as advantages, best_pairs as best_pairs
@@ -9,7 +13,9 @@ from ._solution import (
     assemble_solution as assemble_solution,
     occupation_in as occupation_in,
     problem_of as problem_of,
+    remarks_on_caps as remarks_on_caps,
     scale_of as scale_of,
     values_in as values_in,
 )
 from ._solve import solve as solve, solve_problem as solve_problem
+from ._truncated import solve_model as solve_model

@@ -1,7 +1,7 @@
 """One solve: each method finds a draft, and every draft goes through the same certification."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -15,12 +15,11 @@ from aoilp.chains import (
     Values,
     chain_of,
     horizon,
-    lazy_values,
     occupation_of,
     occupation_on,
     too_large,
 )
-from aoilp.errors import NoStationaryPolicy, SolverFailed, TimeLimitReached
+from aoilp.errors import SolverFailed, TimeLimitReached
 from aoilp.lp import Point, Problem
 from aoilp.mdp import Policy, deterministic_policy
 from aoilp.solvers._certificate import Certificate, Proof
@@ -28,8 +27,9 @@ from aoilp.solvers._column_generation import ColumnGeneration, proven_bound
 from aoilp.solvers._infeasible import explain
 from aoilp.solvers._policy_iteration import PolicyIteration
 from aoilp.solvers._recovery import Recovery, candidates
-from aoilp.solvers._solution import Solution, assemble_solution, scale_of, uncertified
+from aoilp.solvers._solution import Solution, lazy_parts, scale_of, uncertified
 from aoilp.solvers._stationary_search import StationarySearch
+from aoilp.solvers._steering import with_one_class
 
 
 class CertifiedSolver:
@@ -136,14 +136,11 @@ class CertifiedSolver:
         if not found and len(mixture.parts) > 1 and problem.discount == 1:
             if mixture.value - lower > tolerance * scale:
                 raise self.failure()
-            search = StationarySearch(problem, mixture.value, scale, tolerance)
-            try:
-                policy = search.run(self.iteration.choice)
-                if not (found := self._first_certified(proof, [(policy, mixture.multipliers)])):
-                    raise search.failure(proven=False)
-            except NoStationaryPolicy as error:
+            search = StationarySearch(problem, mixture, tolerance)
+            if not (found := self._first_certified(proof, search.policies())):
+                error = search.failure()
                 error.best = self.best
-                raise
+                raise error
         if not found:
             raise self.failure()
         self._by_mixture = found
@@ -153,8 +150,10 @@ class CertifiedSolver:
         self, proof: Proof, attempts: Iterable[tuple[Policy, Floats]]
     ) -> Solution | None:
         for policy, slopes in attempts:
-            chain = chain_of(self.problem.mdp, policy)
             try:
+                if per := self.problem.per:  # the proof of a ratio is for one recurrent class
+                    policy = with_one_class(policy, self.problem.mdp.metrics[per])
+                chain = chain_of(self.problem.mdp, policy)
                 occupation = occupation_on(chain, self.problem.discount)
             except TimeLimitReached:
                 raise
@@ -208,14 +207,12 @@ class CertifiedSolver:
             if excess > -BINDING:
                 prices[bound.metric] += float(price) * horizon(problem.discount)
                 binding[bound.metric] = None
-        values = lazy_values(policy, problem.metric, problem.discount, problem.per)
+        parts = lazy_parts(problem, policy, occupation, prices)
         if not problem.is_priced and self.iteration.has_values:
-            values = Lazy(self.iteration.values.scaled, problem.sign)
-        return assemble_solution(
-            policy=policy,
-            metric=problem.metric,
+            parts["_values"] = Lazy(self.iteration.values.scaled, problem.sign)
+        return Solution(
+            **parts,
             discount=problem.discount if problem.discount < 1 else None,
-            per=problem.per,
             objective=min(max(objective, certificate.lower), certificate.upper),
             maximized=problem.sign < 0,
             budgets={bound.metric: bound.limit for bound in problem.bounds if bound.sign > 0},
@@ -224,11 +221,4 @@ class CertifiedSolver:
             binding=tuple(binding),
             certificate=certificate,
             method="accelerated",
-            values=values,
-            occupation=occupation,
-            rates=Lazy(_rates, occupation, problem),
         )
-
-
-def _rates(occupation: Lazy[Occupation], problem: Problem) -> Mapping[str, float]:
-    return problem.rates(occupation())

@@ -136,7 +136,7 @@ class CornerSearch:
 
     def _current(self, slope: float, least: float) -> Corner:
         problem, choice, (bound,) = self._problem, self._iteration.choice, self._problem.bounds
-        occupation = occupation_on(self._iteration.reached(), problem.discount)
+        occupation = occupation_on(self._iteration.reached(), problem.discount, problem.per)
         return Corner(
             use=bound.sign * problem.rate(occupation, bound.metric),
             cost=problem.sign * problem.rate(occupation, problem.metric),

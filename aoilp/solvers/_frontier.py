@@ -1,7 +1,7 @@
 """The exact trade-off between the objective and one metric's rate."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,15 +9,25 @@ import numpy as np
 from aoilp._runtime import checks, watch
 from aoilp._runtime.arrays import Floats, Ints, frozen
 from aoilp._runtime.display import html_table
+from aoilp._runtime.lazy import Lazy
 from aoilp._runtime.text import counted, criterion_text
-from aoilp._runtime.tolerances import DEFAULT_FRONTIER_ERROR
-from aoilp.chains import horizon
-from aoilp.errors import InvalidInput, TimeLimitReached
-from aoilp.lp import Bound, pose
-from aoilp.mdp import MDP, Policy, deterministic_policy
+from aoilp._runtime.tolerances import DEFAULT_FRONTIER_ERROR, DEFAULT_GAP
+from aoilp.chains import end_components, horizon
+from aoilp.errors import Infeasible, InvalidInput, NoStationaryPolicy, TimeLimitReached
+from aoilp.lp import Bound, Problem, pose
+from aoilp.mdp import MDP, Policy, deterministic_policy, origin_of
+from aoilp.models import Blueprint, DoesNotSettle, caps_text
+from aoilp.solvers._corner_doubts import CornerDoubts, corner_doubts
 from aoilp.solvers._corners import CornerSearch
+from aoilp.solvers._infeasible import best_rate
+from aoilp.solvers._semi_markov import Uniformization
+from aoilp.solvers._solution import Solution
+from aoilp.solvers._solve import solve_problem
+from aoilp.solvers._truncated import solve_model
 
 _MOST_SHOWN = 12
+# For a model without caps: the bounds to settle, as shares of the way from the tightest.
+_SHARES_OF_THE_RANGE = (0.5, 0.1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -47,18 +57,27 @@ class Frontier:
     error: float = 0.0
     complete: bool = True
     per: str | None = None
+    _doubts: Lazy[CornerDoubts] = field(default_factory=lambda: Lazy.of(CornerDoubts()))
+
+    @property
+    def cap_warning(self) -> str | None:
+        """Which corners a cap on some field may change, or None."""
+        return self._doubts().warning
 
     @property
     def prices(self) -> Floats:
         """The price of the bound between each corner and the next."""
         return np.abs(np.diff(self.objectives) / np.diff(self.rates))
 
-    def __repr__(self) -> str:
+    def _title(self) -> str:
         return (
             f"Frontier: {counted(len(self.rates), 'corner')}, {self.metric} {self.rates[0]:.6g} to "
             f"{self.rates[-1]:.6g}, {criterion_text(self.discount)} {self.objective_metric} "
             f"{self.objectives[0]:.9g} to {self.objectives[-1]:.9g}"
         ) + ("" if self.complete else f"; cut short, with a relative error of {self.error:.1e}")
+
+    def __repr__(self) -> str:
+        return "\n  ".join(filter(None, (self._title(), self.cap_warning)))
 
     def _repr_html_(self) -> str:
         shown = np.unique(np.linspace(0, len(self.rates) - 1, _MOST_SHOWN).round().astype(int))
@@ -66,8 +85,13 @@ class Frontier:
         return html_table(repr(self), rows, ("Corner", self.metric, self.objective_metric))
 
 
+def corners_in_doubt(curve: Frontier) -> list[int]:
+    """Return the numbers, from 0, of the corners that a cap may change."""
+    return list(curve._doubts().corners)
+
+
 def frontier(
-    mdp: MDP,
+    mdp: MDP | Any,
     metric: str,
     discount: float | None = None,
     *,
@@ -84,33 +108,99 @@ def frontier(
     It runs from the tightest bound that can be met to the unconstrained optimum. Straight lines
     between the corners are within ``tolerance`` of it, relatively. Once both ends are known, the
     time limit or Ctrl-C returns the curve so far, with ``complete`` False.
+
+    A model may stand in place of the MDP. If its rules have no cap, the curve may have no end. It
+    then covers the rates at which the caps that aoilp chose change nothing.
     """
-    problem = pose(mdp, discount, average, minimize, maximize, per=per)
-    if checks.one_of("metric", metric, mdp.metrics) == problem.metric:
-        raise InvalidInput(f"{metric} is the objective; name another metric to trade against it")
-    sign = -1 if checks.switch("floor", floor) else 1
-    problem = replace(problem, bounds=(Bound(metric, sign, 0.0),))
+    sign, accuracy = (
+        -1 if checks.switch("floor", floor) else 1,
+        checks.fraction("tolerance", tolerance),
+    )
+
+    def posed(mdp: MDP) -> Problem:
+        problem = pose(mdp, discount, average, minimize, maximize, per=per)
+        if checks.one_of("metric", metric, mdp.metrics) == problem.metric:
+            raise InvalidInput(
+                f"{metric} is the objective; name another metric to trade against it"
+            )
+        return replace(problem, bounds=(Bound(metric, sign, 0.0),))
+
     with watch.limited(time_limit):
-        search = CornerSearch(problem, checks.fraction("tolerance", tolerance))
-        try:
-            search.refine()
-            complete = True
-        except (TimeLimitReached, KeyboardInterrupt):
-            complete = False
-    corners = search.corners()[::sign]
+        if isinstance(mdp, MDP):
+            return _traced(posed(mdp), accuracy)
+        built = Blueprint.of(mdp).build_with_caps()
+        if not built[0].caps:
+            return _traced(posed(built[1]), accuracy)
+        curve = _traced(posed(_capped_for_frontier(built, posed)), accuracy)
+    return _without_doubts(curve)
+
+
+def _traced(problem: Problem, tolerance: float) -> Frontier:
+    mdp, (bound,), searched = problem.mdp, problem.bounds, problem
+    if problem.per and len((components := end_components(mdp)).numbers) > 1:
+        searched = Uniformization(problem, components).problem
+    search = CornerSearch(searched, tolerance)
+    try:
+        search.refine()
+        complete = True
+    except (TimeLimitReached, KeyboardInterrupt):
+        complete = False
+    corners = search.corners()[:: bound.sign]
     factor = problem.sign * horizon(problem.discount)
+    rates = frozen(np.array([bound.sign * corner.use for corner in corners]) + 0.0)
+    policies = _Policies(mdp, search.base, [corner.changes for corner in corners])
     return Frontier(
         mdp=mdp,
-        metric=metric,
+        metric=bound.metric,
         objective_metric=problem.metric,
-        discount=None if average else problem.discount,
-        rates=frozen(np.array([sign * corner.use for corner in corners]) + 0.0),
+        discount=problem.discount if problem.discount < 1 else None,
+        rates=rates,
         objectives=frozen(np.array([factor * corner.cost for corner in corners]) + 0.0),
-        policies=_Policies(mdp, search.base, [corner.changes for corner in corners]),
+        policies=policies,
         error=search.error,
         complete=complete,
         per=problem.per,
+        _doubts=Lazy(corner_doubts, problem, policies, rates),
     )
+
+
+def _capped_for_frontier(built: tuple[Blueprint, MDP], posed: Callable[[MDP], Problem]) -> MDP:
+    """Return an MDP whose caps suit the free optimum, and if they can a tight bound too."""
+
+    def optimum(bounds: tuple[Bound, ...], first: MDP) -> Solution:
+        def solver(mdp: MDP) -> Solution:
+            return solve_problem(replace(posed(mdp), bounds=bounds))
+
+        return solve_model(
+            (replace(built[0], caps=origin_of(first).caps), first), solver, DEFAULT_GAP
+        )
+
+    best = optimum((), built[1])
+    problem = posed(best.mdp)
+    (bound,) = problem.bounds
+    loosest, tightest = best.rates[bound.metric], best_rate(problem, bound)
+    for share in _SHARES_OF_THE_RANGE:
+        try:
+            limit = tightest + share * (loosest - tightest)
+            best = optimum((replace(bound, limit=limit),), best.mdp)
+        except (DoesNotSettle, Infeasible, NoStationaryPolicy):
+            break
+    return best.mdp
+
+
+def _without_doubts(curve: Frontier) -> Frontier:
+    """Drop the corners at either end that only the caps make."""
+    sure = np.setdiff1d(np.arange(len(curve.rates)), corners_in_doubt(curve))
+    if len(sure) in (0, len(curve.rates)) or sure[-1] - sure[0] >= len(sure):
+        return curve
+    kept = slice(sure[0], sure[-1] + 1)
+    warning = (
+        f"The curve is given for {curve.metric} from {curve.rates[sure[0]]:.6g} to "
+        f"{curve.rates[sure[-1]]:.6g}, with {caps_text(origin_of(curve.mdp).caps_by_name)}. Beyond "
+        "that it depends on the caps; solve under a bound there, and aoilp raises them."
+    )
+    parts = {name: getattr(curve, name)[kept] for name in ("rates", "objectives", "policies")}
+    return replace(curve, **parts, _doubts=Lazy.of(CornerDoubts((), warning)))
 
 
 class _Policies(Sequence[Policy]):

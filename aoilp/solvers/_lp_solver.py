@@ -65,8 +65,6 @@ class LPSolver:
         mdp, choice = solve.problem.mdp, solve.iteration.choice
         anchors = np.zeros(int(formulation.is_average), dtype=int)
         if formulation.is_multichain:
-            if solve.problem.per:
-                raise SolverFailed("no basis is known for the multichain LP of a ratio")
             chain = chain_of(mdp, choice, everywhere=True)
             anchors = chain.states[LongRun(chain.matrix).anchors]
         # Each priced bound brings one more pair into the basis: the most used of those not chosen.

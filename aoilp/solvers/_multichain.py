@@ -10,12 +10,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Flags, Floats, Ints
 from aoilp._runtime.tolerances import PLATEAU, PLATEAU_LOSS, STEERING_ACCURACY
-from aoilp.chains import EndComponents, bare_mdp, collapsed, leaving
+from aoilp.chains import EndComponents, collapsed, leaving, within_states
 from aoilp.mdp import MDP
 from aoilp.solvers._bellman import Accuracy
 from aoilp.solvers._residuals import best_pairs
@@ -80,15 +79,13 @@ class MultichainSolver:
         """Set the choices within one component; return its gain and a bound below that."""
         watch.checkpoint("Solving each end component")
         pairs = self._inside[self._starts[number] : self._starts[number + 1]]
-        states, owners = np.unique(self._mdp.pair_state[pairs], return_inverse=True)
         if number not in self._solvers:
-            start = (np.arange(len(states)) == 0).astype(float)
-            part = bare_mdp(owners, _within(self._mdp, pairs, states), start)
-            self._solvers[number] = UnichainSolver(part, 1.0)
+            self._solvers[number] = UnichainSolver(within_states(self._mdp, pairs), 1.0)
         solver, own = self._solvers[number], cost[pairs]
         solver.solve(own, accuracy)
         lower = solver.bounds(own, accuracy.goal(solver.at.gain) / 2).lower
-        choice[states] = pairs[solver.at.choice]
+        chosen = pairs[solver.at.choice]
+        choice[self._mdp.pair_state[chosen]] = chosen
         return solver.at.gain, max(lower, float(own.min()))
 
     def _following(self, stopping: UnichainSolver, choice: Ints) -> Ints:
@@ -104,12 +101,6 @@ class MultichainSolver:
         pairs = np.flatnonzero(self._is_inside & is_steered[mdp.pair_state])
         choice[is_steered] = steer(mdp, is_steered, pairs, np.ones(len(pairs)))
         return choice
-
-
-def _within(mdp: MDP, pairs: Ints, states: Ints) -> sparse.csr_array:
-    rows = mdp.transitions[pairs]
-    columns = np.searchsorted(states, rows.indices).astype(np.int32)
-    return sparse.csr_array((rows.data, columns, rows.indptr), shape=(len(pairs), len(states)))
 
 
 def _payments(mdp: MDP, paid: Floats) -> Floats:

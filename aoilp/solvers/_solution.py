@@ -9,9 +9,10 @@ from aoilp._runtime.arrays import Floats, frozen
 from aoilp._runtime.display import html_table
 from aoilp._runtime.lazy import Lazy
 from aoilp._runtime.text import counted, rates_text
-from aoilp.chains import Evaluation, Occupation, Values, horizon
+from aoilp.chains import Evaluation, Occupation, Values, horizon, lazy_values
 from aoilp.lp import Problem, pose
-from aoilp.mdp import MDP, cap_warning, origin_of
+from aoilp.mdp import MDP, Policy, origin_of
+from aoilp.models import CapNotes, cap_remarks
 from aoilp.solvers._certificate import Certificate
 
 
@@ -20,7 +21,7 @@ class Growth:
     """How `grow` ended: evidence that a cap no longer matters, and no proof.
 
     Attributes:
-        parameter: The parameter that was raised.
+        parameter: The parameter that was raised last.
         value: Its value in the solution.
         change: The greatest relative change, of the objective or a bounded rate, in the last step.
     """
@@ -124,13 +125,17 @@ class Solution(Evaluation):
         if self.restriction:
             side = "a lower" if self.maximized else "an upper"
             yield f"under {self.restriction}: only {side} bound on the full model's optimum"
-        if growth := self.growth:
-            yield (
-                f"{growth.parameter} raised to {growth.value}, where the last step changed the "
-                f"result by {growth.change:.0e}: evidence that it is enough, not a proof"
-            )
-        elif warning := cap_warning(self.mdp, (used := self._occupation()).pairs, used.weights):
-            yield warning
+        yield from remarks_on_caps(self)
+
+
+def remarks_on_caps(solution: Solution) -> Iterator[str]:
+    notes = solution._cap_notes()
+    if (growth := solution.growth) and not solution.caps and not notes.warning:
+        yield (
+            f"The result settled with {growth.parameter} raised to {growth.value:,}. That is "
+            "evidence, not proof."
+        )
+    yield from cap_remarks(solution.caps, notes)
 
 
 def assemble_solution(
@@ -138,9 +143,33 @@ def assemble_solution(
     rates: Lazy[Mapping[str, float]],
     values: Lazy[Values],
     occupation: Lazy[Occupation],
+    cap_notes: Lazy[CapNotes],
     **fields: Any,
 ) -> Solution:
-    return Solution(_rates=rates, _values=values, _occupation=occupation, **fields)
+    lazy: dict[str, Any] = {"_rates": rates, "_values": values, "_occupation": occupation}
+    return Solution(**lazy, _cap_notes=cap_notes, **fields)
+
+
+def lazy_parts(
+    problem: Problem, policy: Policy, occupation: Lazy[Occupation], prices: Mapping[str, float]
+) -> dict[str, Any]:
+    """Return the fields of a `Solution` that follow from its policy."""
+    return {
+        "policy": policy,
+        "metric": problem.metric,
+        "per": problem.per,
+        "caps": origin_of(problem.mdp).caps_by_name,
+        "_occupation": occupation,
+        "_rates": occupation.then(problem.rates),
+        "_cap_notes": occupation.then(problem.cap_notes, prices),
+        "_values": lazy_values(policy, problem.metric, problem.discount, problem.per),
+    }
+
+
+def carried_over(found: Solution, problem: Problem, policy: Policy) -> Solution:
+    """Return the solution of an equivalent problem as one of ``problem``, with ``policy``."""
+    occupation = Lazy(problem.occupation, policy)
+    return replace(found, **lazy_parts(problem, policy, occupation, found.prices))
 
 
 def values_in(solution: Solution) -> Values:

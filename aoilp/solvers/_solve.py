@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 from aoilp._runtime import checks, watch
 from aoilp._runtime.tolerances import DEFAULT_GAP, LEAST_GAP
-from aoilp.chains import Values
+from aoilp.chains import Values, end_components
 from aoilp.errors import (
     InvalidInput,
     ModelTooLarge,
@@ -17,10 +19,13 @@ from aoilp.errors import (
 )
 from aoilp.lp import BACKENDS, Problem, load_backend, pose
 from aoilp.mdp import MDP, layout_of, randomized_states
+from aoilp.models import Blueprint
 from aoilp.solvers._certified_solver import CertifiedSolver
 from aoilp.solvers._lp_solver import LPSolver, require_memory
 from aoilp.solvers._opi import OptimisticPolicyIteration
+from aoilp.solvers._semi_markov import Uniformization, by_end_components
 from aoilp.solvers._solution import Solution, occupation_in
+from aoilp.solvers._truncated import solve_model
 
 METHODS = ("auto", "dual", "primal", "opi", "accelerated")
 
@@ -31,7 +36,7 @@ _COLD_ENTRIES = 500_000
 
 
 def solve(
-    mdp: MDP,
+    mdp: MDP | Any,
     discount: float | None = None,
     *,
     average: bool = False,
@@ -51,6 +56,9 @@ def solve(
     """Return an optimal stationary policy of ``mdp``, with a certificate.
 
     Args:
+        mdp: An MDP, or a model. If its rules let an integer field grow without end, aoilp caps
+            that field, and raises the cap until the result settles. The certificate is then about
+            the result's ``mdp``, which has the result's ``caps``.
         discount: At least 0 and below 1; 0.99 unless ``average`` is set.
         average: Optimise the long-run mean.
         minimize: The metric to minimise; ``cost`` by default.
@@ -70,42 +78,72 @@ def solve(
     Raises:
         Infeasible: If no policy meets the bounds.
         SolverFailed: If the tolerance is not reached. Its ``best`` is the best policy found.
+            Also if the optimum of a model without caps does not settle; ``best`` is then None.
 
     >>> import aoilp
     >>> best = aoilp.solve(aoilp.SharedQueue().build(), budgets={"expensive": 0.004})
     >>> round(best.objective, 4), round(best.prices["expensive"])
     (442.9112, 28509)
     """
-    return solve_problem(
-        pose(mdp, discount, average, minimize, maximize, budgets, floors, per),
+    solver_of = partial(
+        solve_problem,
         method=method,
         backend=backend,
         solver=solver,
         warm_start=warm_start,
         tolerance=tolerance,
-        time_limit=time_limit,
         max_iterations=max_iterations,
     )
 
+    def solve_mdp(mdp: MDP) -> Solution:
+        return solver_of(pose(mdp, discount, average, minimize, maximize, budgets, floors, per))
 
-def solve_problem(
+    with watch.limited(time_limit):
+        if isinstance(mdp, MDP):
+            return solve_mdp(mdp)
+        checks.criterion(discount, average)  # before a long build
+        gap = checks.fraction("tolerance", tolerance)
+        return solve_model(Blueprint.of(mdp).build_with_caps(), solve_mdp, gap)
+
+
+def solve_problem(problem: Problem, *, tolerance: float = DEFAULT_GAP, **how: Any) -> Solution:
+    """``how`` are the arguments of `solve` that choose the method."""
+    gap = checks.fraction("tolerance", tolerance)
+
+    def solver(problem: Problem, share: float) -> Solution:
+        return _solve_directly(problem, share * gap, **how)
+
+    if not problem.per:
+        return solver(problem, 1.0)
+    components = end_components(problem.mdp)
+    is_uniformizable = Uniformization.applies(problem, components)
+    if len(components.numbers) == 1:
+        try:
+            return solver(problem, 1.0)
+        except NoStationaryPolicy:  # there may be one with several recurrent classes
+            if not is_uniformizable:
+                raise
+    elif not (is_uniformizable or problem.bounds):
+        return by_end_components(problem, components, solver)
+    return Uniformization(problem, components).solve(solver)
+
+
+def _solve_directly(
     problem: Problem,
-    *,
+    tolerance: float,
     method: str = "auto",
     backend: str = "highs",
     solver: str | None = None,
     warm_start: bool = True,
-    tolerance: float = DEFAULT_GAP,
-    time_limit: float | None = None,
     max_iterations: int = 1_000_000,
 ) -> Solution:
     checks.one_of("method", method, METHODS)
     checks.one_of("backend", backend, BACKENDS)
     is_warm = checks.switch("warm_start", warm_start) and backend == "highs"
     max_iterations = checks.whole("max_iterations", max_iterations)
-    attempt = CertifiedSolver(problem, checks.fraction("tolerance", tolerance))
+    attempt = CertifiedSolver(problem, tolerance)
 
-    with watch.limited(time_limit), _keeping_best(attempt):
+    with _keeping_best(attempt):
         if method in ("opi", "accelerated"):
             if backend != "highs" or solver is not None:
                 raise InvalidInput(

@@ -5,7 +5,7 @@ import numpy as np
 from aoilp._runtime.arrays import Flags, Floats, Ints
 from aoilp._runtime.tolerances import STEERING_ACCURACY
 from aoilp.chains import LongRun, Occupation, chain_of, collapsed
-from aoilp.mdp import MDP, amended
+from aoilp.mdp import MDP, Policy, amended, unchecked_policy
 from aoilp.solvers._bellman import Accuracy
 from aoilp.solvers._unichain import UnichainSolver
 
@@ -16,6 +16,24 @@ def steer(mdp: MDP, is_steered: Flags, pairs: Ints, tolls: Floats) -> Ints:
     solver = UnichainSolver(collapsed(mdp, places, pairs, np.zeros(1, dtype=int)), 1.0)
     solver.solve(np.pad(tolls, (0, 2)), Accuracy(STEERING_ACCURACY, 1.0))
     return pairs[solver.at.choice[1:-1]]
+
+
+def with_one_class(policy: Policy, time: Floats) -> Policy:
+    """Keep the recurrent class that takes the most ``time``, and lead all other states there.
+
+    The MDP has one end component, so every state can get there.
+    """
+    mdp, chain = policy.mdp, chain_of(policy.mdp, policy)
+    long_run = LongRun(chain.matrix, stakes=chain.stakes)
+    if len(long_run.sizes) == 1:
+        return policy
+    kept = (long_run.endings(chain.start) * long_run.class_means(chain.expected(time))).argmax()
+    is_steered = np.ones(mdp.n_states, dtype=bool)
+    is_steered[chain.states[long_run.classes == kept]] = False
+    pairs = np.flatnonzero(is_steered[mdp.pair_state])
+    probabilities = policy.probabilities * ~is_steered[mdp.pair_state]
+    probabilities[steer(mdp, is_steered, pairs, np.ones(len(pairs)))] = 1.0
+    return unchecked_policy(mdp, probabilities)
 
 
 def tour(mdp: MDP, stops: Ints, tolls: Floats) -> Occupation | None:

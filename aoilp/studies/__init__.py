@@ -1,4 +1,4 @@
-"""Work made of many solves: comparisons, cross-checks, sweeps and the paper."""
+"""Work made of many solves: cross-checks, growing caps and sweeps."""
 
 import lazy_loader
 

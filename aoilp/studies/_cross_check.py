@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 
 from aoilp.errors import NoStationaryPolicy, SolverFailed, TimeLimitReached
-from aoilp.lp import BACKENDS, METHODS, load_backend
+from aoilp.lp import BACKENDS, METHODS, load_backend, problem_from
 from aoilp.mdp import MDP
 from aoilp.solvers import scale_of, solve
-from aoilp.studies._comparison import problem_from
 
 
 @dataclass(frozen=True)

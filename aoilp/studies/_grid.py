@@ -11,7 +11,7 @@ from typing import Any
 from aoilp._runtime import checks, watch
 from aoilp._runtime.tolerances import DEFAULT_GAP
 from aoilp.errors import InvalidInput
-from aoilp.io import BOUNDS, encode
+from aoilp.io import BOUNDS, encode, what_grows
 from aoilp.models import Family
 from aoilp.studies._sweep_point import OWN_COLUMNS, SweepPoint
 
@@ -33,9 +33,7 @@ class Grid:
             if not isinstance(options.get(kind, {}), Mapping):
                 raise InvalidInput(f"{kind} must map metrics to rates, as in {{'sent': 0.1}}")
         self._family, self._axes, self._options = family, axes, dict(options)
-        self._grow = self._options.pop("grow", None)
-        if self._grow is not None:
-            self._grow = checks.as_known("parameter to grow", self._grow, family.parameters)
+        self._options["grow"] = what_grows(options.get("grow", False), family) or None
         self.size = math.prod(map(len, axes.values()))
         for number in self._checked_numbers():
             watch.checkpoint()
@@ -60,7 +58,7 @@ class Grid:
             for metric, limit in sorted(options[kind].items()):
                 fixed[f"{kind[:-1]}.{metric}"] = checks.finite(f"the bound on {metric}", limit)
         settings = chosen | {k: v for k, v in fixed.items() if v is not None and k not in chosen}
-        return SweepPoint(number, self._family, parameters, options, settings, self._grow)
+        return SweepPoint(number, self._family, parameters, options, settings)
 
     def identity(self) -> str:
         """Return a digest of all that decides the results. Stored files depend on this recipe."""
@@ -74,8 +72,8 @@ class Grid:
             options.get("maximize") or [options.get("minimize", "cost")],
             options.get("tolerance", DEFAULT_GAP),
         ]
-        if options.get("per") or self._grow:
-            facts.append([options.get("per"), self._grow])
+        if options.get("per") or options["grow"]:
+            facts.append([options.get("per"), options["grow"]])
         return hashlib.sha256(json.dumps(facts, sort_keys=True).encode() + code).hexdigest()[:12]
 
     def _checked_numbers(self) -> Iterator[int]:

@@ -1,105 +1,75 @@
-"""Raising a model's cap until it no longer matters."""
+"""Raising the caps in a model's rules until they no longer matter."""
 
-import math
 from collections.abc import Mapping
-from functools import partial
-from numbers import Real
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
+from aoilp import solvers
 from aoilp._runtime import checks, watch
-from aoilp._runtime.tolerances import DEFAULT_GAP, GROWTH_SETTLED, GROWTH_SETTLED_PER_GAP
-from aoilp.errors import (
-    Infeasible,
-    InvalidInput,
-    ModelTooLarge,
-    NoStationaryPolicy,
-    SolverFailed,
-    TimeLimitReached,
-)
+from aoilp._runtime.tolerances import DEFAULT_GAP
+from aoilp.errors import InvalidInput
 from aoilp.io import SOLVE_KEYS, with_known_metrics
+from aoilp.lp import PROBLEM_KEYS, problem_from
 from aoilp.mdp import MDP
-from aoilp.models import Family
-from aoilp.solvers import Solution, solve
-from aoilp.studies._growth_history import History, Outcome
+from aoilp.models import Blueprint, Family, size_of
+from aoilp.solvers import Solution, solve_model
+
+_NOT_FOR_EACH_SOLVE = ("grow", "memory_limit", "time_limit")
 
 
 def grow(
     model: Any,
-    parameter: str,
+    parameter: str | None = None,
     discount: float | None = None,
     *,
     memory_limit: float | str | None = None,
     **options: Any,
 ) -> Solution:
-    """Solve at rising values of a parameter, until the objective and the bounded rates settle.
+    """Solve at rising caps, until the objective and the bounded rates settle.
 
-    The solution's ``growth`` has the value used and the last change. That is evidence that the cap
-    no longer matters, and not a proof.
+    The solution's ``caps`` and ``growth`` tell how far they rose. That is evidence that the caps no
+    longer matter, and not a proof. Its ``cap_warning`` tells of any doubt that is left.
 
     Args:
-        model: A model object or class. The parameter begins at its value there.
-        parameter: The name of the cap, such as ``"max_age"``.
+        model: A model object or class. Each cap begins at its value there.
+        parameter: The one cap to raise, such as ``"max_age"``. By default aoilp finds the
+            parameters that are caps, and raises each that matters.
         memory_limit: As for `build`.
         options: As for `solve`. A ``time_limit`` holds for all steps together.
 
     Raises:
         SolverFailed: If the result does not settle.
-        Infeasible: If no policy meets the bounds, however large the value.
+        Infeasible: If no policy meets the bounds, however high the caps.
     """
     for name in options:
         checks.one_of("option", name, [key for key in SOLVE_KEYS if key != "grow"])
-    return grow_family(
-        Family(model), {}, parameter, {"discount": discount, **options}, memory_limit
-    )
+    options |= {"discount": discount, "grow": True if parameter is None else parameter}
+    with watch.limited(options.get("time_limit")):
+        if parameter is None:
+            blueprint = Blueprint.of(model, memory_limit)
+        else:
+            blueprint = Blueprint.in_family(Family(model), {}, memory_limit)
+        return solve_as_asked(first_build(blueprint, options), options)
 
 
-def grow_family(
-    family: Family,
-    parameters: Mapping[str, Any],
-    name: str,
-    options: Mapping[str, Any],
-    memory_limit: float | str | None = None,
-) -> Solution:
-    name = checks.as_known("parameter", name, family.parameters)
-    first = family.complete(parameters)[name]
-    if isinstance(first, bool) or not isinstance(first, Real) or not 0 < float(first) < math.inf:
-        raise InvalidInput(f"{name} is {first!r}; to grow it, begin at a number above 0")
-    given = {
-        k: v for k, v in options.items() if v is not None and k not in ("memory_limit", "grow")
-    }
-    tolerance = checks.fraction("tolerance", given.get("tolerance", DEFAULT_GAP))
-    history = History(name, max(GROWTH_SETTLED, GROWTH_SETTLED_PER_GAP * tolerance))
-    value: Any = int(first) if isinstance(first, int | np.integer) else float(first)
-    with watch.limited(given.pop("time_limit", None)):
-        while True:
-            try:
-                with watch.stage(partial("Solving at {} {:,}".format, name, value)):
-                    mdp = family.build({**parameters, name: value}, memory_limit)
-                    outcome = _outcome(mdp, with_known_metrics(given, mdp))
-            except TimeLimitReached as error:
-                raise TimeLimitReached(history.unsettled(str(error))) from None
-            except (ModelTooLarge, SolverFailed, InvalidInput, OverflowError) as error:
-                if not history.steps:
-                    raise
-                if history.is_quiet:
-                    return history.result()
-                raise SolverFailed(history.unsettled(f"at {value:,}, {error}")) from error
-            history.add(value, mdp, outcome)
-            del mdp, outcome
-            if history.has_settled:
-                return history.result()
-            if history.is_hopeless:
-                raise SolverFailed(
-                    history.unsettled("the uncapped model may have no finite optimum")
-                )
-            value = history.next_value()
+def first_build(blueprint: Blueprint, options: Mapping[str, Any]) -> tuple[Blueprint, MDP]:
+    """Build a model at its first caps. ``options`` are the keys of a scenario's [solve]."""
+    checks.criterion(options.get("discount"), options.get("average") or False)
+    if not isinstance(named := options.get("grow"), bool | None):
+        name = checks.as_known("parameter", named, blueprint.parameters)
+        if not size_of(first := blueprint.parameters[name]):
+            raise InvalidInput(f"{name} is {first!r}; to grow it, begin at a number above 0")
+        blueprint = replace(blueprint, named_caps=(name,))
+    return blueprint.build_with_caps()
 
 
-def _outcome(mdp: MDP, options: Mapping[str, Any]) -> Outcome:
-    """Too low a cap can itself be what rules a policy out."""
-    try:
-        return solve(mdp, **options)
-    except (Infeasible, NoStationaryPolicy) as refusal:
-        return refusal
+def solve_as_asked(built: tuple[Blueprint, MDP], options: Mapping[str, Any]) -> Solution:
+    given = {k: v for k, v in options.items() if v is not None and k not in _NOT_FOR_EACH_SOLVE}
+    gap = checks.fraction("tolerance", given.get("tolerance", DEFAULT_GAP))
+
+    def solver(mdp: MDP) -> Solution:
+        problem = problem_from(mdp, with_known_metrics(given, mdp))
+        how = {key: value for key, value in given.items() if key not in PROBLEM_KEYS}
+        return solvers.solve_problem(problem, **how)
+
+    return solve_model(built, solver, gap, grows=bool(options.get("grow")))

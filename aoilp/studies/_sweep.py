@@ -68,6 +68,7 @@ def _shown(row: Row | None) -> str:
         return row["status"] if row else ""
     remarks = [row["status"].replace("_", " ")] * (row["status"] != "ok")
     remarks += ["breaks a bound"] * (row.get("meets_bounds") is False)
+    remarks += ["may depend on a cap"] * bool(row.get("note"))
     return f"{row['objective']:.7g}" + "".join(f" ({remark})" for remark in remarks)
 
 
@@ -92,8 +93,8 @@ def sweep(
         workers: The number of local processes; by default one for each core.
         scheduler: The address of a Dask scheduler, to run on its workers instead.
         memory_limit: For all local workers together, or on a cluster for each point.
-        options: As for `solve`. A ``time_limit`` holds for each point. With ``grow``, the name of
-            a parameter that caps the model, each point is solved as `grow` solves it.
+        options: As for `solve`. A ``time_limit`` holds for each point. With ``grow``, which is
+            True or the name of a cap, each point is solved as `grow` solves it.
     """
     family = Family(model)
     for name in options:

@@ -34,9 +34,9 @@ VERSION = 1
 _TAG = re.compile(r"aoilp(\d+)-(\w+)-(\w{8})")
 _FIRST, _LAST = (
     ("policy", "objective", "status"),
-    ("meets_bounds", "states", "gap", "note", "point"),
+    ("meets_bounds", "states", "gap", "note", "rates_note", "point"),
 )
-_TEXT = ("policy", "status", "note")
+_TEXT = ("policy", "status", "note", "rates_note")
 
 
 def columns_of(settings: Iterable[str], rows: Iterable[Row]) -> list[str]:

@@ -1,19 +1,18 @@
 """Solving one point of a sweep, and making its rows. A point can travel to a worker."""
 
 import pickle
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from aoilp._runtime import watch
 from aoilp.errors import Infeasible, ModelTooLarge, SolverFailed
 from aoilp.io import with_known_metrics
-from aoilp.lp import Problem
-from aoilp.mdp import Policy
-from aoilp.models import Family
-from aoilp.solvers import Solution, solve
-from aoilp.studies._comparison import long_run_rates, problem_from, score
-from aoilp.studies._grow import grow_family
+from aoilp.lp import Problem, Score, long_run_with_note, problem_from, score, settled_baseline
+from aoilp.mdp import MDP, Policy, origin_of
+from aoilp.models import Blueprint, DoesNotSettle, Family, caps_of, size_of
+from aoilp.studies._grow import first_build, solve_as_asked
 
 Row = dict[str, Any]
 
@@ -22,9 +21,14 @@ OPTIMAL = "optimal"
 RETRIED = ("too_large", "failed")
 OWN_COLUMNS = (
     *("point", "policy", "objective", "status", "states"),
-    *("gap", "meets_bounds", "note", "sweep"),
+    *("gap", "meets_bounds", "note", "rates_note", "sweep"),
 )
-_STATUS = {Infeasible: "infeasible", ModelTooLarge: "too_large", MemoryError: "too_large"}
+_STATUS = {
+    Infeasible: "infeasible",
+    ModelTooLarge: "too_large",
+    MemoryError: "too_large",
+    DoesNotSettle: "unsettled",
+}
 _VERDICTS = (Infeasible, ModelTooLarge, MemoryError, SolverFailed)
 # For a model that offers no estimate of its size.
 _GUESSED_BYTES = 5e8
@@ -40,12 +44,11 @@ class SweepPoint:
     parameters: Mapping[str, Any]
     options: Mapping[str, Any]
     settings: Mapping[str, Any]
-    grow: str | None = None
 
     def bytes_needed(self) -> float:
         with self.family.blamed():
             model = self.family.bytes_needed(self.parameters)
-        if model is None or self.grow:
+        if model is None or self.options.get("grow"):
             return _GUESSED_BYTES
         is_lp = self.options.get("method") in ("dual", "primal")
         return model * (1 + is_lp * _LP_BYTES_PER_MODEL_BYTE)
@@ -64,15 +67,15 @@ class SweepPoint:
     def run(self) -> list[Row]:
         with self.family.blamed(), watch.limited(self.options.get("time_limit")):
             try:
-                best = None
-                if self.grow:
-                    best = grow_family(self.family, self.parameters, self.grow, self.options)
-                mdp = best.mdp if best else self.family.build(self.parameters)
+                built = first_build(Blueprint.in_family(self.family, self.parameters), self.options)
             except _VERDICTS as error:
                 return self.failed(error)
-            options = with_known_metrics(self.options, mdp)
-            problem = problem_from(mdp, options)
-            return [self._row(problem, name, options, best) for name in (OPTIMAL, *mdp.baselines)]
+            first = built[1]
+            problem = problem_from(first, with_known_metrics(self.options, first))
+            rows = [self._row(OPTIMAL, problem, partial(self._optimal, built, problem))]
+            for name in first.baselines:
+                rows.append(self._row(name, problem, partial(self._baseline, name, problem)))
+            return rows
 
     def failed(self, error: Exception) -> list[Row]:
         names = (OPTIMAL, *self.family.baseline_names(self.parameters))
@@ -81,31 +84,41 @@ class SweepPoint:
     def _bare(self, policy: str) -> Row:
         return {**self.settings, "policy": policy, "objective": None, "point": self.number}
 
-    def _row(
-        self, problem: Problem, name: str, options: Mapping[str, Any], best: Solution | None
-    ) -> Row:
-        mdp = problem.mdp
-        row = self._bare(name) | {"status": "ok", "states": mdp.n_states}
-        if best and best.growth:
-            row[f"grown_{self.grow}"] = best.growth.value
+    def _row(self, name: str, problem: Problem, cells: Callable[[], Row]) -> Row:
+        row = self._bare(name) | {"status": "ok", "states": problem.mdp.n_states}
         try:
-            if name != OPTIMAL:
-                return row | self._measures(problem, mdp.baselines[name])
-            best = best or solve(mdp, **options)
-            row |= self._measures(problem, best.policy)
+            return row | cells()
         except _VERDICTS as error:
             return row | _verdict(error)
+
+    def _optimal(self, built: tuple[Blueprint, MDP], problem: Problem) -> Row:
+        best = solve_as_asked(built, self.options)
+        row = self._cells(
+            problem, best.policy, Score(best.objective, best.rates, True, best.cap_warning)
+        )
         if best.restriction:
             row["status"] = "lower_bound" if best.maximized else "upper_bound"
         prices = {f"price_{metric}": price for metric, price in best.prices.items()}
         return row | prices | {"gap": best.certificate.gap}
 
-    def _measures(self, problem: Problem, policy: Policy) -> Row:
-        result, taken = score(problem, policy), {*self.settings, *OWN_COLUMNS}
-        row: Row = {"objective": result.objective}
+    def _baseline(self, name: str, problem: Problem) -> Row:
+        policy, doubt = settled_baseline(problem, name, bool(self.options.get("grow")))
+        return self._cells(problem, policy, score(problem, policy, doubt))
+
+    def _cells(self, problem: Problem, policy: Policy, result: Score) -> Row:
+        taken, origin = {*self.settings, *OWN_COLUMNS}, origin_of(policy.mdp)
+        row: Row = {"objective": result.objective, "states": policy.mdp.n_states}
+        row |= {f"cap_{field}": cap for field, cap in origin.caps_by_name.items()}
+        for name, value in origin.parameters.items():
+            if name in origin.named_caps or size_of(value) != size_of(self.parameters[name]):
+                row[f"grown_{name}"] = size_of(value)
         row |= {f"rate_{k}" if k in taken else k: rate for k, rate in result.rates.items()}
-        long_run = result.rates if problem.discount == 1 else long_run_rates(policy, problem.per)
+        long_run, rates_note = result.rates, None
+        if problem.discount < 1 or (caps_of(policy.mdp) and not result.cap_warning):
+            long_run, rates_note = long_run_with_note(policy, problem.per)
         row |= {f"long_run_{metric}": rate for metric, rate in long_run.items()}
+        if result.cap_warning or rates_note:
+            row["note" if result.cap_warning else "rates_note"] = result.cap_warning or rates_note
         return row | ({"meets_bounds": result.meets_bounds} if problem.bounds else {})
 
 

@@ -82,3 +82,21 @@ def test_ages_of_never_sample(paper):
 def test_a_policy_of_another_mdp_is_refused(paper, small):
     with pytest.raises(aoilp.InvalidInput, match="other states"):
         aoilp.evaluate(paper, small.baselines["zero_wait"])
+
+
+def test_a_solution_brings_its_criterion_and_a_rule_is_a_policy(small):
+    best = aoilp.solve(small, average=True, minimize="age")
+    assert aoilp.evaluate(small, best).objective == pytest.approx(best.objective)
+    discounted = aoilp.evaluate(small, best.policy, metric="age")
+    assert (discounted.discount, aoilp.evaluate(small, best, 0.99).objective) == (
+        0.99,
+        discounted.objective,
+    )
+    rule = aoilp.simplify(best, 2)
+    for policy in (rule, lambda state: rule(state)):
+        assert aoilp.evaluate(small, policy, average=True).rates == pytest.approx(rule.rates)
+        assert aoilp.steady_state(small, policy).rates == pytest.approx(rule.rates)
+        run = aoilp.simulate(small, policy, 100_000).estimates["age"]
+        assert run.low < rule.objective < run.high
+    with pytest.raises(aoilp.InvalidInput, match="policy must be a Solution"):
+        aoilp.evaluate(small, "zero_wait")

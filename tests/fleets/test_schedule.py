@@ -263,7 +263,7 @@ def test_the_seed_fixes_the_estimate():
     [
         ([], {}, "mdps is empty"),
         (THREE[0], {}, "must be a list"),
-        ([aoilp.SharedQueue()], {}, "source 0 must be an MDP, not a SharedQueue"),
+        ([THREE[0], 7], {}, "source 1 must be an MDP or a model, not a int"),
         (THREE, {"limits": {"send": 1}}, "did you mean 'sent'"),
         (THREE, {"limits": {"sent": "1"}}, "the limit on sent must be a finite number"),
         (THREE, {"limits": 1}, "limits must map metrics"),

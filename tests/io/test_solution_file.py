@@ -132,10 +132,10 @@ def test_foreign_files(tmp_path):
 def test_a_newer_file(tmp_path):
     def newer(name, content):
         return (
-            json.dumps({**json.loads(content), "version": 3}) if name.endswith("json") else content
+            json.dumps({**json.loads(content), "version": 4}) if name.endswith("json") else content
         )
 
-    with pytest.raises(aoilp.InvalidInput, match="version 3, newer"):
+    with pytest.raises(aoilp.InvalidInput, match="version 4, newer"):
         aoilp.load(rewritten(tmp_path / "s.npz", newer))
 
 
@@ -173,6 +173,14 @@ def test_a_file_of_version_2_opens():
     assert aoilp.solve(fresh, **stored.scenario["solve"]).objective == pytest.approx(
         stored.objective
     )
+
+
+def test_a_file_of_version_3_opens():
+    path = VERSION_1.with_name("solution_v3.npz")
+    stored = aoilp.load(path)
+    assert (version_of(path), stored.caps, stored.cap_warning) == (3, {"age": 32}, None)
+    assert aoilp.evaluate(stored.mdp, stored).objective == pytest.approx(2.3885714)
+    assert stored.policy[(1000,)] == {1: 1}
 
 
 def test_only_what_an_older_reader_would_get_wrong_is_of_version_2(small, tmp_path):

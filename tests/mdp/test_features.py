@@ -1,4 +1,4 @@
-"""The numbers that describe a state, and the warning about a cap."""
+"""The numbers that describe a state."""
 
 import enum
 from collections import namedtuple
@@ -6,12 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
-from energy_harvesting import Harvester
-from one_link import OneLink
-from two_sources import TwoSources
 
 import aoilp
-from aoilp.mdp import cap_warning, caps_reached, features_of, label
+from aoilp.mdp import features_of, label
 
 Mode = enum.Enum("Mode", "ON OFF")
 Nested = namedtuple("Nested", "ages channel mode held queue busy")
@@ -72,37 +69,3 @@ def test_the_queue_makes_its_features_and_labels_in_bulk():
     }  # fmt: skip
     assert list(mdp.states.all_labels()) == [label(state) for state in mdp.states]
     assert mdp.states.labels_of(np.array([], dtype=int)) == []
-
-
-def occupation(mdp, rule=None, **problem):
-    policy = aoilp.Policy.from_rule(mdp, rule) if rule else aoilp.solve(mdp, **problem).policy
-    weights = aoilp.steady_state(mdp, policy).distribution[mdp.pair_state] * policy.probabilities
-    return mdp, np.arange(mdp.n_pairs), weights
-
-
-def walk(down):
-    def transitions(n, action):
-        yield 0.5, min(n + 1, 8), {"cost": n}
-        yield 0.5, down(n), {"cost": n}
-
-    return aoilp.explore(0, lambda n: [0], transitions)
-
-
-def test_a_policy_at_the_cap_is_pointed_to_grow():
-    at_cap = occupation(aoilp.build(OneLink(0.5, max_age=6)))
-    assert caps_reached(*at_cap) == [("age", 6, pytest.approx(1 / 32))]
-    assert "3.12% of its time at the largest age, 6" in cap_warning(*at_cap)
-    assert "aoilp.grow(model, 'max_age')" in cap_warning(*at_cap)
-    assert cap_warning(*occupation(aoilp.build(OneLink(0.5, max_age=30)))) is None
-
-
-def test_an_age_without_a_name_is_known_by_its_behaviour():
-    found = caps_reached(*occupation(aoilp.build(TwoSources(max_age=6))))
-    assert "state_1" in [cap.field for cap in found]
-    assert caps_reached(*occupation(walk(lambda n: 0))) == [("state", 8, pytest.approx(2**-8))]
-
-
-def test_backlogs_batteries_and_the_shared_queue_draw_no_warning(small):
-    assert not caps_reached(*occupation(walk(lambda n: max(n - 1, 0))))
-    assert not caps_reached(*occupation(aoilp.build(Harvester(capacity=3, p_harvest=0.9))))
-    assert not caps_reached(*occupation(small, lambda s: "preempt" if s.age == 6 else "wait"))

@@ -8,7 +8,7 @@ import pytest
 from one_link import OneLink, State
 
 import aoilp
-from aoilp.mdp import caps_reached, features_of, layout_of, origin_of
+from aoilp.mdp import features_of, layout_of, origin_of
 from aoilp.models import Builder, Family, Rules
 
 
@@ -90,7 +90,7 @@ def test_all_that_a_model_offers_also_after_loading(tmp_path):
         assert features_of(each).of(State(3)) == {"is_odd": 1}
         assert features_of(each).table()["is_odd"].tolist() == [1, 0, 1, 0]
         assert layout_of(each).order.tolist() == [1, 3, 0, 2]
-        assert not caps_reached(each, np.arange(mdp.n_pairs), best.occupation)
+        assert aoilp.evaluate(each, best).cap_warning is None
 
 
 def test_a_size_estimate_refuses_before_building():

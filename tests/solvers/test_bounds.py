@@ -66,6 +66,24 @@ def test_an_optimum_that_no_stationary_policy_attains(way):
         aoilp.solve(mdp, average=True, budgets={"fuel": 0.5}, **way)
 
 
+@pytest.mark.parametrize("leaving", [0.5, 1e-5, 1e-11])
+def test_a_stationary_policy_that_waits_long_in_a_transient_state(leaving):
+    moves = np.eye(4)[[0, 1, 2, 1, 2, 3]]
+    moves[4, 2:] = 1 - leaving, leaving
+    metrics = {"cost": [1, 1, 1, 0, 1, 1], "fuel": [0, 0, 0, 1, 0, 0]}
+    mdp = MDP.from_pairs([0, 0, 0, 1, 2, 3], moves, metrics)
+    best = aoilp.solve(mdp, average=True, budgets={"fuel": 0.5})
+    assert best.policy[0] == pytest.approx({1: 0.5, 2: 0.5})
+
+
+def test_a_search_that_proves_nothing_does_not_say_that_no_policy_exists():
+    # Crossing between the two states costs much, so only a policy that never crosses is optimal.
+    metrics = {"cost": [1, 1e3, 0, 1e3], "fuel": [0, 0, 1, 0]}
+    mdp = MDP.from_pairs([0, 0, 1, 1], np.eye(2)[[0, 1, 1, 0]], metrics)
+    with pytest.raises(aoilp.NoStationaryPolicy, match="though one may exist"):
+        aoilp.solve(mdp, average=True, budgets={"fuel": 0.5})
+
+
 @every_way
 def test_randomising_in_a_transient_state(way):
     metrics = {"cost": [0, 0, 1, 0], "fuel": [0, 0, 0, 1]}

@@ -45,12 +45,14 @@ def fading_link(cap):
     return aoilp.explore((1, True), lambda state: (0, 1), transitions)
 
 
-def best_ratio(mdp, budgets):
-    """Charnes and Cooper's LP over all deterministic policies."""
-    points = [oracles.rates(mdp, policy, None) for policy in oracles.deterministic_policies(mdp)]
-    rows = {name: np.round([point[name] for point in points], 13) for name in mdp.metrics}
+def best_mean_ratio(mdp, budgets):
+    """The best mixture of the deterministic policies that have a ratio, or None."""
+    points = [oracles.ratios(mdp, policy, "time") for policy in oracles.deterministic_policies(mdp)]
+    if not (points := list(filter(None, points))):
+        return None
+    rows = {name: [point[name] for point in points] for name in mdp.metrics}
     uses = {"A_ub": [rows[k] for k in budgets], "b_ub": list(budgets.values())} if budgets else {}
-    return linprog(rows["cost"], A_eq=[rows["time"]], b_eq=[1], **uses)
+    return linprog(rows["cost"], A_eq=[rows["time"]], b_eq=[1], **uses).fun
 
 
 @every_way
@@ -97,30 +99,79 @@ def test_cycles_that_take_neither_cost_nor_time(cap):
     assert thrifty.objective == pytest.approx(lp.certificate.solver_objective, rel=1e-6)
 
 
+def timed_mdp(seed, least_time):
+    """A step that takes no time costs something, so that no ratio is unbounded."""
+    mdp = oracles.tiny_mdp(seed)
+    time = np.random.default_rng(seed).integers(least_time, 4, mdp.n_pairs)
+    metrics = {k: np.where(time, v, abs(v)) for k, v in mdp.metrics.items()} | {"time": time}
+    return MDP.from_pairs(mdp.pair_state, mdp.transitions, metrics, mdp.start)
+
+
 @pytest.mark.parametrize("way", WAYS[:3], ids=str)
-@pytest.mark.parametrize("budgets", [{}, {"fuel": 2.0}], ids=str)
-def test_tiny_mdps_against_enumeration(way, budgets):
-    seen = set()
-    for seed in range(70):
-        mdp = oracles.tiny_mdp(seed)
-        mdp = mdp.with_metric("time", np.random.default_rng(seed).integers(0, 4, mdp.n_pairs))
-        expected = best_ratio(mdp, budgets)
-        seen.add(expected.status)
-        if expected.status:
-            with pytest.raises((aoilp.Infeasible, aoilp.InvalidInput)) as error:
+@pytest.mark.parametrize(("least_time", "budgets"), [(0, {}), (1, {}), (1, {"fuel": 1.5})], ids=str)
+def test_tiny_mdps_against_enumeration(way, least_time, budgets):
+    several_classes = 0
+    for seed in range(60):
+        mdp = timed_mdp(seed, least_time)
+        if (expected := best_mean_ratio(mdp, budgets)) is None:
+            with pytest.raises(aoilp.Infeasible if budgets else aoilp.InvalidInput):
                 aoilp.solve(mdp, **PER, budgets=budgets, **way)
-            assert ("unbounded" in str(error.value)) == (expected.status == 3), seed
             continue
         try:
             best = aoilp.solve(mdp, **PER, budgets=budgets, **way)
         except aoilp.NoStationaryPolicy as error:
-            found = error.objective
-        else:
-            rates = oracles.rates(mdp, best.policy.probabilities, None)
-            found = rates["cost"] / rates["time"]
-            assert best.objective == pytest.approx(found), seed
-        assert found == pytest.approx(expected.fun, abs=1e-7), seed
-    assert seen >= {0, 3}
+            best = error
+        assert best.objective == pytest.approx(expected, abs=1e-7), seed
+        if isinstance(best, Exception):
+            continue
+        ratios = oracles.ratios(mdp, best.policy.probabilities, "time")
+        assert best.certificate.lower - 1e-9 <= expected <= best.certificate.upper + 1e-9, seed
+        assert dict(best.rates) == pytest.approx(ratios, abs=1e-7), seed
+        assert aoilp.evaluate(mdp, best).objective == pytest.approx(expected, abs=1e-7), seed
+        assert best.values[mdp.start > 0] @ mdp.start[mdp.start > 0] == pytest.approx(expected)
+        several_classes += len(aoilp.steady_state(mdp, best).classes) > 1
+    assert several_classes > 3
+
+
+def gamble(waiting_time=1):
+    """It earns 1 or 0 per unit of time for ever, so 0.5. The safe way earns 0.6."""
+    moves = [[0, 0.5, 0.5, 0], [0, 0, 0, 1], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1], [0, 0, 0, 1]]
+    metrics = {
+        "reward": [0, 0, 10, 0, 0.6, 0],
+        "time": [0, 0, 10, 1, 1, waiting_time],
+        "rent": [0, 0, 0, 0, 1, 0],
+    }
+    return MDP.from_pairs([0, 0, 1, 2, 3, 3], moves, metrics)
+
+
+@pytest.mark.parametrize("waiting_time", [0, 1])
+def test_a_run_shows_the_ratio_of_one_class(waiting_time):
+    mdp = gamble(waiting_time)
+    best = aoilp.solve(mdp, **PER, maximize="reward")
+    assert (best.objective, best.policy[0]) == (pytest.approx(0.6), {1: 1})
+    risky = aoilp.evaluate(mdp, lambda state: 0, **PER)
+    assert (risky.objective, *risky.values) == pytest.approx((0.5, 0.5, 1, 0, 0.6))
+    run = aoilp.simulate(mdp, lambda state: 0, per="time", confidence=0.999).estimates["reward"]
+    assert 0.45 < run.low <= 0.5 <= run.high < 0.55
+    assert aoilp.formulate(mdp, **PER, maximize="reward").problem.solve() == pytest.approx(0.6)
+
+
+def test_a_budget_and_a_frontier_over_classes():
+    best = aoilp.solve(gamble(), **PER, maximize="reward", budgets={"rent": 0.25})
+    assert (best.objective, best.prices["rent"]) == pytest.approx((0.525, 0.1))
+    assert best.policy[0] == pytest.approx({0: 0.75, 1: 0.25})
+    curve = aoilp.frontier(gamble(), "rent", **PER, maximize="reward")
+    assert (*curve.rates, *curve.objectives) == pytest.approx((0, 1, 0.5, 0.6))
+    with pytest.raises(aoilp.InvalidInput, match="separate recurrent classes, and time is 0"):
+        aoilp.solve(gamble(0), **PER, maximize="reward", budgets={"rent": 0.25})
+
+
+def test_time_that_stops_in_some_runs_gives_no_ratio():
+    moves = [[0, 0.5, 0.5], [0, 1, 0], [0, 0, 1]]
+    mdp = MDP.from_pairs([0, 1, 2], moves, {"cost": [0, 1, 0], "time": [1, 1, 0]})
+    for ask in (aoilp.solve, lambda mdp, **how: aoilp.evaluate(mdp, lambda state: 0, **how)):
+        with pytest.raises(aoilp.InvalidInput, match=r"is 0,? in some runs"):
+            ask(mdp, **PER)
 
 
 @pytest.mark.parametrize(

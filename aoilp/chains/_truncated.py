@@ -1,0 +1,49 @@
+"""Following one policy at ever higher caps, until what it achieves settles."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from aoilp._runtime.tolerances import GROWTH_SETTLED
+from aoilp.chains._occupation import occupation_of
+from aoilp.chains._values import horizon
+from aoilp.mdp import MDP, Policy, origin_of
+from aoilp.models import CapGrowth, Figure, Measurement
+
+
+class Question(NamedTuple):
+    """What is asked of a policy. ``judged`` is as for `cap_effects`, with the objective first."""
+
+    discount: float
+    per: str | None
+    judged: Mapping[str, float]
+
+
+def settled_policy(
+    mdp: MDP,
+    policy_on: Callable[[MDP], Policy],
+    rule: Callable[[Any], Any] | None,
+    question: Question,
+    grows: bool = False,
+) -> tuple[Policy, str | None]:
+    """Return the policy on an MDP whose caps suit it, with any doubt that is left.
+
+    ``mdp`` has the caps to begin with. If the policy is given as a ``rule`` too, the higher caps
+    are built with only the states that it reaches.
+    """
+    if not (blueprint := origin_of(mdp).blueprint.value) or not (blueprint.caps or grows):
+        return policy_on(mdp), None
+    discount, per, judged = question
+
+    def measure(mdps: list[MDP]) -> Measurement[Policy]:
+        policy = policy_on(mdps[0])
+        occupation = occupation_of(policy.mdp, policy, discount, per)
+        rates, metric = occupation.rates(policy.mdp, per), next(iter(judged))
+        figure = Figure(rates[metric] * horizon(discount))
+        effects = occupation.cap_effects(policy.mdp, discount, judged)
+        return Measurement(policy, {"objective": figure}, [effects])
+
+    built = replace(blueprint, following=rule), mdp
+    growth = CapGrowth([built], measure, GROWTH_SETTLED, grows_parameters=grows, may_wait=False)
+    settled = growth.run()
+    return settled.result, settled.doubt

@@ -1,0 +1,69 @@
+"""Several policies under one problem's criterion, objective and bounds."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from aoilp.chains import Question, occupation_of, settled_policy
+from aoilp.lp._problem import Problem, pose
+from aoilp.mdp import MDP, Policy, origin_of
+from aoilp.models import baseline_rules, rates_note
+
+PROBLEM_KEYS = ("discount", "average", "minimize", "maximize", "budgets", "floors", "per")
+
+
+def problem_from(mdp: MDP, options: Mapping[str, Any]) -> Problem:
+    return pose(mdp, **{key: options[key] for key in PROBLEM_KEYS if key in options})
+
+
+@dataclass(frozen=True)
+class Score:
+    objective: float
+    rates: Mapping[str, float]
+    meets_bounds: bool
+    cap_warning: str | None
+
+
+class SettledPolicy(NamedTuple):
+    """A policy on an MDP whose caps suit it, and any doubt about them that is left."""
+
+    policy: Policy
+    doubt: str | None = None
+
+
+def score(problem: Problem, policy: Policy, doubt: str | None = None) -> Score:
+    """The policy may belong to the same model at other caps."""
+    problem = replace(problem, mdp=policy.mdp)
+    occupation = problem.occupation(policy)
+    warning = doubt or problem.cap_notes(occupation).warning
+    rates, meets_bounds = problem.rates(occupation), problem.meets_bounds(occupation)
+    return Score(problem.objective(occupation), rates, meets_bounds, warning)
+
+
+def settled_baseline(problem: Problem, name: str, grows: bool) -> SettledPolicy:
+    """Raise the caps that aoilp chose, and if the model ``grows`` its own, for one baseline."""
+    model = origin_of(problem.mdp).model
+    rule = baseline_rules(model).get(name) if origin_of(problem.mdp).caps else None
+    return settled(problem, lambda mdp: mdp.baselines[name], rule, grows)
+
+
+def settled(
+    problem: Problem,
+    policy_on: Callable[[MDP], Policy],
+    rule: Callable[[Any], Any] | None,
+    grows: bool = False,
+) -> SettledPolicy:
+    judged = filter(None, (problem.metric, problem.per, *(b.metric for b in problem.bounds)))
+    question = Question(problem.discount, problem.per, dict.fromkeys(judged, 0.0))
+    return SettledPolicy(*settled_policy(problem.mdp, policy_on, rule, question, grows))
+
+
+def long_run_rates(policy: Policy, per: str | None = None) -> dict[str, float]:
+    return occupation_of(policy.mdp, policy, 1.0, per).rates(policy.mdp, per)
+
+
+def long_run_with_note(policy: Policy, per: str | None) -> tuple[dict[str, float], str | None]:
+    """Also name the long-run rates that a cap may change."""
+    mdp, occupation = policy.mdp, occupation_of(policy.mdp, policy, 1.0, per)
+    effects = occupation.cap_effects(mdp, 1.0, dict.fromkeys(mdp.metrics, 0.0))
+    return occupation.rates(mdp, per), rates_note(effects, "long-run rate")

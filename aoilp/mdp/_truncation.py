@@ -1,0 +1,48 @@
+"""Truncating a countable state space: each successor is clipped to a cap on some of its fields.
+
+This is the augmentation-type approximating sequence of Sennott, "Stochastic Dynamic Programming
+and the Control of Queueing Systems" (1999). A cap bounds a field's magnitude, on both sides of 0.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from aoilp.mdp._fields import Field
+from aoilp.mdp._paths import number_at, replaced
+
+Caps: TypeAlias = Mapping[Field, int]
+
+
+def clipped(state: Any, caps: Caps) -> Any:
+    for field, cap in caps.items():
+        if abs(value := number_at(state, field.path)) > cap:
+            state = replaced(state, field.path, cap if value > 0 else -cap)
+    return state
+
+
+def clipping(
+    transitions: Callable[[Any, Any], Any], caps: Caps, vectorized: bool
+) -> Callable[[Any, Any], Any]:
+    """Return ``transitions`` with every successor clipped."""
+    clip = _clipped_batch if vectorized else clipped
+
+    def truncated(state: Any, action: Any) -> Iterator[Any]:
+        outcomes = transitions(state, action)
+        for outcome in outcomes if isinstance(outcomes, Iterable) else [outcomes]:
+            try:
+                chance, successor, amounts = outcome
+                outcome = chance, clip(successor, caps), amounts
+            except (TypeError, ValueError, IndexError):
+                pass  # the search reports a malformed outcome
+            yield outcome
+
+    return truncated if caps else transitions
+
+
+def _clipped_batch(batch: Any, caps: Caps) -> Any:
+    for field, cap in caps.items():
+        column = batch[field.path[0]] if field.path else batch
+        batch = replaced(batch, field.path, np.maximum(np.minimum(column, cap), -cap))
+    return batch

@@ -1,0 +1,104 @@
+"""A model with a value for each of its parameters and caps: all that it takes to build an MDP."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from aoilp.errors import InvalidInput
+from aoilp.mdp import MDP, Caps, EndlessFields, Field, Unsaved, amended, layout_of, origin_of
+from aoilp.models._caps import metrics_beyond
+from aoilp.models._family import Family
+from aoilp.models._members import has_rules, mdp_of, parameters_of, start_of
+
+# By the number of fields without a cap. They keep the first MDP to about a thousand states.
+_FIRST_CAPS = (32, 16, 10, 6)
+
+
+class Built(NamedTuple):
+    """A model at some caps, and its MDP."""
+
+    blueprint: "Blueprint"
+    mdp: MDP
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """``model`` has the values in ``parameters``; ``family`` can make it with others.
+
+    Attributes:
+        caps: For the fields that the rules let grow without end.
+        named_caps: The parameters that the user has called caps.
+        following: A rule. If the model needs caps, only the actions that it takes are built.
+        metrics: The MDP has these metrics even if no state within its caps adds to them.
+        finish: Is applied to each MDP that is built.
+    """
+
+    model: Any
+    name: str
+    parameters: Mapping[str, Any]
+    family: Family | None
+    memory_limit: float | str | None = None
+    caps: Caps = field(default_factory=dict)
+    named_caps: tuple[str, ...] = ()
+    following: Callable[[Any], Any] | None = None
+    metrics: tuple[str, ...] = ()
+    finish: Callable[[MDP], MDP] | None = None
+
+    @classmethod
+    def of(cls, model: Any, memory_limit: float | str | None = None) -> "Blueprint":
+        """Take a model object. A class or a function stands for the model that it makes."""
+        if isinstance(model, Blueprint):
+            return model
+        if isinstance(model, type | partial) or inspect.isroutine(model):
+            return cls.in_family(Family(model), {}, memory_limit)
+        family = None
+        with suppress(InvalidInput):
+            family = Family(model)
+        return cls(model, type(model).__name__, parameters_of(model) or {}, family, memory_limit)
+
+    @classmethod
+    def in_family(
+        cls, family: Family, given: Mapping[str, Any], memory_limit: float | str | None = None
+    ) -> "Blueprint":
+        return cls(family.make(given), family.name, family.complete(given), family, memory_limit)
+
+    def with_parameter(self, name: str, value: Any) -> "Blueprint":
+        assert self.family
+        parameters = {**self.parameters, name: value}
+        return replace(self, model=self.family.make(parameters), parameters=parameters)
+
+    def build(self) -> MDP:
+        """Return the MDP, or raise `EndlessFields` if more caps are needed."""
+        mdp = mdp_of(
+            *(self.model, self.name, self.memory_limit, self.caps),
+            following=self.following if self.caps else None,
+            parameters=self.parameters,
+            family=Unsaved(self.family),
+            named_caps=self.named_caps,
+        )
+        known = layout_of(mdp).metrics
+        names = dict.fromkeys([*self.metrics, *known, *(metrics_beyond(mdp) if self.caps else ())])
+        metrics = {name: known[name] if name in known else np.zeros(mdp.n_pairs) for name in names}
+        mdp = amended(mdp, metrics=metrics)
+        mdp = self.finish(mdp) if self.finish else mdp
+        again = replace(self, metrics=tuple(names))
+        return amended(mdp, origin=replace(origin_of(mdp), blueprint=Unsaved(again)))
+
+    def build_with_caps(self) -> Built:
+        """Give a first cap to each field that needs one; return those caps too, and the MDP."""
+        blueprint, fields = self, list[Field]()
+        while True:
+            try:
+                return Built(blueprint, blueprint.build())
+            except EndlessFields as endless:
+                if not has_rules(self.model):
+                    raise
+                fields += endless.fields
+            first = _FIRST_CAPS[min(len(self.caps) + len(fields), len(_FIRST_CAPS)) - 1]
+            caps = {each: max(first, 2 * start_of(self.model, each)) for each in fields}
+            blueprint = replace(self, caps={**self.caps, **caps})

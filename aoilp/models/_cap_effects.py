@@ -1,0 +1,165 @@
+"""Estimating what each cap does to the rates of one policy.
+
+Without the cap, a field that has been at its top for j slots would be about j rises higher. So a
+metric's rate would change by about the sum over j of
+
+    (the share of time that has been at the top for j slots) x (the change in a slot that high).
+
+The first factor comes from the policy's chain, and the second from `_differences`. The share of
+time alone is no guide: under a cost of 1.9 ** age, a millionth of the time can hold a third of the
+cost. The estimate is good to an order of magnitude or two, which serves to decide on a warning.
+"""
+
+import math
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from aoilp._runtime import watch
+from aoilp._runtime.arrays import Floats, Ints
+from aoilp._runtime.tolerances import CAP_EFFECT, NEGLIGIBLE_TAIL
+from aoilp.mdp import MDP, layout_of
+from aoilp.models._caps import Cap, caps_of, spread_over
+from aoilp.models._differences import differences_of
+
+# The slots at the top after which the rules are asked, and up to which the chain is followed.
+_SLOTS = np.unique(np.round(2 ** np.arange(0, 14.5, 0.5)).astype(int)).tolist()
+_SLOTS_FOLLOWED = 256
+_STATES_OF_EACH_KIND, _PAIRS_EXAMINED = 5, 2_000
+# An effect this large decides everything that depends on it.
+_DECISIVE = 1.0
+
+
+@dataclass(frozen=True)
+class CapEffect:
+    """What one cap does to one policy.
+
+    Attributes:
+        time: The share of the time that is spent at the cap.
+        shares: The share of each metric that accrues there.
+        changes: For each metric, the estimated relative change of its rate without the cap.
+        judged: The metrics that matter: the objective and those that are bounded.
+    """
+
+    cap: Cap
+    time: float
+    shares: Mapping[str, float]
+    changes: Mapping[str, float]
+    judged: Collection[str]
+
+    @property
+    def change(self) -> float:
+        return max(self.changes[name] for name in self.judged)
+
+    @property
+    def share(self) -> float:
+        return max(self.time, *(self.shares[name] for name in self.judged))
+
+    @property
+    def matters(self) -> bool:
+        return self.change > CAP_EFFECT
+
+
+def cap_effects(
+    mdp: MDP, pairs: Ints, weights: Floats, discount: float, scales: Mapping[str, float]
+) -> list[CapEffect]:
+    """Return the effect of each cap on the occupation that gives ``weights`` to ``pairs``.
+
+    ``scales`` has the metrics to judge, each with the rate that its change is relative to. A scale
+    of 0 stands for the rate of the metric's own magnitude.
+    """
+    return [_Estimate(mdp, cap, pairs, weights).effect(discount, scales) for cap in caps_of(mdp)]
+
+
+class _Estimate:
+    def __init__(self, mdp: MDP, cap: Cap, pairs: Ints, weights: Floats) -> None:
+        self._mdp, self._cap, self._metrics = mdp, cap, layout_of(mdp).metrics
+        self._pairs, self._weights = pairs, weights
+        self._at_top = (cap.levels[mdp.pair_state[pairs]] == cap.top) & (weights > 0)
+        self._top_pairs, self._top_weights = pairs[self._at_top], weights[self._at_top]
+        self._states, self._owners = np.unique(mdp.pair_state[self._top_pairs], return_inverse=True)
+        self._visits = self._by_state(self._top_weights)
+
+    def effect(self, discount: float, scales: Mapping[str, float]) -> CapEffect:
+        names, time = list(self._metrics), float(self._visits.sum())
+        sizes, paid = np.empty(len(names)), np.empty((len(names), len(self._states)))
+        for row, amounts in enumerate(self._metrics.values()):
+            terms = self._weights * np.abs(amounts[self._pairs])
+            sizes[row], paid[row] = terms.sum(), self._by_state(terms[self._at_top])
+        shares, changes = _ratio(paid.sum(axis=1), sizes), np.zeros(len(names))
+        judged = [names.index(name) for name in scales]
+        units = np.array(
+            [scales.get(name) or size for name, size in zip(names, sizes, strict=True)]
+        )
+        if time:
+            for estimate in self._terms(discount, paid, sizes, judged):
+                changes = np.maximum(changes, _ratio(estimate, units))
+                if changes[judged].max() >= _DECISIVE:
+                    break
+        named = (dict(zip(names, each.tolist(), strict=True)) for each in (shares, changes))
+        return CapEffect(self._cap, time, next(named), next(named), tuple(scales))
+
+    def _terms(
+        self, discount: float, paid: Floats, sizes: Floats, judged: list[int]
+    ) -> Iterator[Floats]:
+        """Yield terms of the sum, for all metrics, from a sample of the states at the top."""
+        heaviest = (
+            np.argsort(-row)[:_STATES_OF_EACH_KIND] for row in (self._visits, *paid[judged])
+        )
+        spread = spread_over(np.arange(len(self._states)), _STATES_OF_EACH_KIND)
+        sample = np.unique(np.concatenate([spread, *heaviest]))
+        visits, time = self._visits[sample], self._visits.sum()
+        # The sample stands for the top by its time, or by its amounts if that gives more.
+        factors = np.maximum(time / visits.sum(), _ratio(paid.sum(1), paid[:, sample].sum(1), 0.0))
+        # Other chances of moving on put at stake what accrues at the top, or anywhere in that time.
+        at_stake = np.maximum(paid.sum(axis=1), time * sizes)
+        share = max(time, _ratio(paid.sum(axis=1), sizes)[judged].max(), not sizes[judged].all())
+
+        differences, speed = differences_of(self._mdp, self._cap), self._speed()
+        if differences.is_blind_to(self._states[sample], [list(self._metrics)[n] for n in judged]):
+            yield np.where(sizes > 0, at_stake, time)
+        for slots, staying in self._survival(discount):
+            if share * staying < NEGLIGIBLE_TAIL:
+                return
+            watch.checkpoint()
+            amounts, moves = differences.at(self._states[sample], slots * speed)
+            with np.errstate(over="ignore"):
+                own = (staying * visits) @ amounts * factors
+            yield own + staying * float(visits @ moves / visits.sum()) * at_stake
+
+    def _survival(self, discount: float) -> Iterator[tuple[int, float]]:
+        """Yield some j, each with the share of the time at the top that is from slot j on."""
+        shape = (len(self._states), len(self._top_pairs))
+        chances = self._top_weights / self._visits[self._owners]
+        policy = sparse.csr_array((chances, (self._owners, np.arange(shape[1]))), shape=shape)
+        within = (discount * policy @ self._mdp.transitions[self._top_pairs][:, self._states]).T
+        left, shares = self._visits / self._visits.sum(), [1.0]
+        for slots in _SLOTS:
+            while len(shares) < min(slots, _SLOTS_FOLLOWED):
+                left = within @ left
+                shares.append(float(left.sum()))
+            half = len(shares) // 2
+            decay = min(shares[-1] / shares[-1 - half], 1.0) if shares[-1] else 0.0
+            yield slots, shares[-1] * decay ** ((slots - len(shares)) / max(half, 1))
+
+    def _speed(self) -> float:
+        """Return the field's mean rise in a slot in which it does not fall, near the top."""
+        mdp, cap = self._mdp, self._cap
+        levels = cap.levels[mdp.pair_state[self._pairs]]
+        is_near = (levels < cap.top) & (2 * levels >= cap.top) & (self._weights > 0)
+        near = spread_over(np.flatnonzero(is_near), _PAIRS_EXAMINED)
+        rows = mdp.transitions[self._pairs[near]]
+        counts = np.diff(rows.indptr)
+        rises = cap.levels[rows.indices] - np.repeat(levels[near], counts)
+        flows = rows.data * np.repeat(self._weights[near], counts) * (rises >= 0)
+        return float(flows @ rises / flows.sum()) if flows @ rises > 0 else 1.0
+
+    def _by_state(self, per_pair: Floats) -> Floats:
+        return np.bincount(self._owners, per_pair, len(self._states)).astype(np.float64)
+
+
+def _ratio(parts: Floats, wholes: Floats, of_nothing: float = math.inf) -> Floats:
+    with np.errstate(over="ignore"):
+        return np.divide(parts, wholes, out=np.where(parts > 0, of_nothing, 0.0), where=wholes > 0)

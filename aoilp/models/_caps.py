@@ -1,0 +1,224 @@
+"""Finding the caps of an MDP: the fields whose largest value only cuts off a longer range.
+
+The caps that aoilp chose are known. A cap in the rules shows in the dynamics, whatever the names:
+the field stays at its largest value where it would have risen, and it falls back at once from any
+height, as an age does. A battery or a queue falls by a fixed amount, and a clock does not stay.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from numpy.typing import NDArray
+
+from aoilp._runtime.arrays import Flags, Ints
+from aoilp.mdp import (
+    MDP,
+    Field,
+    Layout,
+    layout_of,
+    listed_steps,
+    number_at,
+    origin_of,
+    read_fields,
+    replaced,
+)
+from aoilp.models._cap_parameters import (
+    ParameterSearch,
+    StepsOf,
+    attempt,
+    levels_after,
+    raised,
+    size_of,
+)
+from aoilp.models._members import dynamics_of, has_rules
+
+_STATES_EXAMINED, _PAIRS_EXAMINED = 12, 2_000
+# A cap is lifted to so many times its value, but by no more than this: models may tabulate to it.
+_LIFT_FACTOR, _MOST_LIFT = 64, 4_096
+# A field that falls from a height to below this share of it has fallen back.
+_FALLEN_BACK = 0.25
+_PROBE_FACTORS = (4, 16, 256)
+
+_found: WeakKeyDictionary[MDP, list["Cap"]] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True, eq=False)
+class Cap:
+    """``levels`` holds the field's magnitude in each state, and ``top`` is the greatest.
+
+    Attributes:
+        is_chosen: Whether aoilp chose the cap.
+        lifted: The steps of the rules without the cap, if they can be had.
+        counts_time: Whether the field never rises by chance, and so is no store of energy.
+        find_parameter: Gives the parameter that sets the cap, or None. It may rebuild the model.
+    """
+
+    field: Field
+    levels: NDArray[Any]
+    top: Any
+    is_chosen: bool
+    lifted: StepsOf | None
+    counts_time: bool
+    find_parameter: Callable[[], str | None]
+
+    @property
+    def parameter(self) -> str | None:
+        return self.find_parameter()
+
+    def moved(self, state: Any, level: Any) -> Any:
+        """Return the state with the field at another magnitude."""
+        path = self.field.path
+        return replaced(state, path, level if number_at(state, path) >= 0 else -level)
+
+
+def caps_of(mdp: MDP) -> list[Cap]:
+    if mdp not in _found:
+        _found[mdp] = list(_CapSearch(layout_of(mdp)).caps()) if _has_free_fields(mdp) else []
+    return _found[mdp]
+
+
+def metrics_beyond(mdp: MDP) -> Iterator[str]:
+    """Yield the metrics of some slots past the caps that aoilp chose, such as a late penalty."""
+    origin, state = origin_of(mdp), mdp.states[-1]
+    for field, cap in origin.caps.items():
+        sign = -1 if number_at(state, field.path) < 0 else 1
+        for factor in _PROBE_FACTORS:
+            high = attempt(replaced, state, field.path, sign * factor * cap)
+            for steps in attempt(origin.dynamics.value.steps, [high]) or ():
+                yield from (name for step in steps.values() for name in step.amounts)
+
+
+def spread_over(numbers: Ints, count: int) -> Ints:
+    """Return up to ``count`` of the numbers, at uneven steps that no period of a model shares."""
+    if len(numbers) <= count:
+        return numbers
+    golden = (np.sqrt(5) - 1) / 2
+    return numbers[np.unique((np.arange(count) * golden % 1 * len(numbers)).astype(int))]
+
+
+def _has_free_fields(mdp: MDP) -> bool:
+    fixed = origin_of(mdp).fixed_caps
+    return not (fixed and set(mdp.states.fields_of(mdp.states[0])) <= set(fixed))
+
+
+class _CapSearch:
+    def __init__(self, layout: Layout) -> None:
+        self._layout, self._states = layout, layout.parts.states
+        self._origin = origin = layout.parts.origin
+        self._levels = dict(self._numeric_fields())
+        self._tops = {field: column.max().item() for field, column in self._levels.items()}
+        self._has_rules = bool(origin.family.value) and has_rules(origin.model)
+
+    def caps(self) -> Iterator[Cap]:
+        origin = self._origin
+        chosen = {field.path: cap for field, cap in origin.caps.items()}
+        for field, levels in self._levels.items():
+            top = self._tops[field]
+            if field.path in chosen:
+                rules = origin.dynamics.value
+                if top == chosen[field.path]:
+                    yield Cap(field, levels, top, True, rules and rules.steps, True, lambda: None)
+            elif field.name not in origin.fixed_caps and (cap := self._in_the_rules(field)):
+                yield cap
+
+    def _numeric_fields(self) -> Iterator[tuple[Field, NDArray[Any]]]:
+        """The start may be a state of another shape, and so may an end."""
+        states, fields = self._states, {field.path: field for field in self._origin.caps}
+        for state in (states[0], states[len(states) // 2], states[-1]):
+            for field in read_fields([state]):
+                if type(number_at(state, field.path)) is not bool and field.is_number:
+                    fields.setdefault(field.path, field)
+        columns = states.fields()
+        for field in fields.values():
+            column = columns.get(field.name)
+            if column is None:
+                column = np.array([number_at(state, field.path) for state in states])
+            yield field, np.abs(column)
+
+    def _in_the_rules(self, field: Field) -> Cap | None:
+        levels, top = self._levels[field], self._tops[field]
+        at_top = _Moves(self._layout, levels, levels == top)
+        if not top or not (at_top.after == top).any():
+            return None
+        below = _Moves(self._layout, levels, levels == levels[levels < top].max(initial=-1))
+        falls_back = at_top.falls_as(below) and not self._leaps_to_top(levels, top)
+        find = cache(partial(self._parameter, field, at_top.staying_states()))
+        cap = Cap(field, levels, top, False, None, below.rises_surely, find)
+        if not (self._has_rules and cap.parameter):
+            return cap if falls_back else None
+
+        value = self._origin.parameters[cap.parameter]
+        factor = min(_LIFT_FACTOR, 1 + _MOST_LIFT / size_of(value))
+        cap = replace(cap, lifted=attempt(self._variant, {cap.parameter: raised(value, factor)}))
+        if falls_back or at_top.after.min() == top or cap.parameter in self._origin.named_caps:
+            return cap
+        return cap if attempt(self._falls_back_from, cap, raised(top, (1 + factor) / 2)) else None
+
+    def _falls_back_from(self, cap: Cap, height: Any) -> bool:
+        """Ask the rules, where the MDP has too few levels to show it."""
+        assert cap.lifted
+        numbers = spread_over(np.flatnonzero(cap.levels == cap.top), 4 * _STATES_EXAMINED)
+        steps = cap.lifted([cap.moved(state, height) for state in self._states.at(numbers)])
+        # An action that only a fuller store allows is no way back.
+        actions = self._layout.parts.actions
+        usual = ({a: step for a, step in each.items() if a in actions} for each in steps)
+        lowest = min(level for each in usual for level in levels_after(cap.field, each))
+        return bool(lowest <= cap.top + _FALLEN_BACK * (height - cap.top))
+
+    def _leaps_to_top(self, levels: NDArray[Any], top: Any) -> bool:
+        """A field that is drawn afresh, such as a channel, gets to its top from anywhere."""
+        return bool((_Moves(self._layout, levels, levels == levels.min()).after == top).any())
+
+    def _parameter(self, field: Field, staying: Ints) -> str | None:
+        if not self._origin.family.value:
+            return None
+        levels, top = self._levels[field], self._tops[field]
+        groups = (levels == levels[levels < top].max(initial=0), levels < top)
+        others = np.concatenate([spread_over(np.flatnonzero(g), _STATES_EXAMINED) for g in groups])
+        origin, at = self._origin, self._states.at
+        search = ParameterSearch(self._variant, origin.parameters, self._tops, origin.named_caps)
+        return search.cap_of(field, at(spread_over(staying, 4 * _STATES_EXAMINED)), at(others))
+
+    def _variant(self, changes: Mapping[str, Any]) -> StepsOf:
+        family, parameters = self._origin.family.value, {**self._origin.parameters, **changes}
+        if self._has_rules:
+            return dynamics_of(family.make(parameters)).steps
+        layout = layout_of(family.build(parameters)) if changes else self._layout
+        return lambda states: [listed_steps(layout, state) for state in states]
+
+
+class _Moves:
+    """A sample of the transitions from some states: each one's pair, and the level after it."""
+
+    def __init__(self, layout: Layout, levels: NDArray[Any], is_chosen: Flags) -> None:
+        parts = layout.parts
+        pairs = spread_over(np.flatnonzero(is_chosen[parts.pair_state]), _PAIRS_EXAMINED)
+        rows = parts.transitions[pairs]
+        self._pairs = np.repeat(pairs, np.diff(rows.indptr))
+        self._owners, self._actions = parts.pair_state[self._pairs], parts.pair_action[self._pairs]
+        self._before, self.after = levels[self._owners], levels[rows.indices]
+
+    def staying_states(self) -> Ints:
+        return np.unique(self._owners[self.after == self._before])
+
+    @property
+    def rises_surely(self) -> bool:
+        """Whether no pair may both raise the field and leave it as it is."""
+        stays, rises = (
+            self._pairs[test(self.after, self._before)] for test in (np.equal, np.greater)
+        )
+        return not np.isin(stays, rises).any()
+
+    def falls_as(self, lower: "_Moves") -> bool:
+        """Say whether some action falls to the same level from here as from ``lower``."""
+        own, other = self._lowest(), lower._lowest()
+        return any(own[action] == other[action] for action in own.keys() & other.keys())
+
+    def _lowest(self) -> dict[int, Any]:
+        falls = self.after < self._before
+        actions, after = self._actions[falls], self.after[falls]
+        return {action: after[actions == action].min() for action in np.unique(actions).tolist()}

@@ -1,0 +1,150 @@
+"""How much a slot beyond a cap would differ from a slot at it.
+
+The rules without the cap are asked where they can be had. Otherwise two things stand in for them:
+the capped rules at a state beyond the cap, and the trend of the last levels below it. What happens
+at the top alone, as at a deadline, is neither.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import cache
+from itertools import pairwise
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from aoilp._runtime.arrays import Floats, Ints
+from aoilp._runtime.tolerances import SAME_NUMBER
+from aoilp.mdp import MDP, Layout, Step, Steps, layout_of, listed_steps, number_at, replaced
+from aoilp.models._cap_parameters import StepsOf, attempt
+from aoilp.models._caps import Cap
+
+_LEVELS_SEARCHED, _LEVELS_OF_A_TREND = 12, 5
+
+_made: WeakKeyDictionary[MDP, dict[Cap, "Differences"]] = WeakKeyDictionary()
+
+
+def differences_of(mdp: MDP, cap: Cap) -> "Differences":
+    """Many policies of one MDP, as on a frontier, share the answers of its rules."""
+    known = _made.setdefault(mdp, {})
+    if cap not in known:
+        known[cap] = Differences(layout_of(mdp), cap)
+    return known[cap]
+
+
+class Differences:
+    """A difference has an entry for each metric's amount, and a last one for the moves.
+
+    That last is the total variation distance. Each entry is the greatest over the actions.
+    """
+
+    def __init__(self, layout: Layout, cap: Cap) -> None:
+        self._layout, self._cap, self._names = layout, cap, list(layout.metrics)
+        own = layout.parts.origin.dynamics.value
+        self._rules: StepsOf | None = cap.lifted or (own and own.steps)
+        self._answers: dict[tuple[int, Any], Steps] = {}
+        self._below = np.unique(cap.levels)[-2::-1][:_LEVELS_SEARCHED].tolist()
+        self._trend = cache(self._trend_of)
+
+    def at(self, numbers: Ints, rise: float) -> tuple[Floats, Floats]:
+        """Return the differences of these states at the top, when about ``rise`` higher."""
+        cap, states = self._cap, numbers.tolist()
+        level = cap.top + (math.ceil(rise) if cap.top % 1 == 0 else rise)
+        tops, highs = self._steps(states, cap.top), self._steps(states, level)
+        found = self._each(tops, cap.top, highs, level)
+        if not cap.lifted and self._below:
+            lower = self._below[0]
+            found = np.minimum(found, self._each(self._steps(states, lower), lower, highs, level))
+        if is_missing := self._unanswered(states):
+            trends = np.array(list(map(self._trend, states))) * (level - cap.top)
+            found[:, is_missing] = np.maximum(found, trends)[:, is_missing]
+        return found[:, :-1], np.minimum(found[:, -1], 1.0)
+
+    def is_blind_to(self, numbers: Ints, metrics: Sequence[str]) -> bool:
+        """Say whether these metrics may all begin to depend on the state only beyond the cap."""
+        parts, missing = self._layout.parts, self._unanswered(numbers.tolist())
+        if not self._cap.counts_time or not any(self._names.index(m) in missing for m in metrics):
+            return False
+        of_action = np.zeros(len(parts.actions))
+        for amounts in map(self._layout.metrics.__getitem__, metrics):
+            of_action[parts.pair_action] = amounts
+            if not np.allclose(amounts, of_action[parts.pair_action], SAME_NUMBER, atol=0):
+                return False
+        return True
+
+    def _unanswered(self, states: list[int]) -> list[int]:
+        """Return the entries that no lifted rules give, such as a metric that was added later."""
+        tops = self._steps(states, self._cap.top)
+        if not self._cap.lifted or not any(tops):
+            return list(range(len(self._names) + 1))
+        given = {name for steps in tops for step in steps.values() for name in step.amounts}
+        return [place for place, name in enumerate(self._names) if name not in given]
+
+    def _steps(self, numbers: list[int], level: Any) -> list[Steps]:
+        if self._rules and (new := [n for n in numbers if (n, level) not in self._answers]):
+            states = [
+                self._cap.moved(s, level) for s in self._layout.parts.states.at(np.array(new))
+            ]
+            answers = attempt(self._rules, states) or [
+                (attempt(self._rules, [state]) or [{}])[0] for state in states
+            ]
+            self._answers.update(zip(((n, level) for n in new), answers, strict=True))
+        return [self._answers.get((number, level), {}) for number in numbers]
+
+    def _trend_of(self, number: int) -> Floats:
+        """Return the change per level. It is the second greatest, as one step is no trend."""
+        cap, state = self._cap, self._layout.parts.states[number]
+        levels = [cap.top, *self._below]
+        listed = ((listed_steps(self._layout, cap.moved(state, level)), level) for level in levels)
+        known = [each for each in listed if each[0]][:_LEVELS_OF_A_TREND]
+        slopes = [
+            self._between(*lower, *higher) / (higher[1] - lower[1])
+            for higher, lower in pairwise(known)
+        ]
+        if len(slopes) < 2:  # nothing is known, so anything may change
+            return np.append(np.zeros(len(self._names)), float(cap.counts_time))
+        return np.sort(slopes, axis=0)[-2]
+
+    def _each(self, lows: list[Steps], low: Any, highs: list[Steps], high: Any) -> Floats:
+        return np.array([self._between(a, low, b, high) for a, b in zip(lows, highs, strict=True)])
+
+    def _between(self, lows: Steps, low: Any, highs: Steps, high: Any) -> Floats:
+        """Compare one state at two levels.
+
+        A field that rises by chance may be a store that is spent all at once, and what the spending
+        achieves is then part of the problem. So only waiting costs and new successors count.
+        """
+        cap, found = self._cap, [0.0] * (len(self._names) + 1)
+        if cap.lifted and cap.counts_time and lows and highs and lows.keys() != highs.keys():
+            found[-1] = 1.0
+        for action in lows.keys() & highs.keys():
+            before, after = self._folded(lows[action], low), self._folded(highs[action], high)
+            moved = sum(
+                max(chance - before.get(state, 0.0), 0.0)
+                for state, chance in after.items()
+                if cap.counts_time or state not in before
+            )
+            found[-1] = max(found[-1], moved if moved > SAME_NUMBER else 0.0)
+            if cap.counts_time or any(self._level(state) == cap.top for state in after):
+                for place, name in enumerate(self._names):
+                    first, second = (
+                        steps[action].amounts.get(name, 0.0) for steps in (lows, highs)
+                    )
+                    if SAME_NUMBER * abs(first) < (change := abs(second - first)) < math.inf:
+                        found[place] = max(found[place], change)
+        return np.array(found)
+
+    def _folded(self, step: Step, level: Any) -> dict[Any, float]:
+        """Return the successors, with the field at the top in those in which it stays high."""
+        cap, chances = self._cap, dict[Any, float]()
+        # A field that aoilp capped may be a queue, which is still high after a departure.
+        high = min(level, cap.top / 2 if cap.is_chosen else cap.top)
+        for state, chance in step.successors.items():
+            if self._level(state) >= high:
+                state = replaced(state, cap.field.path, cap.top)
+            chances[state] = chances.get(state, 0.0) + chance
+        return chances
+
+    def _level(self, state: Any) -> Any:
+        return abs(number_at(state, self._cap.field.path))

@@ -1,0 +1,48 @@
+"""Which corners of a frontier a cap may change."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from aoilp._runtime.arrays import Floats
+from aoilp.lp import Problem
+from aoilp.mdp import Policy
+from aoilp.models import CapEffect, cap_warning, caps_of
+
+# Each takes an evaluation. The corners between two that agree are taken to agree with them.
+_CORNERS_EXAMINED = 12
+
+
+class CornerDoubts(NamedTuple):
+    corners: tuple[int, ...] = ()
+    warning: str | None = None
+
+
+def corner_doubts(problem: Problem, policies: Sequence[Policy], rates: Floats) -> CornerDoubts:
+    if not caps_of(problem.mdp):
+        return CornerDoubts()
+    effects: dict[int, list[CapEffect]] = {}
+
+    def is_in_doubt(corner: int) -> bool:
+        if corner not in effects:
+            effects[corner] = problem.cap_effects(problem.occupation(policies[corner]))
+        return any(effect.matters for effect in effects[corner])
+
+    flags = np.zeros(len(rates), dtype=bool)
+    waiting = list(pairwise(np.linspace(0, len(rates) - 1, _CORNERS_EXAMINED).astype(int).tolist()))
+    while waiting:
+        first, last = waiting.pop()
+        if is_in_doubt(first) == is_in_doubt(last) or last - first == 1:
+            flags[first:last], flags[last] = is_in_doubt(first), is_in_doubt(last)
+        else:
+            waiting += [(first, (first + last) // 2), ((first + last) // 2, last)]
+    if not len(corners := np.flatnonzero(flags)):
+        return CornerDoubts()
+    who = (
+        f"At {len(corners):,} of {len(rates):,} corners, with {problem.bounds[0].metric} from "
+        f"{rates[corners[0]]:.6g} to {rates[corners[-1]]:.6g}, the policy spends up to"
+    )
+    every = (effect for each in effects.values() for effect in each)
+    return CornerDoubts(tuple(corners.tolist()), cap_warning(every, who, can_grow=False))

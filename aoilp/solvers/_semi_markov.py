@@ -1,0 +1,139 @@
+"""Long-run ratios in a multichain MDP, where the objective is the mean of the classes' ratios.
+
+A run ends in one recurrent class and shows that class's ratio. The ratio of the means over all
+classes, which Dinkelbach's method optimises, is the same only where one class will do.
+
+If every step that can recur takes time, Schweitzer's data transformation (Puterman, "Markov
+Decision Processes", section 11.4.3) gives an MDP whose long-run means are these ratios. Otherwise
+each end component is solved by itself, and what remains is the choice of where to end.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from aoilp._runtime.arrays import Flags, Ints
+from aoilp.chains import EndComponents, LongRun, chain_of, with_pairs, within_states
+from aoilp.errors import InvalidInput, SolverFailed
+from aoilp.lp import Problem, state_sums
+from aoilp.mdp import MDP, Policy, amended, layout_of, unchecked_policy
+from aoilp.solvers._certificate import Certificate
+from aoilp.solvers._solution import Solution, carried_over, occupation_in
+
+# Solves a problem to a share of the tolerance.
+Solver = Callable[[Problem, float], Solution]
+
+
+class Uniformization:
+    """The ``problem`` in which every step takes the shortest time, and may change nothing."""
+
+    def __init__(self, ratio: Problem, components: EndComponents) -> None:
+        assert ratio.per
+        mdp, self._ratio = ratio.mdp, ratio
+        times = mdp.metrics[ratio.per]
+        shortest = times[components.is_inside].min()
+        if not shortest:
+            pair = int(np.flatnonzero(components.is_inside & (times == 0))[0])
+            raise InvalidInput(
+                f"this model can end in separate recurrent classes, and {ratio.per} is 0 in a step "
+                f"that can recur ({layout_of(mdp).describe(pair)}). aoilp cannot then bound a "
+                f"ratio; give such steps some {ratio.per}, or solve without bounds"
+            )
+        # What is passed only once adds nothing to the long run, however long it takes.
+        self._times = np.where(components.is_inside, times, shortest)
+        moving = shortest / self._times
+        staying = sparse.diags_array(1 - moving) @ state_sums(mdp).T
+        transitions = sparse.csr_array(sparse.diags_array(moving) @ mdp.transitions + staying)
+        transitions.eliminate_zeros()
+        transitions.sort_indices()
+        metrics = {name: amounts / self._times for name, amounts in mdp.metrics.items()}
+        uniform = amended(mdp, transitions=transitions, metrics=metrics)
+        self.problem = replace(ratio, mdp=uniform, per=None)
+
+    @staticmethod
+    def applies(ratio: Problem, components: EndComponents) -> bool:
+        return bool(ratio.per and ratio.mdp.metrics[ratio.per][components.is_inside].min() > 0)
+
+    def solve(self, solver: Solver) -> Solution:
+        try:
+            return self._restored(solver(self.problem, 1.0))
+        except SolverFailed as error:
+            error.best = error.best and self._restored(error.best)
+            raise
+
+    def _restored(self, found: Solution) -> Solution:
+        """A longer step must be chosen less often, to take the same share of the time."""
+        mdp, weights = self._ratio.mdp, found.policy.probabilities / self._times
+        chances = weights / layout_of(mdp).per_state(weights)[mdp.pair_state]
+        return carried_over(found, self._ratio, unchecked_policy(mdp, chances))
+
+
+def by_end_components(ratio: Problem, components: EndComponents, solver: Solver) -> Solution:
+    """Solve for a ratio without bounds, although some steps take no time."""
+    assert ratio.per
+    mdp, groups = ratio.mdp, components.groups[ratio.mdp.pair_state]
+    timed = np.unique(groups[components.is_inside & (mdp.metrics[ratio.per] > 0)])
+    is_safe = _safe_pairs(ratio, np.isin(components.groups, timed))
+    least, widths, within = (
+        np.full(mdp.n_pairs, np.nan),
+        np.zeros(mdp.n_pairs),
+        np.zeros(mdp.n_pairs),
+    )
+    for number in timed.tolist():
+        pairs = np.flatnonzero(components.is_inside & (groups == number))
+        best = solver(replace(ratio, mdp=within_states(mdp, pairs)), 0.25)
+        low, high = sorted(
+            ratio.sign * end for end in (best.certificate.lower, best.certificate.upper)
+        )
+        least[pairs], widths[pairs], within[pairs] = low, high - low, best.policy.probabilities
+
+    # Staying where no time passes must be worse than any way out.
+    cost = np.nan_to_num(least, nan=2 * np.nanmax(np.abs(least)) + 1) * components.is_inside
+    pairs = np.flatnonzero(is_safe)
+    choosing = amended(with_pairs(mdp, pairs), metrics={"ratio": ratio.sign * cost[pairs]})
+    ending = solver(Problem(choosing, 1.0, "ratio", ratio.sign), 0.25)
+    chances = np.zeros(mdp.n_pairs)
+    chances[pairs] = ending.policy.probabilities
+    stays = np.isin(groups, components.groups[_recurrent(ending.policy)]) & np.isin(groups, timed)
+    policy = unchecked_policy(mdp, np.where(stays, within, chances))
+
+    proof, width = ending.certificate, 2 * occupation_in(ending).rate(widths[pairs])
+    lower, upper = proof.lower - width * (ratio.sign < 0), proof.upper + width * (ratio.sign > 0)
+    found = carried_over(ending, ratio, policy)
+    occupation = occupation_in(found)
+    objective = min(max(ratio.objective(occupation), lower), upper)
+    certificate = Certificate(lower, upper, (upper - lower) / ratio.scale(occupation), objective)
+    return replace(found, objective=objective, certificate=certificate)
+
+
+def _recurrent(policy: Policy) -> Ints:
+    chain = chain_of(policy.mdp, policy, everywhere=True)
+    return chain.states[LongRun(chain.matrix).recurrent]
+
+
+def _safe_pairs(ratio: Problem, is_timed: Flags) -> Flags:
+    """Mark the pairs after which a timed state can still be reached with probability 1."""
+    mdp, is_alive = ratio.mdp, np.ones(ratio.mdp.n_states, dtype=bool)
+    while True:
+        is_safe = mdp.transitions @ ~is_alive == 0
+        if np.array_equal(is_alive, reaches := _reaching(mdp, is_safe, is_timed)):
+            break
+        is_alive = reaches
+    if mdp.start[~is_alive].any():
+        raise InvalidInput(
+            f"under every policy the long-run rate of {ratio.per} is 0 in some runs, which then "
+            "have no ratio to it; name another metric as per"
+        )
+    return is_safe | ~is_alive[mdp.pair_state]
+
+
+def _reaching(mdp: MDP, is_allowed: Flags, is_target: Flags) -> Flags:
+    from scipy.sparse.csgraph import dijkstra
+
+    if not is_target.any():
+        return is_target
+    backwards = sparse.csr_array((state_sums(mdp)[:, is_allowed] @ mdp.transitions[is_allowed]).T)
+    steps = dijkstra(backwards, indices=np.flatnonzero(is_target), unweighted=True, min_only=True)
+    return np.isfinite(steps)

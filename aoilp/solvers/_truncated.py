@@ -1,0 +1,62 @@
+"""Solving a model at ever higher caps, until its optimum settles."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from aoilp._runtime.lazy import Lazy
+from aoilp._runtime.tolerances import GROWTH_SETTLED, GROWTH_SETTLED_PER_GAP
+from aoilp.errors import Infeasible, NoStationaryPolicy
+from aoilp.mdp import MDP
+from aoilp.models import Blueprint, CapGrowth, Figure, Measurement, cap_notes, caps_of, size_of
+from aoilp.solvers._solution import Growth, Solution, occupation_in, problem_of
+
+Outcome = Solution | Infeasible | NoStationaryPolicy
+
+
+def solve_model(
+    built: tuple[Blueprint, MDP], solver: Callable[[MDP], Solution], gap: float, grows: bool = False
+) -> Solution:
+    """Raise the caps that aoilp chose, and if the model ``grows``, those in its rules too."""
+    if not (built[0].caps or grows):
+        return solver(built[1])
+    tolerance = max(GROWTH_SETTLED, GROWTH_SETTLED_PER_GAP * gap)
+
+    def measure(mdps: list[MDP]) -> Measurement[Outcome]:
+        try:
+            return _measured(solver(mdps[0]), tolerance)
+        except Infeasible as refusal:
+            rates = {f"attainable {name}": Figure(r) for name, r in refusal.attainable.items()}
+            return Measurement(refusal, rates, None)
+        except NoStationaryPolicy as refusal:
+            return Measurement(refusal, {"not stationary": Figure(refusal.objective or 0.0)}, None)
+
+    settled = CapGrowth([built], measure, tolerance, grows_parameters=grows).run()
+    best, (blueprint,) = settled.result, settled.blueprints
+    grown = {
+        k.name: size_of(blueprint.parameters[k.name]) for k in settled.changes if k.is_parameter
+    }
+    if not isinstance(best, Solution):
+        values = grown | {field.name: cap for field, cap in blueprint.caps.items()}
+        caps = " and ".join(f"{name} raised to {value:,}" for name, value in values.items())
+        best.args = (f"{best} (with {caps})",) if caps else best.args
+        raise best
+
+    notes = cap_notes(settled.effects[0])
+    notes = notes._replace(warning=" ".join(filter(None, (settled.doubt, notes.warning))) or None)
+    own = {c.field.name: c.top for c in caps_of(best.mdp) if grown and c.parameter in grown}
+    best = replace(best, caps={**own, **best.caps}, _cap_notes=Lazy.of(notes))
+    if not grown:
+        return best
+    parameter, value = list(grown.items())[-1]
+    change = max(change for knob, change in settled.changes.items() if knob.name == parameter)
+    return replace(best, growth=Growth(parameter, value, change))
+
+
+def _measured(best: Solution, tolerance: float) -> Measurement[Outcome]:
+    # An optimum of 0 is known only to the width of its certificate.
+    width = best.certificate.upper - best.certificate.lower
+    figures = {"objective": Figure(best.objective, 2 * width / tolerance)}
+    for name, limit in {**best.budgets, **best.floors}.items():
+        figures[f"rate of {name}"] = Figure(best.rates[name], abs(limit))
+    effects = problem_of(best).cap_effects(occupation_in(best), best.prices)
+    return Measurement(best, figures, [effects])

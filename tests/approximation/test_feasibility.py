@@ -152,3 +152,22 @@ def test_a_point_that_ignores_the_cap_is_caught():
     model = SmallModel(queue, Scope(3, 4, 5), 0.99)
     solved = model.solve(model.costs(5))
     assert worst_constraint(replace(feasible_point(model, 5), solved=solved, gain=solved.gain)) > 1
+
+
+@pytest.mark.parametrize(
+    ("size", "max_age", "p_success", "reach", "discount"),
+    [(1, 40, 0.08, 25, 1), (1, 40, 0.08, 40, 1), (1, 30, 0.1, 12, 0.99), (2, 16, 0.15, 6, 1)],
+)
+def test_rebates_that_reach_far_below_the_cap(size, max_age, p_success, reach, discount):
+    queue = aoilp.SharedQueue(
+        queue_size=size,
+        max_age=max_age,
+        max_attempts=50,
+        expensive_cost=0,
+        p_arrival=0.3,
+        p_success=p_success,
+    )
+    point = feasible_point(SmallModel(queue, Scope(size, 1, reach), discount), reach)
+    assert worst_constraint(point) <= 0
+    criterion = {"discount": discount} if discount < 1 else {"average": True}
+    assert point.rate <= aoilp.solve(queue, **criterion).rates["cost"]

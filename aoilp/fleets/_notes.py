@@ -28,6 +28,10 @@ def starved_sources(fleet: Fleet, trial: Trial) -> tuple[int, ...]:
     return tuple(np.flatnonzero(could[fleet.kind_of] & ~used).tolist())
 
 
+def is_wide(trial: Trial, size: float) -> bool:
+    return trial.cost.high - trial.cost.low > _WIDE_INTERVAL * max(size, abs(trial.cost.mean))
+
+
 def schedule_notes(fleet: Fleet, relaxed: Relaxation, outcome: Outcome) -> Iterator[str]:
     result = outcome.result
     for bound in missed_budgets(fleet, result):
@@ -58,8 +62,7 @@ def schedule_notes(fleet: Fleet, relaxed: Relaxation, outcome: Outcome) -> Itera
         )
     if not result.has_settled:
         yield "The runs were still drifting, so the estimate may be biased; simulate more slots."
-    width = result.cost.high - result.cost.low
-    if width > _WIDE_INTERVAL * max(relaxed.size, abs(result.cost.mean)):
+    if is_wide(result, relaxed.size):
         yield (
             "The interval is wide. If rare events carry the objective, as under a steep penalty, "
             "even this interval may be too narrow."

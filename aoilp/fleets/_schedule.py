@@ -13,7 +13,13 @@ from aoilp._runtime.lazy import Lazy
 from aoilp._runtime.tolerances import DEFAULT_GAP
 from aoilp.chains import horizon
 from aoilp.fleets._fleet import Fleet, pose_fleet
-from aoilp.fleets._notes import baseline_notes, notes_on_caps, schedule_notes, starved_sources
+from aoilp.fleets._notes import (
+    baseline_notes,
+    is_wide,
+    notes_on_caps,
+    schedule_notes,
+    starved_sources,
+)
 from aoilp.fleets._outcomes import Outcome, best_outcome, missed_budgets
 from aoilp.fleets._plan import Plan
 from aoilp.fleets._priorities import RandomizedRule, Rules
@@ -146,7 +152,9 @@ class _Scheduled:
         unsettled = [
             name
             for name, trial in baselines.items()
-            if has_open_caps and trial and any(simulated_effects(fleet, trial))
+            if has_open_caps
+            and trial
+            and (is_wide(trial, relaxed.size) or any(simulated_effects(fleet, trial)))
         ]
         if unsettled:
             notes += (f"Left out, as they do not settle without a cap: {', '.join(unsettled)}.",)

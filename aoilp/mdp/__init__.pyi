@@ -1,4 +1,5 @@
 from ._array_states import ArrayStates as ArrayStates
+from ._arrays import NotFinite as NotFinite
 from ._dynamics import (
     Dynamics as Dynamics,
     Step as Step,

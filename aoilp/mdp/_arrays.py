@@ -17,6 +17,10 @@ from aoilp.mdp._states import States
 _ENTRIES_PER_STEP = 1 << 18
 
 
+class NotFinite(InvalidInput):
+    """An amount is infinite or no number, as after an overflow."""
+
+
 def numbers(name: str, values: Any) -> Floats:
     """Return a copy as floats."""
     try:
@@ -37,9 +41,9 @@ def checked_metric(name: str, values: Any, n_pairs: int, describe: Callable[[int
             f"{n_pairs} state-action pairs"
         )
     for pair in np.flatnonzero(~np.isfinite(amounts))[:1]:
-        raise InvalidInput(
+        raise NotFinite(
             f"{describe(int(pair))}: metric {name!r} is {amounts[pair]}; it must be finite "
-            "(to forbid an action, leave its pair out)"
+            "(to forbid an action, leave its pair out; if a field grows without end, cap it)"
         )
     return amounts
 

@@ -218,8 +218,8 @@ def amended(mdp: MDP, **changes: Any) -> MDP:
 def checked_mdp(mdp: object) -> MDP:
     if not isinstance(mdp, MDP):
         raise InvalidInput(
-            f"mdp must be an MDP, not a {type(mdp).__name__}; make one of a model with "
-            "aoilp.build(model), or take the mdp of aoilp.solve(model)"
+            f"mdp must be an MDP, not a {type(mdp).__name__}; use aoilp.solve(model).mdp, or "
+            "aoilp.build(model) if the model has its own caps"
         )
     return mdp
 

@@ -68,7 +68,10 @@ def advice(reached: dict[str, Any]) -> str:
     if not reached:
         return "Cap whatever grows without end"
     named = ", ".join(f"{name} (past {value:,})" for name, value in list(reached.items())[:4])
-    return f"Still growing: {named}. Cap {'it' if len(reached) == 1 else 'them'}"
+    mend = "Cap it" if len(reached) == 1 else "Cap them"
+    if any(isinstance(value, float) for value in reached.values()):
+        mend += " (aoilp chooses caps only for integers)"
+    return f"Still growing: {named}. {mend}"
 
 
 def _sample(count: int) -> list[int]:

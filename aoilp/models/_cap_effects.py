@@ -124,6 +124,8 @@ class _Estimate:
             if share * staying < NEGLIGIBLE_TAIL:
                 return
             watch.checkpoint()
+            if discount == 1 and differences.traps(self._states[sample], slots * speed):
+                yield np.maximum(sizes, time)  # however rare the way there, the long run ends there
             amounts, moves = differences.at(self._states[sample], slots * speed)
             with np.errstate(over="ignore"):
                 own = (staying * visits) @ amounts * factors

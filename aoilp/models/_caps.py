@@ -14,7 +14,8 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numpy.typing import NDArray
 
-from aoilp._runtime.arrays import Flags, Ints
+from aoilp._runtime.arrays import Flags, Floats, Ints
+from aoilp._runtime.tolerances import SAME_NUMBER
 from aoilp.mdp import (
     MDP,
     Field,
@@ -39,8 +40,10 @@ from aoilp.models._members import dynamics_of, has_rules
 _STATES_EXAMINED, _PAIRS_EXAMINED = 12, 2_000
 # A cap is lifted to so many times its value, but by no more than this: models may tabulate to it.
 _LIFT_FACTOR, _MOST_LIFT = 64, 4_096
-# A field that falls from a height to below this share of it has fallen back.
-_FALLEN_BACK = 0.25
+# A fall by this share of the height above the cap is not one by a fixed amount.
+_FALLEN = 0.25
+# Further above a cap than a store falls in one slot.
+_FAR = 200
 _PROBE_FACTORS = (4, 16, 256)
 
 _found: WeakKeyDictionary[MDP, list["Cap"]] = WeakKeyDictionary()
@@ -111,6 +114,7 @@ class _CapSearch:
         self._origin = origin = layout.parts.origin
         self._levels = dict(self._numeric_fields())
         self._tops = {field: column.max().item() for field, column in self._levels.items()}
+        self._moves: dict[Field, tuple[_Moves, _Moves]] = {}
         self._has_rules = bool(origin.family.value) and has_rules(origin.model)
 
     def caps(self) -> Iterator[Cap]:
@@ -141,37 +145,67 @@ class _CapSearch:
 
     def _in_the_rules(self, field: Field) -> Cap | None:
         levels, top = self._levels[field], self._tops[field]
-        at_top = _Moves(self._layout, levels, levels == top)
+        at_top, below = self._moves_near_top(field)
         if not top or not (at_top.after == top).any():
             return None
-        below = _Moves(self._layout, levels, levels == levels[levels < top].max(initial=-1))
-        falls_back = at_top.falls_as(below) and not self._leaps_to_top(levels, top)
         find = cache(partial(self._parameter, field, at_top.staying_states()))
         cap = Cap(field, levels, top, False, None, below.rises_surely, find)
-        if not (self._has_rules and cap.parameter):
-            return cap if falls_back else None
+        if self._has_rules and cap.parameter:
+            value = self._origin.parameters[cap.parameter]
+            factor = min(_LIFT_FACTOR, 1 + _MOST_LIFT / size_of(value))
+            lifted = attempt(self._variant, {cap.parameter: raised(value, factor)})
+            never_falls = at_top.after.min() == top
+            if never_falls or cap.parameter in self._origin.named_caps:
+                return replace(cap, lifted=lifted)
+            height = raised(top, (1 + factor) / 2)
+            falls_back = attempt(
+                self._falls_back, cap, lifted, height, height - _FALLEN * (height - top)
+            )
+            cap = replace(cap, lifted=lifted)
+        elif self._is_drawn_afresh(field):
+            return None
+        else:
+            rules = self._origin.dynamics.value
+            # Rules that hold their cap may clip a fall too, so only a yes from them counts.
+            falls_back = (
+                rules and attempt(self._falls_back, cap, rules.steps, top + _FAR, top)
+            ) or None
+        return cap if (at_top.falls_as(below) if falls_back is None else falls_back) else None
 
-        value = self._origin.parameters[cap.parameter]
-        factor = min(_LIFT_FACTOR, 1 + _MOST_LIFT / size_of(value))
-        cap = replace(cap, lifted=attempt(self._variant, {cap.parameter: raised(value, factor)}))
-        if falls_back or at_top.after.min() == top or cap.parameter in self._origin.named_caps:
-            return cap
-        return cap if attempt(self._falls_back_from, cap, raised(top, (1 + factor) / 2)) else None
+    def _moves_near_top(self, field: Field) -> tuple["_Moves", "_Moves"]:
+        if field not in self._moves:
+            levels, top = self._levels[field], self._tops[field]
+            heights = top, levels[levels < top].max(initial=-1)
+            first, second = (_Moves(self._layout, levels, levels == height) for height in heights)
+            self._moves[field] = first, second
+        return self._moves[field]
 
-    def _falls_back_from(self, cap: Cap, height: Any) -> bool:
-        """Ask the rules, where the MDP has too few levels to show it."""
-        assert cap.lifted
+    def _falls_back(self, cap: Cap, rules: StepsOf, height: Any, low: Any) -> bool:
+        """Ask the rules whether the field can fall from ``height`` to below ``low``.
+
+        It may fall by the value of another counter, so each of those is raised too in turn.
+        """
         numbers = spread_over(np.flatnonzero(cap.levels == cap.top), 4 * _STATES_EXAMINED)
-        steps = cap.lifted([cap.moved(state, height) for state in self._states.at(numbers)])
+        states = [cap.moved(state, height) for state in self._states.at(numbers)]
+        steps = rules(states)
+        for other, top in self._tops.items():
+            if other != cap.field and top > 1 and self._moves_near_top(other)[1].rises_surely:
+                steps += attempt(rules, [replaced(s, other.path, height - 1) for s in states]) or []
         # An action that only a fuller store allows is no way back.
         actions = self._layout.parts.actions
         usual = ({a: step for a, step in each.items() if a in actions} for each in steps)
-        lowest = min(level for each in usual for level in levels_after(cap.field, each))
-        return bool(lowest <= cap.top + _FALLEN_BACK * (height - cap.top))
+        return any(level < low for each in usual for level in levels_after(cap.field, each))
 
-    def _leaps_to_top(self, levels: NDArray[Any], top: Any) -> bool:
-        """A field that is drawn afresh, such as a channel, gets to its top from anywhere."""
-        return bool((_Moves(self._layout, levels, levels == levels.min()).after == top).any())
+    def _is_drawn_afresh(self, field: Field) -> bool:
+        """A channel wanders whatever is done, and a mode gets to its top from anywhere alike."""
+        levels, top = self._levels[field], self._tops[field]
+        at_top, below = self._moves_near_top(field)
+        has_choices = len(self._layout.parts.actions) > 1
+        if has_choices and not below.rises_surely and np.ptp(at_top.chances_of(top)) <= SAME_NUMBER:
+            return True
+        lowest = _Moves(self._layout, levels, levels == levels.min())
+        leap, step = (moves.chances_of(top).max(initial=0.0) for moves in (lowest, below))
+        return bool(leap >= step - SAME_NUMBER)
 
     def _parameter(self, field: Field, staying: Ints) -> str | None:
         if not self._origin.family.value:
@@ -201,6 +235,11 @@ class _Moves:
         self._pairs = np.repeat(pairs, np.diff(rows.indptr))
         self._owners, self._actions = parts.pair_state[self._pairs], parts.pair_action[self._pairs]
         self._before, self.after = levels[self._owners], levels[rows.indices]
+        self._chances, self._starts = rows.data, rows.indptr[:-1]
+
+    def chances_of(self, level: Any) -> Floats:
+        """Return each pair's probability of leading to this level."""
+        return np.add.reduceat(self._chances * (self.after == level), self._starts)
 
     def staying_states(self) -> Ints:
         return np.unique(self._owners[self.after == self._before])

@@ -50,7 +50,7 @@ class Differences:
     def at(self, numbers: Ints, rise: float) -> tuple[Floats, Floats]:
         """Return the differences of these states at the top, when about ``rise`` higher."""
         cap, states = self._cap, numbers.tolist()
-        level = cap.top + (math.ceil(rise) if cap.top % 1 == 0 else rise)
+        level = self._above(rise)
         tops, highs = self._steps(states, cap.top), self._steps(states, level)
         found = self._each(tops, cap.top, highs, level)
         if not cap.lifted and self._below:
@@ -60,6 +60,20 @@ class Differences:
             trends = np.array(list(map(self._trend, states))) * (level - cap.top)
             found[:, is_missing] = np.maximum(found, trends)[:, is_missing]
         return found[:, :-1], np.minimum(found[:, -1], 1.0)
+
+    def traps(self, numbers: Ints, rise: float) -> bool:
+        """Say whether these states can fall back from the top, and none from ``rise`` above it."""
+        cap, states = self._cap, numbers.tolist()
+
+        def falls(level: Any) -> bool | None:
+            steps = [step for each in self._steps(states, level) for step in each.values()]
+            levels = (self._level(state) for step in steps for state in self._folded(step, level))
+            return any(each < cap.top for each in levels) if steps else None
+
+        return bool(cap.lifted and falls(cap.top)) and falls(self._above(rise)) is False
+
+    def _above(self, rise: float) -> Any:
+        return self._cap.top + (math.ceil(rise) if self._cap.top % 1 == 0 else rise)
 
     def is_blind_to(self, numbers: Ints, metrics: Sequence[str]) -> bool:
         """Say whether these metrics may all begin to depend on the state only beyond the cap."""

@@ -13,10 +13,12 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Generic, NamedTuple, TypeVar
 
+import numpy as np
+
 from aoilp._runtime import watch
 from aoilp._runtime.tolerances import NEARLY_SETTLED, UNFELT_CAP, UNREACHED_CAP
 from aoilp.errors import InvalidInput, ModelTooLarge, SolverFailed, TimeLimitReached
-from aoilp.mdp import MDP
+from aoilp.mdp import MDP, NotFinite
 from aoilp.models._blueprint import Blueprint
 from aoilp.models._cap_effects import CapEffect
 from aoilp.models._cap_parameters import raised, size_of
@@ -26,6 +28,8 @@ Result = TypeVar("Result")
 
 # A step doubles a cap, or raises it less, so that a step of each cap at most quadruples the states.
 _STATES_FACTOR, _LEAST_FACTOR = 4.0, 1.15
+# Where the states grow as a lower power of the cap, the field itself grows geometrically.
+_SLOW_POWER = 0.4
 _MOST_STEPS, _STEPS_OF_A_TREND = 20, 3
 # A result that stays the same against the estimate is returned, with that doubt, at so many states.
 _PLATEAU_STATES = 100_000
@@ -84,6 +88,7 @@ class Settled(Generic[Result]):
 
 
 class _Step(NamedTuple):
+    factor: float
     states_power: float
     change: float
     objective_change: float
@@ -113,7 +118,7 @@ class CapGrowth(Generic[Result]):
         self._grows_parameters, self._may_wait = grows_parameters, may_wait
         self._latest = measure(self._mdps)
         self._steps: dict[Knob, list[_Step]] = {}
-        self._most_factor = 2.0
+        self._most_factor = math.inf
         self._history = [self._described()]
 
     def run(self) -> Settled[Result]:
@@ -182,7 +187,8 @@ class CapGrowth(Generic[Result]):
         while True:
             factor = min(self._factor(knob), self._most_factor)
             try:
-                with watch.stage(lambda: f"Raising {knob.name} above {self._value(knob):,}"):
+                progress = f"Raising {knob.name} above {self._value(knob):,}"
+                with watch.stage(progress.__str__), np.errstate(over="ignore", invalid="ignore"):
                     self._step(knob, factor)
                 return None
             except TimeLimitReached as error:
@@ -190,14 +196,16 @@ class CapGrowth(Generic[Result]):
             except (ModelTooLarge, SolverFailed, InvalidInput, OverflowError) as error:
                 self._most_factor = math.sqrt(factor)
                 if self._most_factor < _LEAST_FACTOR:
-                    if isinstance(error, OverflowError):
+                    if isinstance(error, OverflowError | NotFinite):
                         return "it may be infinite without the cap, as the amounts overflow"
                     return f"with a higher cap, {error}"
 
     def _factor(self, knob: Knob) -> float:
         steps = self._steps.get(knob)
+        if steps and 0 < steps[-1].states_power < _SLOW_POWER:
+            return steps[-1].factor ** 2
         power = max(steps[-1].states_power, 1.0) if steps else 1.0
-        return max(_STATES_FACTOR ** (1 / (power * len(self._knobs()))), _LEAST_FACTOR)
+        return min(max(_STATES_FACTOR ** (1 / (power * len(self._knobs()))), _LEAST_FACTOR), 2.0)
 
     def _step(self, knob: Knob, factor: float) -> None:
         blueprints, mdps = list(self._blueprints), list(self._mdps)
@@ -224,7 +232,7 @@ class CapGrowth(Generic[Result]):
         recent = [*(step.objective_change for step in steps[1 - _STEPS_OF_A_TREND :]), changes[0]]
         has_ties = len(recent) == _STEPS_OF_A_TREND and max(recent) <= self._tolerance
         power = math.log(self._states / states) / math.log(factor)
-        step = _Step(power, changes[0] if has_ties else max(changes), changes[0], movement)
+        step = _Step(factor, power, changes[0] if has_ties else max(changes), changes[0], movement)
         self._steps[knob] = [*steps, step]
         self._history.append(self._described())
 

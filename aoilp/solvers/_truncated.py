@@ -41,7 +41,8 @@ def solve_model(
         best.args = (f"{best} (with {caps})",) if caps else best.args
         raise best
 
-    notes = cap_notes(settled.effects[0])
+    # A doubt speaks for the caps that aoilp chose.
+    notes = cap_notes([e for e in settled.effects[0] if not (settled.doubt and e.cap.is_chosen)])
     notes = notes._replace(warning=" ".join(filter(None, (settled.doubt, notes.warning))) or None)
     own = {c.field.name: c.top for c in caps_of(best.mdp) if grown and c.parameter in grown}
     best = replace(best, caps={**own, **best.caps}, _cap_notes=Lazy.of(notes))

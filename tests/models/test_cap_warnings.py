@@ -1,6 +1,7 @@
 """Caps that are in a model's own rules."""
 
 import pickle
+from itertools import product
 from pathlib import Path
 
 import pytest
@@ -99,6 +100,41 @@ def test_a_cap_without_a_parameter():
     assert "largest state_1" in warning_of(aoilp.joint([mdp, mdp], {"sent": 1}))
 
 
+@pytest.mark.parametrize("cap", [6, 7, 10])
+def test_an_age_that_an_update_only_halves(cap):
+    def halving(age, send, top):
+        return [(0.2 * send, age // 2 + 1), (1 - 0.2 * send, min(age + 1, top))]
+
+    assert "Raise max_age" in warning_of(type(wrapping(halving))(cap))
+
+
+def test_an_age_that_can_leap_to_its_cap():
+    def transitions(age, send):
+        for (a, delivered), (b, sleeps) in product(coin(0.5 * send), coin(0.01)):
+            yield a * b, 1 if delivered else min(age + 1 + 30 * sleeps, 20), {"cost": age}
+
+    assert "largest state, 20" in warning_of(aoilp.explore(1, lambda age: (0, 1), transitions))
+
+
+def test_an_age_that_falls_by_another_counter():
+    def transitions(state, send):
+        age, lead = state
+        for (a, delivered), (b, fresh) in product(coin(0.3 * send), coin(0.3)):
+            after = min(age + 1 - lead * delivered, 9)
+            yield a * b, (after, after - 1 if fresh else lead * (1 - delivered)), {"cost": age}
+
+    model = model_of((1, 0), lambda *_: (0, 1), lambda s, a, _: transitions(s, a))
+    assert "largest state_0, 9" in warning_of(model)
+
+
+def test_a_field_that_grows_geometrically():
+    def transitions(error, _, self):
+        return [(0.5, 1, {"cost": error}), (0.5, min(1.8 * error + 1, self.top), {"cost": error})]
+
+    best = aoilp.grow(model_of(1, lambda *_: [0], transitions, top=50), **MEAN)
+    assert best.objective == pytest.approx(10, rel=1e-5)
+
+
 def test_a_metric_that_was_added_later():
     mdp = aoilp.build(CappedLink(0.2, lambda age: 1)).with_metric("area", lambda s, a: s.age**2)
     assert warning_of(mdp) is None
@@ -138,9 +174,38 @@ def wrapping(following):
     return model_of(Age(1), lambda *_: (0, 1), transitions, max_age=6)
 
 
+def fading_battery():
+    """A send takes five units less the channel's gain, so every level can fall to 0."""
+
+    def transitions(state, send, self):
+        age, energy, gain = state
+        left = energy - (5 - gain) if send else min(energy + 1, self.max_age)
+        for after in range(4):
+            yield 0.25, (1 if send else min(age + 1, 200), left, after), {"cost": age}
+
+    def actions(state, _):
+        return (0, 1) if state[1] >= 5 - state[2] else (0,)
+
+    return model_of((1, 0, 0), actions, transitions, max_age=5)
+
+
+def markov_channel():
+    moves = [[0.7, 0.3, 0], [0.2, 0.5, 0.3], [0.1, 0.2, 0.7]]
+
+    def transitions(state, send, self):
+        for after, chance in enumerate(moves[state[1]]):
+            for p, delivered in coin(0.6 * send):
+                age = 1 if delivered else min(state[0] + 1, 200)
+                yield chance * p, (age, after), {"cost": age + send * (3 - state[1])}
+
+    return model_of((1, 0), lambda *_: (0, 1), transitions)
+
+
 @pytest.mark.parametrize(
     "model",
     [
+        fading_battery(),
+        markov_channel(),
         battery(spends_all=False),
         battery(spends_all=True),
         deadline(lambda age, after, top: age >= top),
@@ -152,6 +217,8 @@ def wrapping(following):
         aoilp.SharedQueue(queue_size=2, max_age=4),
     ],
     ids=[
+        "fading",
+        "markov",
         "battery",
         "all-at-once",
         "deadline",

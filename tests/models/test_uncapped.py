@@ -84,6 +84,17 @@ def test_an_infinite_optimum_gets_no_number(penalty):
     assert error.value.best is None
 
 
+def test_a_link_that_is_lost_beyond_the_first_cap():
+    class Drifting(Link):
+        def actions(self, state):
+            return [0, 1] if state.age < 40 else [0]
+
+        max_states = 3_000
+
+    with pytest.raises(aoilp.SolverFailed, match="does not settle"):
+        aoilp.solve(Drifting(0.6), **MEAN)
+
+
 def test_a_queue_and_an_error_of_either_sign():
     def queue(jobs, _, self):
         return [(0.45, jobs + 1, {"cost": jobs}), (0.55, max(jobs - 1, 0), {"cost": jobs})]

@@ -17,8 +17,14 @@ from ._evaluate import (
     lazy_values as lazy_values,
     too_large as too_large,
 )
-from ._krylov import LONG_ROW as LONG_ROW, System as System, has_runs as has_runs
-from ._linear import BRIEF_WORK as BRIEF_WORK, MOST_WORK as MOST_WORK
+from ._evaluators import (
+    SMALL_CHAIN as SMALL_CHAIN,
+    ChainMatrix as ChainMatrix,
+    Chooser as Chooser,
+    Status as Status,
+)
+from ._krylov import LONG_ROW as LONG_ROW, has_runs as has_runs
+from ._linear import status_of as status_of
 from ._long_run import LongRun as LongRun
 from ._occupation import (
     Occupation as Occupation,
@@ -31,6 +37,7 @@ from ._steady_state import (
     SteadyState as SteadyState,
     steady_state as steady_state,
 )
+from ._systems import GOOD_PACE as GOOD_PACE, System as System
 from ._truncated import Question as Question, settled_policy as settled_policy
 from ._values import (
     Values as Values,

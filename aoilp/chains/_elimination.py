@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from aoilp._runtime import watch
+from aoilp._runtime import watch, work
 from aoilp._runtime.arrays import Floats, Ints, csr_parts
 from aoilp._runtime.compiled import in_place, inlined
 from aoilp._runtime.tolerances import TINY
@@ -30,6 +30,7 @@ class Factors:
     """
 
     def __init__(self, plan: Plan, kept: Floats, leak: Floats) -> None:
+        work.add("factorisations")
         size, counts, heads = len(leak), plan.counts, plan.heads
         starts, fronts = _offsets(counts), _offsets(counts[heads[:-1]] + 1)
         members, links = np.empty(fronts[-1], dtype=np.uint32), np.empty(size, dtype=np.int64)
@@ -106,8 +107,8 @@ def _factor(
     least_pivot: float,
 ) -> tuple[int, int, int]:
     """Factor fronts while room and time last. ``pivots`` holds a state's leak until its turn."""
-    work = 0
-    while done < len(heads) - 1 and top + len(front) <= len(stack) and work < _WORK_PER_STEP:
+    spent = 0
+    while done < len(heads) - 1 and top + len(front) <= len(stack) and spent < _WORK_PER_STEP:
         first, base = heads[done], fronts[done]
         own, size = heads[done + 1] - first, fronts[done + 1] - base
         for step in range(_U(size * size)):
@@ -188,7 +189,7 @@ def _factor(
             top += size - own
         pending[depth] = done
         depth += int(size > own)
-        work += own * size * size
+        spent += own * size * size
         done += 1
     return done, depth, top
 

@@ -1,14 +1,12 @@
 """BiCGSTAB, preconditioned by a Gauss-Seidel sweep, for  x - discount B x + u (v x) = b.
 
 The last term moves the eigenvalue 1 - discount of a chain away from zero, so that the work depends
-on how fast the chain mixes and not on the discount. Norms weigh each state by the size of its own
-terms, so a probability of 1e-30, or a value beside others of 1e30, gets as many digits as any.
-The iteration is compiled whole because SciPy's spends more time between sweeps than in them.
+on how fast the chain mixes and not on the discount. The iteration is compiled whole because SciPy's
+spends more time between sweeps than in them.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -17,23 +15,11 @@ import numpy as np
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats, Ints, Sparse, csr_parts, unsigned
 from aoilp._runtime.compiled import in_place, vectorized
-from aoilp._runtime.tolerances import TINY
 
 _ENTRIES_PER_STEP = 30_000_000
-_WIDEST_RANGE = 1e280
 _ONE, LONG_ROW = np.uint64(1), np.uint64(16)
 # A scrambled shadow vector keeps sparse right-hand sides from breaking the recurrence.
 _SCRAMBLED = (np.arange(1, 4_094) ** 2 * 2654435761 >> 11) % 1024 / 1024 - 0.4
-
-
-@dataclass(frozen=True)
-class Correction:
-    """A step towards the solution, the share of the residual that it leaves, and its sweeps."""
-
-    step: Floats
-    gain: float
-    left: float
-    sweeps: int
 
 
 def has_runs(matrix: Sparse) -> bool:
@@ -42,74 +28,25 @@ def has_runs(matrix: Sparse) -> bool:
     return matrix.nnz > int(LONG_ROW) * matrix.shape[0] and bool(matrix.has_canonical_format)
 
 
-class System:
+class Rows:
     """The matrix B, of which ``rows[i]`` is the row of state ``states[i]``; sweeps go by i."""
 
     def __init__(self, matrix: Sparse, rows: Ints | None, states: Ints) -> None:
-        self.entries = matrix.nnz * len(states) // matrix.shape[0]
+        self._entries = matrix.nnz * len(states) // matrix.shape[0]
         if rows is not None and not has_runs(matrix):
             matrix, rows = matrix[rows], None  # short rows are read far faster side by side
         indptr, indices, data = csr_parts(matrix)
         begins, ends = (
             (indptr[:-1], indptr[1:]) if rows is None else (indptr[rows], indptr[rows + 1])
         )
-        arrays: tuple[Any, ...] = (
-            *map(unsigned, (begins, ends, states)),
-            indices,
-            data,
-            has_runs(matrix),
-        )
-        self._apply: Callable[..., None] = partial(_sweep, *arrays)
-        self._iterate: Callable[..., int] = partial(_iterate, *arrays)
+        places = (unsigned(np.ascontiguousarray(each)) for each in (begins, ends, states))
+        self._arrays: tuple[Any, ...] = (*places, indices, data, has_runs(matrix))
 
-    @classmethod
-    def of(cls, matrix: Sparse, transposed: bool = False) -> "System":
-        """Take a whole chain; its transpose is swept from the last state."""
-        states = unsigned(np.arange(matrix.shape[0], dtype=np.int32)[:: -1 if transposed else 1])
-        return cls(matrix.T.tocsr(), states, states) if transposed else cls(matrix, None, states)
+    def apply(self, discount: float, x: Floats, out: Floats, b: Floats) -> None:
+        """Set  out = discount B x + b,  which is a Gauss-Seidel sweep if ``out`` is x."""
+        _sweep(*self._arrays, discount, x, out, b, 1.0)  # type: ignore[call-arg]
 
-    def sweep(self, discount: float, x: Floats, rhs: Floats) -> None:
-        """Take a Gauss-Seidel sweep, which gives even the smallest entries their order of size."""
-        self._apply(discount, x, x, rhs, 1.0)
-
-    def change(self, discount: float, x: Floats, rhs: Floats) -> Floats:
-        """Return what a sweep would add to x: the residual, in the form that corrections take."""
-        swept = x.copy()
-        self.sweep(discount, swept, rhs)
-        swept -= x
-        return swept
-
-    def sizes(self, x: Floats, rhs: Floats) -> Floats:
-        """Return the sum of the sizes of the terms in each state's equation."""
-        sizes = np.empty(len(x))
-        self._apply(1.0, np.abs(x), sizes, np.abs(rhs) + np.abs(x) + TINY, 1.0)
-        return sizes
-
-    def correct_values(
-        self, discount: float, change: Floats, sizes: Floats, reduction: float, steps: int
-    ) -> Correction:
-        """Solve  gain + step - discount P step = residual,  until ``reduction`` of it is left."""
-        weights = _weights(sizes)
-        gauge = weights / weights.sum()
-        found = self._solve(discount, np.ones(len(sizes)), gauge, weights, change, reduction, steps)
-        mean = float(np.einsum("i,i", gauge, found.step))
-        return Correction(found.step - mean, (2 - discount) * mean, found.left, found.sweeps)
-
-    def correct_distribution(
-        self, discount: float, change: Floats, sizes: Floats, reduction: float, steps: int
-    ) -> Correction:
-        """Solve  step - discount P' step = residual,  where both sum to 0."""
-        lift, gauge = sizes / sizes.sum(), np.ones(len(sizes))
-        return self._solve(discount, lift, gauge, _weights(sizes), change, reduction, steps)
-
-    def correct_leaky(
-        self, change: Floats, sizes: Floats, reduction: float, steps: int
-    ) -> Correction:
-        """Solve  step - B step = residual,  where the chain of B ends."""
-        none = np.zeros(len(sizes))
-        return self._solve(1.0, none, none, _weights(sizes), change, reduction, steps)
-
-    def _solve(
+    def bicgstab(
         self,
         discount: float,
         lift: Floats,
@@ -118,36 +55,26 @@ class System:
         r: Floats,
         reduction: float,
         steps: int,
-    ) -> Correction:
+    ) -> tuple[Floats, float, int]:
+        """Return x, the share of the residual's weighted norm that is left, and the sweeps."""
         size, roots = len(r), np.sqrt(weights)
         x, p, v, t = np.zeros((4, size))
         unit = float(np.abs(r * roots).max())
         if not 0 < unit < np.inf:
-            return Correction(x, 0.0, float(unit != 0), 1)
+            return x, float(unit != 0), 0
         r /= unit
         shadow = np.tile(_SCRAMBLED, size // len(_SCRAMBLED) + 1)[:size] * roots
         first = float(np.einsum("i,i,i", r, weights, r))
         scalars = np.array([1.0, 1.0, 1.0, np.einsum("i,i", shadow, r), first])
         vectors, goal = (lift, gauge, weights, shadow, x, r, p, v, t), first * reduction**2
-        batch, sweeps = max(1, _ENTRIES_PER_STEP // (self.entries + size)), 1
+        iterate: Callable[..., int] = partial(_iterate, *self._arrays, discount, *vectors)
+        batch, sweeps = max(1, _ENTRIES_PER_STEP // (self._entries + size)), 0
         for done in range(0, steps, batch):
             watch.checkpoint()
-            count = min(batch, steps - done)
-            sweeps += self._iterate(discount, *vectors, scalars, goal, count)
+            sweeps += iterate(scalars, goal, min(batch, steps - done))
             if not (scalars[4] > goal and scalars[3]):
                 break
-        if not (scalars[4] < first and np.isfinite(x.sum())):
-            return Correction(np.zeros(size), 0.0, 1.0, sweeps)
-        return Correction(x * unit, 0.0, math.sqrt(scalars[4] / first), sweeps)
-
-
-def _weights(sizes: Floats) -> Floats:
-    """Return weights that go as 1 / sizes^2, within a range whose products stay finite."""
-    least = float(sizes.min())
-    most = min(float(sizes.max()), least * _WIDEST_RANGE)
-    weights = np.minimum(sizes, most)
-    np.divide(math.sqrt(least) * math.sqrt(most), weights, out=weights)
-    return np.square(weights, out=weights)
+        return x * unit, math.sqrt(scalars[4] / first), sweeps
 
 
 @vectorized

@@ -15,6 +15,7 @@ from scipy import sparse
 from aoilp._runtime import memory, watch
 from aoilp._runtime.arrays import Ints, Sparse, csr_parts, unsigned
 from aoilp._runtime.compiled import in_place
+from aoilp._runtime.work import add as count_work
 
 # Work is counted in multiplications. A sweep spends about this many on an entry, as it waits for
 # memory, and the minimum degree ordering this many.
@@ -76,6 +77,7 @@ class Planner:
             return plan
         # Earlier matrices show where later ones may have entries.
         pattern = matrix if self._ordered_on is None else matrix + self._ordered_on
+        count_work("orderings")
         order = _minimum_degree(pattern)
         self._is_hopeless = order is None
         if order is not None:

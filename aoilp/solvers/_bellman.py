@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
-from aoilp._runtime import threads, watch
-from aoilp._runtime.arrays import Floats, Ints, frozen
+from aoilp._runtime import threads, watch, work
+from aoilp._runtime.arrays import Floats, Ints, frozen, unsigned
 from aoilp._runtime.compiled import in_place, inlined, vectorized
 from aoilp._runtime.tolerances import SWEEP_NOISE, TIE
 from aoilp.chains import LONG_ROW, Values, has_runs
@@ -17,6 +18,8 @@ Result = TypeVar("Result")
 
 _STATES_PER_STEP = 1 << 22
 _ENTRIES_PER_UNIT, _RUN_ENTRIES_PER_UNIT = 8, 64
+_THREADED_ENTRIES = 100_000
+_SAMPLED_ENTRIES, _MOSTLY = 499, 0.62
 _ONE, _TWO, _THREE, _FOUR = map(np.uint64, (1, 2, 3, 4))
 
 
@@ -35,6 +38,9 @@ class Iterate:
         layout = layout_of(mdp)
         first_pairs = layout.pairs[layout.first[:-1]].view(np.int32)
         return cls(mdp, discount, 0.0, np.zeros(mdp.n_states), first_pairs)
+
+    def forget_values(self) -> None:
+        self.gain, self.relative = 0.0, np.zeros(len(self.choice))
 
     @property
     def values(self) -> Values:
@@ -56,27 +62,49 @@ class Accuracy:
         return self.tolerance * abs(rate if self.scale is None else self.scale)
 
 
-def sweep(
-    at: Iterate, cost: Floats, tie: float, order: Ints | None = None, keep: bool = False
-) -> tuple[float, int]:
-    """Update values and choices in the manner of Gauss-Seidel.
+class Sweeper:
+    """Updates values and choices, in the manner of Gauss-Seidel unless the order is of no use."""
 
-    A later action displaces an earlier one only if it is better by more than ``tie``, and with
-    ``keep`` the present one goes before both. Return the greatest change of a value beyond its
-    own noise, and how many choices changed.
-    """
-    layout, parts = layout_of(at.mdp), []
-    order = layout.order if order is None else order
-    for begin in range(0, len(order), _STATES_PER_STEP):
-        watch.checkpoint()
-        parts.append(
-            _step(at, cost, order[begin : begin + _STATES_PER_STEP], at.relative, tie, keep)
-        )
-    return _overall(parts)
+    def __init__(self, mdp: MDP) -> None:
+        self._layout = layout_of(mdp)
+        self._is_jacobi = mdp.transitions.nnz > _THREADED_ENTRIES and not _is_ordered(mdp)
+
+    def sweep(
+        self, at: Iterate, cost: Floats, tie: float, number: int = 0, keep: bool = False
+    ) -> tuple[float, int]:
+        """Sweep in the order of the states, or if ``number`` is odd, against it.
+
+        A later action displaces an earlier one only if it is better by more than ``tie``, and with
+        ``keep`` the present one goes before both. Return the greatest change of a value beyond its
+        own noise, and how many choices changed.
+        """
+        work.add("improvements")
+        if self._is_jacobi and not (number or keep):
+            return _lookahead(at, cost, tie)
+        order, parts = self._backwards if number % 2 else self._layout.order, []
+        for begin in range(0, len(order), _STATES_PER_STEP):
+            watch.checkpoint()
+            states = order[begin : begin + _STATES_PER_STEP]
+            parts.append(_step(at, cost, states, at.relative, tie, keep))
+        return _overall(parts)
+
+    @cached_property
+    def _backwards(self) -> Ints:
+        return unsigned(self._layout.order[::-1].copy())
 
 
-def lookahead(at: Iterate, cost: Floats, tie: float) -> tuple[float, int]:
-    """Do the same in the manner of Jacobi, which can use all cores."""
+def _is_ordered(mdp: MDP) -> bool:
+    """Guess whether most transitions lead to states that a sweep has passed already."""
+    if layout_of(mdp).parts.order is not None:
+        return True
+    matrix = mdp.transitions
+    entries = np.linspace(0, matrix.nnz - 1, _SAMPLED_ENTRIES).astype(matrix.indptr.dtype)
+    owners = mdp.pair_state[np.searchsorted(matrix.indptr, entries, side="right") - 1]
+    return bool(np.mean(matrix.indices[entries] >= owners) > _MOSTLY)
+
+
+def _lookahead(at: Iterate, cost: Floats, tie: float) -> tuple[float, int]:
+    """Update in the manner of Jacobi, which can use all cores."""
     numbers, updated = layout_of(at.mdp).numbers, np.empty(at.mdp.n_states)
     if at.relative.any():
         parts = on_all_cores(at.mdp, lambda a, b: _step(at, cost, numbers[a:b], updated, tie))
@@ -86,15 +114,15 @@ def lookahead(at: Iterate, cost: Floats, tie: float) -> tuple[float, int]:
     return _overall(parts)
 
 
-def on_all_cores(mdp: MDP, work: Callable[[int, int], Result]) -> list[Result]:
-    """Return ``work(begin, end)`` for ranges of states, in as many parts as the entries merit."""
+def on_all_cores(mdp: MDP, task: Callable[[int, int], Result]) -> list[Result]:
+    """Return ``task(begin, end)`` for ranges of states, in as many parts as the entries merit."""
     per_unit = _RUN_ENTRIES_PER_UNIT if has_runs(mdp.transitions) else _ENTRIES_PER_UNIT
     units = max(mdp.transitions.nnz // per_unit, 1)
 
     def part(begin: int, end: int) -> Result:
-        return work(begin * mdp.n_states // units, end * mdp.n_states // units)
+        return task(begin * mdp.n_states // units, end * mdp.n_states // units)
 
-    work(0, 0)  # compiles in this thread
+    task(0, 0)  # compiles in this thread
     return threads.over_parts(part, units)
 
 

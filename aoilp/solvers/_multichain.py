@@ -17,9 +17,10 @@ from aoilp._runtime.tolerances import PLATEAU, PLATEAU_LOSS, STEERING_ACCURACY
 from aoilp.chains import EndComponents, collapsed, leaving, within_states
 from aoilp.mdp import MDP
 from aoilp.solvers._bellman import Accuracy
+from aoilp.solvers._bounds import least_total, proven_bounds
 from aoilp.solvers._residuals import best_pairs
+from aoilp.solvers._search import Search
 from aoilp.solvers._steering import steer
-from aoilp.solvers._unichain import UnichainSolver
 
 _TO_ROUNDING = Accuracy(0.0, 0.0)
 
@@ -45,7 +46,7 @@ class MultichainSolver:
         self._numbers = components.numbers
         self._is_final = np.bincount(self._owners[self._exits], minlength=self._count) == 0
         self._is_single = np.bincount(self._groups) == 1
-        self._solvers: dict[int, UnichainSolver] = {}
+        self._solvers: dict[int, Search] = {}
 
     def solve(self, cost: Floats, accuracy: Accuracy) -> Decomposed:
         choice = best_pairs(self._mdp, np.where(self._is_inside, cost, np.inf))
@@ -64,7 +65,7 @@ class MultichainSolver:
         stops = np.flatnonzero(self._is_final | may_stay)
         least = float(lower[stops].min())
 
-        def stopping() -> UnichainSolver:
+        def stopping() -> Search:
             return _stopping(self._mdp, self._groups, self._exits, stops, lower[stops])
 
         if gains[self._is_final].max() <= gains[stops].min():
@@ -80,15 +81,15 @@ class MultichainSolver:
         watch.checkpoint("Solving each end component")
         pairs = self._inside[self._starts[number] : self._starts[number + 1]]
         if number not in self._solvers:
-            self._solvers[number] = UnichainSolver(within_states(self._mdp, pairs), 1.0)
+            self._solvers[number] = Search(within_states(self._mdp, pairs), 1.0)
         solver, own = self._solvers[number], cost[pairs]
         solver.solve(own, accuracy)
-        lower = solver.bounds(own, accuracy.goal(solver.at.gain) / 2).lower
+        lower = proven_bounds(solver, own, accuracy.goal(solver.at.gain) / 2).lower
         chosen = pairs[solver.at.choice]
         choice[self._mdp.pair_state[chosen]] = chosen
         return solver.at.gain, max(lower, float(own.min()))
 
-    def _following(self, stopping: UnichainSolver, choice: Ints) -> Ints:
+    def _following(self, stopping: Search, choice: Ints) -> Ints:
         """Take each group's exit, and lead the group's other states there as fast as can be."""
         mdp, by_group = self._mdp, stopping.at.choice[:-1]
         leaves = by_group < len(self._exits)
@@ -107,7 +108,7 @@ def _payments(mdp: MDP, paid: Floats) -> Floats:
     return np.concatenate([np.zeros(mdp.n_pairs - len(paid) - 1), paid, [0.0]])
 
 
-def _stopping(mdp: MDP, groups: Ints, exits: Ints, stops: Ints, paid: Floats) -> UnichainSolver:
+def _stopping(mdp: MDP, groups: Ints, exits: Ints, stops: Ints, paid: Floats) -> Search:
     """Solve for the least expected payment, where each group in ``stops`` may stop and pay."""
     quotient = collapsed(mdp, groups, exits, stops)
     # Time does not count, and a rare exit would hide behind the chance of staying.
@@ -115,14 +116,14 @@ def _stopping(mdp: MDP, groups: Ints, exits: Ints, stops: Ints, paid: Floats) ->
     lengths = np.diff(matrix.indptr)
     matrix.data[:-1][(matrix.indices == np.repeat(quotient.pair_state, lengths))[:-1]] = 0.0
     matrix.data /= np.repeat(np.add.reduceat(matrix.data, matrix.indptr[:-1]), lengths)
-    solver = UnichainSolver(quotient, 1.0)
+    solver = Search(quotient, 1.0)
     # Ties go to the policy that one starts from, and a slow one is hard to evaluate.
     solver.solve(np.append(np.ones(quotient.n_pairs - 1), 0.0), Accuracy(STEERING_ACCURACY, 1.0))
     solver.solve(_payments(quotient, paid), _TO_ROUNDING)
     return solver
 
 
-def _least_payment(solver: UnichainSolver, payments: Floats) -> float:
+def _least_payment(solver: Search, payments: Floats) -> float:
     """Prove a bound on the payment.
 
     Where values are level, a policy may linger for ever so long and collect the room that the
@@ -143,7 +144,7 @@ def _least_payment(solver: UnichainSolver, payments: Floats) -> float:
         exits = np.flatnonzero(leaving(mdp, levels) & ~is_stop)
         groups = levels[mdp.pair_state[stops]]
         coarse = _stopping(mdp, np.maximum(levels, 0), exits, groups, payments[stops])
-        proven = coarse.least_total(_payments(coarse.at.mdp, payments[stops]), levels.max() + 1)
+        proven = least_total(coarse, _payments(coarse.at.mdp, payments[stops]), levels.max() + 1)
     if not proven >= estimate - PLATEAU_LOSS * paid:
-        proven = max(proven, solver.least_total(payments, end))
+        proven = max(proven, least_total(solver, payments, end))
     return proven

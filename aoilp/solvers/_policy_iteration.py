@@ -10,8 +10,9 @@ from aoilp._runtime.tolerances import DEFAULT_GAP, GREATEST_COST
 from aoilp.chains import Chain, EndComponents, Values, end_components, values_of
 from aoilp.mdp import MDP
 from aoilp.solvers._bellman import Accuracy
+from aoilp.solvers._bounds import Bounds, least_total, proven_bounds
 from aoilp.solvers._multichain import MultichainSolver
-from aoilp.solvers._unichain import Bounds, UnichainSolver
+from aoilp.solvers._search import Ending, Search, is_split
 
 
 class PolicyIteration:
@@ -24,9 +25,9 @@ class PolicyIteration:
     def __init__(self, mdp: MDP, discount: float, guess: Values | None = None) -> None:
         self.mdp, self.discount = mdp, discount
         self.bounds = Bounds(-np.inf)
-        self._unichain = UnichainSolver(mdp, discount)
+        self._search = Search(mdp, discount)
         if guess and np.isfinite(guess.relative.sum()):
-            at = self._unichain.at
+            at = self._search.at
             at.gain, at.relative = float(np.mean(guess.gain)), guess.relative.copy()
         self._cost: Floats | None = None
         self._accuracy, self._unit = Accuracy(DEFAULT_GAP), 1.0
@@ -35,7 +36,7 @@ class PolicyIteration:
     @property
     def choice(self) -> Ints:
         """The pair chosen in each state."""
-        return self._unichain.at.choice
+        return self._search.at.choice
 
     @property
     def has_values(self) -> bool:
@@ -45,21 +46,21 @@ class PolicyIteration:
     @property
     def has_cheap_steps(self) -> bool:
         """Whether `improve` is any quicker than `minimize`."""
-        return not (self._splits or self._unichain.eliminates)
+        return not (self._splits or self._search.evaluator.is_exact)
 
     @property
     def values(self) -> Values:
         if not self.has_values and self._cost is not None:
             return values_of(self.mdp, self.choice, self._cost, self.discount)
         with np.errstate(over="ignore"):
-            return self._unichain.at.values.scaled(self._unit)
+            return self._search.at.values.scaled(self._unit)
 
     @property
     def rate(self) -> float:
         """The rate from the start by the values, or with several gains, the bound on it."""
         if not self.has_values:
             return self.bounds.lower
-        return self._unichain.at.rate * self._unit
+        return self._search.at.rate * self._unit
 
     def minimize(self, cost: Floats, tolerance: float, scale: float | None = None) -> None:
         """Solve, and prove a bound within ``tolerance`` of ``scale``, or of the optimum."""
@@ -72,10 +73,10 @@ class PolicyIteration:
     def improve(self, cost: Floats, sweeps: int) -> None:
         """Move towards the optimum for a new cost, with no promise of reaching it."""
         self._cost = None
+        if not self.has_cheap_steps:
+            return self.minimize(cost, DEFAULT_GAP)
         with np.errstate(all="ignore"):
-            if not self._splits and self._unichain.improve(self._scaled(cost), sweeps):
-                return
-        self.minimize(cost, DEFAULT_GAP)
+            return self._search.improve(self._scaled(cost), sweeps)
 
     def lower_bound(self, cost: Floats) -> float:
         """Return a rate of ``cost`` that no policy goes below, rounding included."""
@@ -86,11 +87,11 @@ class PolicyIteration:
     def proves_nonnegative(self, cost: Floats) -> bool:
         """After `minimize`, try to prove that no policy has a rate below exactly 0."""
         with np.errstate(all="ignore"):
-            return self._unichain.least_total(self._scaled(cost), 0) > -np.inf
+            return least_total(self._search, self._scaled(cost), 0) > -np.inf
 
     def reached(self) -> Chain:
         """Return the chain of the current choice."""
-        return self._unichain.reached(self.choice)
+        return self._search.evaluator.reached(self.choice)
 
     def _scaled(self, cost: Floats) -> Floats:
         excess = largest(cost) / GREATEST_COST
@@ -98,19 +99,22 @@ class PolicyIteration:
         return cost if self._unit == 1 else cost / self._unit
 
     def _minimize(self, cost: Floats, accuracy: Accuracy) -> Bounds:
-        unichain = self._unichain
-        if not self._splits and unichain.solve(cost, accuracy, self._is_multichain):
-            goal = accuracy.goal(unichain.at.rate)
-            found = unichain.bounds(cost, goal)
-            is_tight = found.lower >= unichain.at.rate - 4 * goal and not unichain.is_split(cost)
+        search = self._search
+        if (
+            not self._splits
+            and search.solve(cost, accuracy, self._is_multichain) is not Ending.SEVERAL_GAINS
+        ):
+            goal = accuracy.goal(search.at.rate)
+            found = proven_bounds(search, cost, goal)
+            is_tight = found.lower >= search.at.rate - 4 * goal and not is_split(search.at, cost)
             if is_tight or self.discount < 1 or self._components.groups.max() == 0:
                 return Bounds(max(found.lower, float(cost.min())), found.upper)
         self._splits = True
         decomposed = self._multichain.solve(cost, accuracy)
         self._has_one_gain = decomposed.is_uniform
         if decomposed.is_uniform:  # the way there can then be made the cheapest too
-            unichain.solve(cost, accuracy)
-            self._has_one_gain = not unichain.is_split(cost)
+            search.solve(cost, accuracy)
+            self._has_one_gain = not is_split(search.at, cost)
         if not self._has_one_gain:
             self.choice[:] = decomposed.choice()
         return Bounds(decomposed.lower)

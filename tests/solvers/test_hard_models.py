@@ -6,7 +6,7 @@ from scipy import sparse
 
 import aoilp
 from aoilp._runtime import watch
-from aoilp.solvers import _unichain
+from aoilp.chains import _evaluators
 
 pytestmark = pytest.mark.filterwarnings("error")
 BEST = {"average": True, "maximize": "reward"}
@@ -48,7 +48,7 @@ def ladders(height):
 def test_iteration_and_elimination_agree_on_an_exponential_penalty(problem, monkeypatch):
     mdp = two_sources(50)
     eliminated = aoilp.solve(mdp, **problem).certificate
-    monkeypatch.setattr(_unichain.UnichainSolver, "_consider_eliminating", lambda *_: False)
+    monkeypatch.setattr(_evaluators.ChainMatrix, "plan", lambda *_: None)
     iterated = aoilp.solve(mdp, **problem, method="accelerated").certificate
     assert max(iterated.lower, eliminated.lower) <= min(iterated.upper, eliminated.upper)
 

@@ -1,0 +1,28 @@
+"""Counting what a solve does, so that tests and tuning need no clock."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_counts: ContextVar[Counter[str] | None] = ContextVar("counts", default=None)
+
+
+@contextmanager
+def counted() -> Iterator[Counter[str]]:
+    """Yield the counts of the work done in this block.
+
+    They are of ``improvements`` (Bellman sweeps), ``sweeps`` over one policy's chain, multigrid
+    ``hierarchies`` and ``cycles``, ``orderings``, ``factorisations`` and ``columns``.
+    """
+    counts: Counter[str] = Counter()
+    token = _counts.set(counts)
+    try:
+        yield counts
+    finally:
+        _counts.reset(token)
+
+
+def add(kind: str, number: int = 1) -> None:
+    if (counts := _counts.get()) is not None:
+        counts[kind] += number

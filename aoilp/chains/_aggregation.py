@@ -1,0 +1,186 @@
+"""Ever coarser chains, in each of which a state stands for a few states of the one before.
+
+A chain is kept as its jumps: without self-loops, and with each row's sum and its leak adding up to
+1. States are paired along the greatest flows between them, twice for each level, as in Notay, "An
+aggregation-based algebraic multigrid method" (2010). Within an aggregate, each state counts by its
+visits, so the coarse chain drifts as the fine one does.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aoilp._runtime.arrays import Floats, Ints, frozen, unsigned
+from aoilp._runtime.compiled import compiled, in_place
+
+_ONE = np.uint64(1)
+# With 4 sweeps for the visits, `solar` takes a third longer.
+_VISIT_SWEEPS = 10
+# A free neighbour is preferred to a taken one unless its link is weaker than this share.
+_STRONG = 0.5
+# An aggregate has at most so many states, unless that would keep more than half of them.
+_LARGEST = 16
+
+
+@dataclass(frozen=True)
+class Jumps:
+    """A chain in CSR form. ``outflow`` is what each row was divided by."""
+
+    indptr: Ints
+    indices: Ints
+    data: Floats
+    leak: Floats
+    outflow: Floats
+
+    @property
+    def arrays(self) -> tuple[Ints, Ints, Floats]:
+        return self.indptr, self.indices, self.data
+
+
+@dataclass(frozen=True)
+class Aggregates:
+    """Each state's aggregate, its weight in that aggregate's equation, and its visits."""
+
+    groups: Ints
+    weights: Floats
+    visits: Floats
+    coarse: Jumps
+
+
+def lumped(
+    arrays: tuple[Ints, Ints, Floats], rows: Ints, leak: Floats, weights: Floats, groups: Ints
+) -> Jumps:
+    """Return the jumps between groups, whose states' rows and leaks count by ``weights``."""
+    indptr, indices, data = map(frozen, arrays)
+    count = int(groups.max()) + 1
+    return Jumps(*_lump(indptr, indices, data, unsigned(rows), leak, weights, groups, count))
+
+
+def aggregated(fine: Jumps, source: Floats) -> Aggregates:
+    """Aggregate by the visits of a chain that starts from ``source``."""
+    size, visits = len(source), np.zeros(len(source))
+    _visit(*fine.arrays, source / source.max(), visits, _VISIT_SWEEPS)
+    largest, rows = _LARGEST, np.arange(size, dtype=np.uint32)
+    while True:
+        first = _pairs(*fine.arrays, visits, largest, _STRONG)
+        middle = lumped(fine.arrays, rows, fine.leak, visits, first)
+        second = _pairs(*middle.arrays, middle.outflow, largest, _STRONG)
+        if 2 * second.max() < size or largest > size:
+            break
+        largest *= _LARGEST
+    coarse = lumped(middle.arrays, rows, middle.leak, middle.outflow, second)
+    groups = second.take(first)
+    return Aggregates(groups, visits / coarse.outflow[groups], visits, coarse)
+
+
+@in_place
+def _visit(
+    indptr: Ints, indices: Ints, data: Floats, waiting: Floats, visits: Floats, sweeps: int
+) -> None:
+    for _ in range(sweeps):
+        for back in range(len(visits)):
+            state = np.uint64(len(visits) - 1 - back)
+            amount, waiting[state] = waiting[state], 0.0
+            visits[state] += amount
+            for entry in range(np.uint64(indptr[state]), np.uint64(indptr[state + _ONE])):
+                waiting[indices[entry]] += amount * data[entry]
+
+
+@compiled
+def _pairs(
+    indptr: Ints, indices: Ints, data: Floats, visits: Floats, largest: int, strong: float
+) -> Ints:
+    """Pair each state with a neighbour, or join it to one's group; return the groups, in order."""
+    size = len(visits)
+    starts = np.zeros(size + 2, np.uint32)
+    for entry in range(len(indices)):
+        starts[indices[entry] + 2] += 1
+    for state in range(size):
+        starts[state + 2] += starts[state + 1]
+    sources, inflows = np.empty(len(indices), np.uint32), np.empty(len(indices))
+    for state in range(size):
+        for entry in range(indptr[state], indptr[state + 1]):
+            at = starts[indices[entry] + 1]
+            sources[at], inflows[at] = state, visits[state] * data[entry]
+            starts[indices[entry] + 1] += 1
+
+    none = np.uint32(size)
+    groups, members = np.full(size, none, np.uint32), np.zeros(size + 1, np.uint32)
+    rarity, count, unlinked = 1 / visits, 0, none
+    for state in range(size - 1, -1, -1):
+        if groups[state] != none:
+            continue
+        to_free, to_taken, free, taken = 0.0, 0.0, none, none
+        for side in range(2):
+            first, others, flows = (indptr, indices, data) if side else (starts, sources, inflows)
+            factor = visits[state] if side else 1.0
+            for entry in range(first[state], first[state + 1]):
+                other = others[entry]
+                link = factor * flows[entry] * (rarity[state] + rarity[other])
+                if groups[other] == none:
+                    if link > to_free:
+                        to_free, free = link, other
+                elif link > to_taken and members[groups[other]] < largest:
+                    to_taken, taken = link, groups[other]
+        if indptr[state] == indptr[state + 1] and starts[state] == starts[state + 1]:
+            taken = unlinked  # a sweep solves these exactly, so one group will do for all
+            unlinked = np.uint32(count) if taken == none else taken
+        if free != none and to_free >= strong * to_taken:
+            groups[free], members[count], taken = count, 1, none
+        groups[state] = count if taken == none else taken
+        members[groups[state]] += 1
+        count += taken == none
+    for state in range(size):
+        groups[state] = count - 1 - groups[state]
+    return groups
+
+
+@compiled
+def _lump(
+    indptr: Ints,
+    indices: Ints,
+    data: Floats,
+    state_rows: Ints,
+    leak: Floats,
+    weights: Floats,
+    groups: Ints,
+    count: int,
+) -> tuple[Ints, Ints, Floats, Floats, Floats]:
+    starts, members = np.zeros(count + 2, np.uint32), np.empty(len(groups), np.uint32)
+    for group in groups:
+        starts[group + 2] += 1
+    for number in range(count):
+        starts[number + 2] += starts[number + 1]
+    for state in range(len(groups)):
+        members[starts[groups[state] + 1]] = state
+        starts[groups[state] + 1] += 1
+
+    most = 0
+    for state in range(len(groups)):
+        most += indptr[state_rows[state] + 1] - indptr[state_rows[state]]
+    rows, columns = np.zeros(count + 1, np.uint32), np.empty(most, np.uint32)
+    values, leaks, outflow = np.empty(most), np.empty(count), np.empty(count)
+    ends, filled = np.zeros(count, np.uint32), np.uint64(0)
+    for number in range(count):
+        begin, lost, total = filled, 0.0, 0.0
+        for member in range(starts[number], starts[number + 1]):
+            state = members[member]
+            row, weight = np.uint64(state_rows[state]), weights[state]
+            lost += weight * leak[state]
+            for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + _ONE])):
+                other, flow = groups[indices[entry]], weight * data[entry]
+                if other == number:
+                    continue
+                total += flow
+                if ends[other] > begin:
+                    values[ends[other] - _ONE] += flow
+                else:
+                    columns[filled], values[filled] = other, flow
+                    filled += _ONE
+                    ends[other] = filled
+        rows[number + 1], outflow[number] = filled, total + lost
+        share = 1 / (total + lost)
+        leaks[number] = lost * share
+        for entry in range(begin, filled):
+            values[entry] *= share
+    return rows, columns[:filled], values[:filled], leaks, outflow

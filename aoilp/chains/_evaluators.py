@@ -1,0 +1,177 @@
+"""The evaluators of a policy's chain, and the one rule that chooses between them.
+
+No evaluator suits every chain. Sweeps stall where it mixes slowly, multigrid takes some fifty sweeps
+to set up, and elimination is exact in every entry but can fill in badly. So they take turns in the
+order of `_TURNS`, each with a limit on its work, and the limits rise from turn to turn. A series of
+similar chains, as in policy iteration, stays at the turn that it has come to.
+"""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from aoilp._runtime.arrays import Ints, Sparse
+from aoilp.chains._ordering import SWEEP_WORK, Plan, Planner
+from aoilp.chains._systems import MultigridSystem, System
+from aoilp.errors import SolverFailed
+
+# Up to this size, elimination has the first turn.
+SMALL_CHAIN = 3_000
+# Beside its arithmetic, an elimination costs this much for each state.
+_STATE_WORK = 800
+# A solve to full accuracy takes about three corrections.
+_CORRECTIONS = 8
+
+
+class Status(Enum):
+    """How an evaluator's attempt ended."""
+
+    EXACT = auto()  # by elimination
+    SOLVED = auto()  # to the accuracy that the equations ask for
+    IMPROVED = auto()  # at a good pace, so the same evaluator should go on
+    SLOW = auto()  # its limit came first
+    REFUSED = auto()  # it would cost too much, or cannot vouch for its result
+
+
+class ChainMatrix:
+    """A chain's transitions, and what the evaluators have prepared for them.
+
+    State s has row ``rows[s]`` of ``source``, and sweeps go by ``order``.
+
+    Attributes:
+        spent: The work so far, in multiplications.
+    """
+
+    def __init__(
+        self,
+        source: Sparse,
+        rows: Ints | None = None,
+        order: Ints | None = None,
+        planner: Planner | None = None,
+    ) -> None:
+        self.size, self.spent = source.shape[1], 0.0
+        self.sweep_work = SWEEP_WORK * source.nnz * self.size / source.shape[0]
+        self._source, self._rows, self._order = source, rows, order
+        self._planner = planner or Planner()
+        self._plan: Plan | None = None
+        self._systems: dict[tuple[type[System], bool], System] = {}
+
+    @cached_property
+    def matrix(self) -> Sparse:
+        return self._source if self._rows is None else self._source[self._rows]
+
+    def system(self, kind: type[System], transposed: bool) -> System:
+        if (key := (kind, transposed)) not in self._systems:
+            self._systems = {}  # frees the last one first
+            self._systems[key] = kind(self._source, self._rows, self._order, transposed)
+        return self._systems[key]
+
+    def plan(self, most_work: float) -> Plan | None:
+        most_work -= (overhead := _STATE_WORK * self.size)
+        if not self._plan and most_work > 0:
+            self._plan = self._planner.plan(self.matrix, most_work)
+        if self._plan:
+            self._systems = {}
+            self.spent += self._plan.work + overhead
+        return self._plan
+
+
+class Equations(Protocol):
+    """Linear equations of a chain. They hold their own solution, which evaluators improve."""
+
+    @property
+    def is_transposed(self) -> bool: ...
+
+    def iterate(self, system: System, most_sweeps: int) -> Status: ...
+
+    def eliminate(self, plan: Plan) -> Status: ...
+
+
+@dataclass(frozen=True)
+class _Iteration:
+    """Corrections of up to so many ``sweeps`` each, until ``misses`` of them have been slow."""
+
+    kind: type[System]
+    sweeps: int
+    misses: int = 1
+
+    def attempt(self, chain: ChainMatrix, equations: Equations) -> Status:
+        system = chain.system(self.kind, equations.is_transposed)
+        before, status = system.sweeps, equations.iterate(system, self.sweeps)
+        chain.spent += (system.sweeps - before) * chain.sweep_work
+        return status
+
+
+@dataclass(frozen=True)
+class _Elimination:
+    """An elimination within ``work`` multiplications, and the work of so many ``sweeps``."""
+
+    work: float
+    sweeps: int = 0
+    misses = 1
+
+    def attempt(self, chain: ChainMatrix, equations: Equations) -> Status:
+        plan = chain.plan(self.work + self.sweeps * chain.sweep_work)
+        return equations.eliminate(plan) if plan else Status.REFUSED
+
+
+# 3e7 multiplications take about ten milliseconds, and 3e11 a minute or two.
+_TURNS: tuple[_Iteration | _Elimination, ...] = (
+    _Elimination(3e7),
+    _Iteration(System, 40),
+    _Elimination(3e7, 60),
+    _Iteration(MultigridSystem, 160, misses=3),
+    _Elimination(1e9, 3_000),
+    _Iteration(System, 200, misses=15),
+    _Elimination(3e11),
+    _Iteration(System, 200, misses=150),
+)
+_FIRST_SWEEPS = 1
+
+
+class Chooser:
+    """Keeps the turn for a series of chains of about ``size`` states."""
+
+    def __init__(self, size: int) -> None:
+        self._turn, self._misses = 0 if size <= SMALL_CHAIN else _FIRST_SWEEPS, 0
+
+    @property
+    def finds_it_easy(self) -> bool:
+        """Whether a brief elimination or a few sweeps have been enough so far."""
+        return self._turn <= _FIRST_SWEEPS
+
+    @property
+    def eliminates(self) -> bool:
+        return isinstance(_TURNS[self._turn], _Elimination)
+
+    def move_on(self) -> bool:
+        """Give the next evaluator its turn, if there is one."""
+        if has_next := self._turn + 1 < len(_TURNS):
+            self._turn, self._misses = self._turn + 1, 0
+        return has_next
+
+    def attempt(self, chain: ChainMatrix, equations: Equations) -> Status:
+        """Make one attempt. It is refused only when no evaluator is left."""
+        while (status := _TURNS[self._turn].attempt(chain, equations)) is Status.REFUSED:
+            if not self.move_on():
+                return status
+        return status if status is not Status.SLOW or self._missed() else Status.REFUSED
+
+    def _missed(self) -> bool:
+        self._misses += 1
+        return self._misses < _TURNS[self._turn].misses or self.move_on()
+
+    def solve(self, chain: ChainMatrix, equations: Equations) -> None:
+        corrections = 0
+        with np.errstate(all="ignore"):
+            while (status := self.attempt(chain, equations)) not in (Status.EXACT, Status.SOLVED):
+                corrections = corrections + 1 if status is Status.IMPROVED else 0
+                if status is Status.REFUSED or (corrections > _CORRECTIONS and not self._missed()):
+                    raise SolverFailed(
+                        f"a policy's chain on {chain.size:,} states mixes too slowly for iteration "
+                        "and fills in too much for elimination; lower the discount or make the "
+                        "model smaller"
+                    )

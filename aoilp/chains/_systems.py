@@ -1,0 +1,183 @@
+"""Corrections to a chain's values or distribution, by sweeps alone or with multigrid.
+
+Norms weigh each state by the size of its own terms, so a probability of 1e-30, or a value beside
+others of 1e30, gets as many digits as any.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from aoilp._runtime import work
+from aoilp._runtime.arrays import Floats, Ints, Sparse
+from aoilp._runtime.tolerances import EPSILON, STEP_LEAK, TINY
+from aoilp.chains._krylov import Rows
+from aoilp.chains._multigrid import Multigrid
+
+_WIDEST_RANGE = 1e280
+# A correction that leaves more of the residual, and more than twice what was asked, is slow.
+GOOD_PACE = 0.03
+# The work of a multigrid's cycle and of its hierarchy, in sweeps.
+_CYCLE, _HIERARCHY = 8, 60
+
+
+@dataclass(frozen=True)
+class Correction:
+    """A step towards the solution, and whether it went at a good pace."""
+
+    step: Floats
+    gain: float
+    went_far: bool
+
+
+class System:
+    """The matrix B, or its transpose, in which state s has row ``rows[s]`` of ``source``.
+
+    Attributes:
+        sweeps: The work so far.
+    """
+
+    def __init__(
+        self, source: Sparse, rows: Ints | None, order: Ints | None, transposed: bool
+    ) -> None:
+        size = source.shape[1]
+        self._source, self._rows, self._transposed, self.sweeps = source, rows, transposed, 0
+        self._order = np.arange(size, dtype=np.uint32) if order is None else order
+        if transposed:
+            flipped, states = (source if rows is None else source[rows]).T, self._order[::-1]
+            self._swept = Rows(flipped.tocsr(), states, states)
+        else:
+            self._swept = Rows(source, order if rows is None else rows[self._order], self._order)
+
+    def sweep(self, discount: float, x: Floats, rhs: Floats) -> None:
+        """Take a Gauss-Seidel sweep on  x = rhs + discount B x."""
+        self._count(1)
+        self._swept.apply(discount, x, x, rhs)
+
+    def change(self, discount: float, x: Floats, rhs: Floats) -> Floats:
+        """Return the residual in the form that corrections take: what a sweep would add to x."""
+        swept = x.copy()
+        self.sweep(discount, swept, rhs)
+        swept -= x
+        return swept
+
+    def sizes(self, x: Floats, rhs: Floats) -> Floats:
+        """Return the sum of the sizes of the terms in each state's equation."""
+        sizes = np.empty(len(x))
+        self._swept.apply(1.0, np.abs(x), sizes, np.abs(rhs) + np.abs(x) + TINY)
+        return sizes
+
+    def correct_values(
+        self, discount: float, change: Floats, sizes: Floats, reduction: float, sweeps: int
+    ) -> Correction:
+        """Solve  gain + step - discount P step = residual,  until ``reduction`` of it is left."""
+        weights = _weights(sizes)
+        gauge = weights / weights.sum()
+        found = self._solve(
+            discount, np.ones(len(sizes)), gauge, weights, change, reduction, sweeps
+        )
+        mean = float(np.einsum("i,i", gauge, found.step))
+        return Correction(found.step - mean, (2 - discount) * mean, found.went_far)
+
+    def correct_distribution(
+        self, discount: float, change: Floats, sizes: Floats, reduction: float, sweeps: int
+    ) -> Correction:
+        """Solve  step - discount P' step = residual,  where both sum to 0."""
+        lift, gauge = sizes / sizes.sum(), np.ones(len(sizes))
+        return self._solve(discount, lift, gauge, _weights(sizes), change, reduction, sweeps)
+
+    def correct_leaky(
+        self, leak: Floats, change: Floats, sizes: Floats, reduction: float, sweeps: int
+    ) -> Correction:
+        """Solve  step - B step = residual,  where the chain ends with the chances ``leak``."""
+        none = np.zeros(len(leak))
+        return self._solve(1.0, none, none, _weights(sizes), change, reduction, sweeps)
+
+    def _solve(
+        self,
+        discount: float,
+        lift: Floats,
+        gauge: Floats,
+        weights: Floats,
+        change: Floats,
+        reduction: float,
+        sweeps: int,
+    ) -> Correction:
+        vectors = (lift, gauge, weights, change)
+        step, left, sweeps = self._swept.bicgstab(discount, *vectors, reduction, sweeps // 2)
+        self._count(sweeps)
+        return _judged(step, left, reduction)
+
+    def _count(self, sweeps: int) -> None:
+        self.sweeps += sweeps
+        work.add("sweeps", sweeps)
+
+
+class MultigridSystem(System):
+    """Every state leaks a little in the corrections, which keeps them finite."""
+
+    _kept: tuple[float, Multigrid] | None = None
+
+    def change(self, discount: float, x: Floats, rhs: Floats) -> Floats:
+        residual = np.empty(len(x))
+        self._swept.apply(discount, x, residual, rhs)
+        residual -= x
+        # Rounding in a state of huge value would swamp the others of its aggregate.
+        residual[np.abs(residual) <= 4 * EPSILON * np.abs(x)] = 0.0
+        return residual
+
+    def correct_values(
+        self, discount: float, change: Floats, sizes: Floats, reduction: float, sweeps: int
+    ) -> Correction:
+        leak, weights = max(1 - discount, STEP_LEAK), _weights(sizes)
+        if not (self._kept and self._kept[0] == leak):
+            self._kept = None  # frees the last one first
+            self._kept = leak, self._hierarchy(1 - leak, np.full(len(sizes), leak))
+        found = self._cycle(self._kept[1], weights, change, reduction, sweeps)
+        mean = float(np.einsum("i,i", weights, found.step) / weights.sum())
+        return Correction(found.step - mean, leak * mean, found.went_far)
+
+    def correct_distribution(
+        self, discount: float, change: Floats, sizes: Floats, reduction: float, sweeps: int
+    ) -> Correction:
+        leak = max(1 - discount, STEP_LEAK)
+        hierarchy = self._hierarchy(1 - leak, np.full(len(sizes), leak), sizes)
+        change -= change.sum() / sizes.sum() * sizes
+        return self._cycle(hierarchy, _weights(sizes), change, reduction, sweeps)
+
+    def correct_leaky(
+        self, leak: Floats, change: Floats, sizes: Floats, reduction: float, sweeps: int
+    ) -> Correction:
+        hierarchy = self._hierarchy(1.0, leak + STEP_LEAK, sizes if self._transposed else None)
+        return self._cycle(hierarchy, _weights(sizes), change, reduction, sweeps)
+
+    def _hierarchy(self, kept: float, leak: Floats, visits: Floats | None = None) -> Multigrid:
+        self.sweeps += _HIERARCHY
+        rows = np.arange(len(leak), dtype=np.uint32) if self._rows is None else self._rows
+        return Multigrid(self._source, rows, self._order, kept, leak, self._transposed, visits)
+
+    def _cycle(
+        self, hierarchy: Multigrid, weights: Floats, change: Floats, reduction: float, sweeps: int
+    ) -> Correction:
+        unit = float(np.abs(change * np.sqrt(weights)).max())
+        if not 0 < unit < np.inf:
+            return Correction(np.zeros(len(change)), 0.0, unit == 0)
+        step, left, cycles = hierarchy.solve(change / unit, weights, reduction, sweeps // _CYCLE)
+        self.sweeps += _CYCLE * cycles
+        return _judged(step * unit, left, reduction)
+
+
+def _judged(step: Floats, left: float, reduction: float) -> Correction:
+    if not (left < 1 and np.isfinite(step.sum())):
+        return Correction(np.zeros(len(step)), 0.0, False)
+    return Correction(step, 0.0, left <= max(2 * reduction, GOOD_PACE))
+
+
+def _weights(sizes: Floats) -> Floats:
+    """Return weights that go as 1 / sizes^2, within a range whose products stay finite."""
+    least = float(sizes.min())
+    most = min(float(sizes.max()), least * _WIDEST_RANGE)
+    weights = np.minimum(sizes, most)
+    np.divide(math.sqrt(least) * math.sqrt(most), weights, out=weights)
+    return np.square(weights, out=weights)

@@ -1,0 +1,197 @@
+"""Evaluating one policy after another, for the search.
+
+A good policy often reaches few states. Evaluating those settles the gain and the values that all
+others lead to, and the search's sweeps do the rest. Once that is too slow, all states are evaluated.
+
+Elimination takes the average criterion as a discount within 1e-150 of 1, which it handles like any
+other as it never subtracts. No policy then needs its recurrent classes found: one that is worse than
+the anchor's simply has huge values, and the next improvement leads away from it.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from aoilp._runtime.arrays import Floats, Ints, largest
+from aoilp._runtime.tolerances import STEP_LEAK, SWEEP_NOISE, TINY, VANISHING_LEAK
+from aoilp.chains import (
+    GOOD_PACE,
+    LONG_ROW,
+    SMALL_CHAIN,
+    Chain,
+    ChainMatrix,
+    Chooser,
+    Cycles,
+    Plan,
+    Planner,
+    Status,
+    System,
+    chain_of,
+    chain_within,
+    status_of,
+)
+from aoilp.mdp import MDP, layout_of
+from aoilp.solvers._bellman import Iterate
+
+# The next sweep moves the values again, so a rough solve between sweeps is enough.
+_ROUGHEST = 0.2
+# Once the policy has settled, a solve goes this far beyond the goal, so that it is the last.
+_AHEAD = 0.01
+# The first policies are poor, and may have several classes; a leak keeps the steps moderate.
+_FIRST_LEAK, _LEAK_DECAY = 0.01, 4
+# The states that a policy reaches are evaluated alone only if they are no more than this share.
+_MOST_SHARE = 0.6
+# An evaluation costs this much work beside its arithmetic.
+_CALL_WORK = 1e6
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """How an evaluation ended, and its work. Only one of all states counts as exact."""
+
+    status: Status
+    work: float
+
+
+@dataclass
+class _Prepared:
+    """One policy on some states, or with a slice, on all."""
+
+    states: Ints | slice
+    pairs: Ints
+    start: Floats
+    matrix: ChainMatrix
+    chain: Chain | None = None
+    cycles: Cycles | None = field(default=None, init=False)
+
+
+class PolicyEvaluator:
+    """Keeps what was prepared for the last policy, which late in a solve seldom changes."""
+
+    def __init__(self, mdp: MDP, discount: float) -> None:
+        self._mdp, self._discount = mdp, discount
+        self._planner = Planner(layout_of(mdp).order)
+        self._chooser = Chooser(mdp.n_states)
+        # Long rows lead nearly everywhere, and make a solve cheap beside a sweep over all actions.
+        self._has_long_rows = mdp.transitions.nnz > int(LONG_ROW) * mdp.n_pairs
+        self._covers_all = self._has_long_rows or mdp.n_states <= SMALL_CHAIN
+        self._prepared: _Prepared | None = None
+        self._anchor, self._leak = int(mdp.start.argmax()), _FIRST_LEAK * _LEAK_DECAY
+        self._was_exact = False
+
+    @property
+    def finds_it_easy(self) -> bool:
+        return self._chooser.finds_it_easy
+
+    @property
+    def is_exact(self) -> bool:
+        return self._covers_all and self._chooser.eliminates
+
+    def try_harder(self) -> bool:
+        """Evaluate all states, or else give the next evaluator its turn, if there is one."""
+        if self._covers_all:
+            return self._chooser.move_on()
+        self._covers_all, self._prepared = True, None
+        return True
+
+    def evaluate(
+        self, at: Iterate, cost: Floats, goal: float, reduction: float, switches: int
+    ) -> Evaluation:
+        """Move the values towards the policy's. ``reduction`` would bring them to ``goal``."""
+        last, self._prepared = self._prepared, self._prepare(at.choice)
+        prepared, is_same = self._prepared, last is self._prepared
+        del last
+        if is_same and reduction:
+            reduction *= _AHEAD
+        else:  # the fewer actions change, the longer an accurate solve stays of use
+            effort = _AHEAD if self._has_long_rows else 1.0
+            share = switches / len(at.choice) * effort**2 if self._covers_all else GOOD_PACE
+            reduction = min(max(share, 0.1 * effort * reduction or GOOD_PACE), _ROUGHEST)
+        self._leak = max(self._leak / _LEAK_DECAY, STEP_LEAK)
+        equations = _PolicyValues(
+            at, prepared, cost.take(prepared.pairs), goal, max(reduction, SWEEP_NOISE), self._leak
+        )
+        equations.anchor, equations.was_exact = self._anchor, self._was_exact
+        before = prepared.matrix.spent
+        status = self._chooser.attempt(prepared.matrix, equations)
+        self._anchor, self._was_exact = equations.anchor, status is Status.EXACT
+        return Evaluation(status, prepared.matrix.spent - before + self._was_exact * _CALL_WORK)
+
+    def reached(self, choice: Ints) -> Chain:
+        """Return the chain from the start."""
+        if self._is_for(choice) and self._prepared and self._prepared.chain:
+            return self._prepared.chain
+        return chain_of(self._mdp, choice)
+
+    def exact_distribution(self, choice: Ints) -> Floats | None:
+        """Return the policy's share of time in each state, if its factors are at hand."""
+        cycles = self._prepared and self._is_for(choice) and self._prepared.cycles
+        return cycles.distribution() if cycles else None
+
+    def _is_for(self, choice: Ints) -> bool:
+        known = self._prepared
+        return known is not None and np.array_equal(choice[known.states], known.pairs)
+
+    def _prepare(self, choice: Ints) -> _Prepared:
+        if self._prepared and self._is_for(choice):
+            return self._prepared
+        mdp, self._prepared = self._mdp, None
+        most = int(_MOST_SHARE * mdp.n_states)
+        if not self._covers_all and (chain := chain_within(mdp, choice, most)):
+            matrix = ChainMatrix(chain.matrix)
+            return _Prepared(chain.states, chain.pairs, chain.start, matrix, chain)
+        self._covers_all, pairs = True, choice.copy()
+        matrix = ChainMatrix(mdp.transitions, pairs, layout_of(mdp).order, self._planner)
+        return _Prepared(slice(None), pairs, mdp.start, matrix)
+
+
+@dataclass
+class _PolicyValues:
+    """The equations of ``at``'s values in the prepared states, whose own costs are ``cost``."""
+
+    at: Iterate
+    prepared: _Prepared
+    cost: Floats
+    goal: float
+    reduction: float
+    leak: float
+    anchor: int = 0
+    was_exact: bool = False
+    is_transposed = False
+
+    def eliminate(self, plan: Plan) -> Status:
+        at, prepared = self.at, self.prepared
+        if prepared.chain:  # huge values would be slow to leave the other states, so it leaks
+            local, discount = at.relative[prepared.states], min(at.discount, 1 - self.leak)
+            residual = self.cost - at.gain - local + at.discount * (plan.matrix @ local)
+            cycles = Cycles(
+                plan, prepared.start, discount, 1 - discount, int(prepared.start.argmax())
+            )
+            self._move(*cycles.values(residual))
+            return Status.SOLVED
+        if not prepared.cycles:
+            leak = 1 - at.discount or VANISHING_LEAK
+            prepared.cycles = Cycles(plan, prepared.start, at.discount, leak, self.anchor)
+        at.gain, at.relative = prepared.cycles.values(self.cost)
+        self.anchor = prepared.cycles.anchor
+        return Status.EXACT
+
+    def iterate(self, system: System, most_sweeps: int) -> Status:
+        at = self.at
+        if self.was_exact:  # the last policy's values may be huge, which no correction would mend
+            at.forget_values()
+        local = at.relative[self.prepared.states]
+        change = system.change(at.discount, local, self.cost - at.gain)
+        if largest(change) <= _AHEAD * self.goal:
+            return Status.SOLVED
+        sizes = np.abs(local) + np.abs(self.cost)
+        sizes += abs(at.gain) + self.goal / SWEEP_NOISE + TINY
+        discount = min(at.discount, 1 - self.leak)
+        correction = system.correct_values(discount, change, sizes, self.reduction, most_sweeps)
+        self._move(correction.gain, correction.step)
+        return status_of(correction)
+
+    def _move(self, gain: float, step: Floats) -> None:
+        """The common part of a step has gone to the gain, so the states left out stay level."""
+        self.at.relative[self.prepared.states] += step
+        self.at.gain += gain

@@ -25,6 +25,11 @@ SECOND_START, STARTS_AGREE = 1e-6, 1e-11
 LONG_HORIZON = 0.999
 # An anchor visited less than this, against the busiest state, costs too many digits.
 RARE_ANCHOR = 1e-3
+# The flow out of a policy's probable states, against the least rate over its greatest amount. It
+# lies below MARGIN, which a mixture of such policies must keep.
+LEFT_OUT = 1e-12
+# A state is taken to be improbable at this share of that flow, as there are many such states.
+IMPROBABLE = 1e-5
 # Keeps a sum of shares such as 5 x 0.1 from falling just short of a percentile.
 PERCENTILE_MARGIN = 1e-12
 

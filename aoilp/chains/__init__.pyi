@@ -1,4 +1,10 @@
-from ._chain import Chain as Chain, chain_of as chain_of, chain_within as chain_within
+from ._chain import (
+    Chain as Chain,
+    Region as Region,
+    chain_in as chain_in,
+    chain_of as chain_of,
+    chain_within as chain_within,
+)
 from ._cycles import Cycles as Cycles
 from ._end_components import (
     EndComponents as EndComponents,
@@ -32,6 +38,7 @@ from ._occupation import (
     occupation_on as occupation_on,
 )
 from ._ordering import SWEEP_WORK as SWEEP_WORK, Plan as Plan, Planner as Planner
+from ._probable import ProbableStates as ProbableStates
 from ._steady_state import (
     RecurrentClass as RecurrentClass,
     SteadyState as SteadyState,

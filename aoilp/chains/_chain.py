@@ -55,6 +55,14 @@ class Chain:
         return full
 
 
+@dataclass(frozen=True, eq=False)
+class Region:
+    """Some states, marked by 1. What leaves them is taken to go to ``anchor``."""
+
+    is_inside: Ints
+    anchor: int
+
+
 def chain_of(mdp: MDP, policy: Policy | Ints, everywhere: bool = False) -> Chain:
     """Return the chain of a policy, or of an array with the pair chosen in each state."""
     chain = chain_within(mdp, policy, mdp.n_states, everywhere)
@@ -67,7 +75,7 @@ def chain_within(
 ) -> Chain | None:
     """Return the same, or None if it has too many states."""
     seeds = layout_of(mdp).numbers if everywhere else layout_of(mdp).start_states
-    first, pairs, indptr, indices, data = layout_of(mdp).kernel_arrays
+    first, pairs, indptr, indices, _ = layout_of(mdp).kernel_arrays
     if isinstance(policy, Policy):
         weights = policy.probabilities
     else:
@@ -79,18 +87,43 @@ def chain_within(
     if size > most_states:
         return None
 
-    places = found  # no longer needed, and as large
+    # What was found is no longer needed, and as large as the places.
+    return _listed(mdp, (first, pairs, weights), marks, found, (size, n_pairs, n_entries))
+
+
+def chain_in(mdp: MDP, choice: Ints, region: Region) -> Chain:
+    """Return the chain of the chosen pairs within a region."""
+    indptr, used = mdp.transitions.indptr, choice[region.is_inside.view(bool)]
+    counts = len(used), len(used), int((indptr[used + 1] - indptr[used]).sum())
+    policy = layout_of(mdp).one_each, unsigned(choice), _DETERMINISTIC
+    places = np.empty(mdp.n_states, np.uint32)
+    return _listed(mdp, policy, region.is_inside, places, counts, region.anchor)
+
+
+def _listed(
+    mdp: MDP,
+    policy: tuple[Ints, Ints, Floats],
+    marks: Ints,
+    places: Ints,
+    counts: tuple[int, int, int],
+    anchor: int | None = None,
+) -> Chain:
+    (size, n_pairs, n_entries), layout, weights = counts, layout_of(mdp), policy[2]
     states, rows = np.empty(size, np.int32), np.zeros(size + 1, np.int32)
     used, owners = np.empty(n_pairs, np.int32), np.empty(n_pairs, np.int32)
     columns, values = np.empty(n_entries, np.int32), np.empty(n_entries)
-    _number(layout_of(mdp).order, marks, places, states)
-    out = (rows, columns, values, used, owners)
-    _copy_rows(first, pairs, weights, indptr, indices, data, states, places, *out)
+    _number(layout.order, marks, places, states)
+    start = mdp.start[states]
+    if anchor is not None:
+        places[marks == 0] = places[anchor]
+        start[places[anchor]] += max(1 - start.sum(), 0.0)
+    read = (*policy, *layout.kernel_arrays[2:], states, places)
+    _copy_rows(*read, rows, columns, values, used, owners)
     matrix = sparse.csr_array((values, columns, rows), shape=(size, size))
     if n_pairs > size:
         matrix.sum_duplicates()
     chances = weights[used] if len(weights) else np.ones(size)
-    return Chain(states, matrix, mdp.start[states], used, owners, chances, layout_of(mdp).metrics)
+    return Chain(states, matrix, start, used, owners, chances, layout.metrics)
 
 
 @in_place

@@ -18,8 +18,10 @@ from aoilp.chains._ordering import SWEEP_WORK, Plan, Planner
 from aoilp.chains._systems import MultigridSystem, System
 from aoilp.errors import SolverFailed
 
-# Up to this size, elimination has the first turn.
-SMALL_CHAIN = 3_000
+# Elimination has the first turn up to this size, unless rows are longer than this (`dense`).
+SMALL_CHAIN, _DENSE = 3_000, 100
+# So it has where no step changes the state's number by more than this (`controlled-queue`).
+_NARROW_BAND, _SAMPLED_ROWS = 20, 64
 # Beside its arithmetic, an elimination costs this much for each state.
 _STATE_WORK = 800
 # A solve to full accuracy takes about three corrections.
@@ -129,19 +131,22 @@ _TURNS: tuple[_Iteration | _Elimination, ...] = (
     _Elimination(3e11),
     _Iteration(System, 200, misses=150),
 )
-_FIRST_SWEEPS = 1
+_FOR_SMALL, _FOR_LARGE, _FOR_BANDED = 0, 1, 2
 
 
 class Chooser:
-    """Keeps the turn for a series of chains of about ``size`` states."""
+    """Keeps the turn for the chains that are made of the rows of ``matrix``."""
 
-    def __init__(self, size: int) -> None:
-        self._turn, self._misses = 0 if size <= SMALL_CHAIN else _FIRST_SWEEPS, 0
+    def __init__(self, matrix: Sparse, owners: Ints | None = None) -> None:
+        """``owners`` has each row's state, unless that is its own number."""
+        self._turn, self._misses = _FOR_SMALL, 0
+        if matrix.shape[1] > SMALL_CHAIN or matrix.nnz > _DENSE * matrix.shape[0]:
+            self._turn = _FOR_BANDED if _is_banded(matrix, owners) else _FOR_LARGE
 
     @property
     def finds_it_easy(self) -> bool:
         """Whether a brief elimination or a few sweeps have been enough so far."""
-        return self._turn <= _FIRST_SWEEPS
+        return self._turn <= _FOR_BANDED
 
     @property
     def eliminates(self) -> bool:
@@ -175,3 +180,12 @@ class Chooser:
                         "and fills in too much for elimination; lower the discount or make the "
                         "model smaller"
                     )
+
+
+def _is_banded(matrix: Sparse, owners: Ints | None) -> bool:
+    """Guess from a sample of the rows; an elimination's plan then has the last word."""
+    rows = np.linspace(0, matrix.shape[0] - 1, _SAMPLED_ROWS).astype(int)
+    rows = rows[matrix.indptr[rows] < matrix.indptr[rows + 1]]
+    ends = matrix.indices[[matrix.indptr[rows], matrix.indptr[rows + 1] - 1]]
+    states = rows if owners is None else owners[rows]
+    return bool(np.abs(ends - states).max(initial=0) <= _NARROW_BAND)

@@ -7,7 +7,6 @@ spends more time between sweeps than in them.
 
 import math
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -67,11 +66,12 @@ class Rows:
         first = float(np.einsum("i,i,i", r, weights, r))
         scalars = np.array([1.0, 1.0, 1.0, np.einsum("i,i", shadow, r), first])
         vectors, goal = (lift, gauge, weights, shadow, x, r, p, v, t), first * reduction**2
-        iterate: Callable[..., int] = partial(_iterate, *self._arrays, discount, *vectors)
+        iterate: Callable[..., int] = _iterate
         batch, sweeps = max(1, _ENTRIES_PER_STEP // (self._entries + size)), 0
         for done in range(0, steps, batch):
             watch.checkpoint()
-            sweeps += iterate(scalars, goal, min(batch, steps - done))
+            count = min(batch, steps - done)
+            sweeps += iterate(*self._arrays, discount, *vectors, scalars, goal, count)
             if not (scalars[4] > goal and scalars[3]):
                 break
         return x * unit, math.sqrt(scalars[4] / first), sweeps

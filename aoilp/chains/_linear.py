@@ -17,7 +17,9 @@ from aoilp._runtime.tolerances import (
     SECOND_START,
     STARTS_AGREE,
     TINY,
+    VANISHING_LEAK,
 )
+from aoilp.chains._chain import Chain
 from aoilp.chains._cycles import Cycles
 from aoilp.chains._elimination import Factors
 from aoilp.chains._evaluators import ChainMatrix, Chooser, Equations, Status
@@ -40,19 +42,28 @@ def solve_leaky(matrix: Sparse, leak: Floats, rhs: Floats, transposed: bool = Fa
 
 
 def discounted_distribution(
-    matrix: Sparse, start: Floats, discount: float, stakes: Stakes
+    matrix: Sparse, start: Floats, discount: float, stakes: Stakes, guess: Floats | None
 ) -> Floats:
     """Solve x = (1 - discount) start + discount x P."""
-    _solve(matrix, equations := _Distribution((1 - discount) * start, discount, stakes))
+    _solve(matrix, equations := _Distribution((1 - discount) * start, discount, stakes, guess))
     return equations.x
 
 
-def stationary(matrix: Sparse, classes: Ints, stakes: Stakes) -> Floats:
+def stationary(matrix: Sparse, classes: Ints, stakes: Stakes, guess: Floats | None) -> Floats:
     """Return the stationary distribution of each class of a chain that has no transient state.
 
     ``classes`` numbers each state's class from 0.
     """
-    _solve(matrix, equations := _Stationary(classes, stakes))
+    _solve(matrix, equations := _Stationary(classes, stakes, guess))
+    return equations.x
+
+
+def unconfirmed_distribution(
+    chain: Chain, discount: float, stakes: list[Floats], guess: Floats, chooser: Chooser
+) -> Floats:
+    """Return the share of time in each state. Those of several classes may be in any proportion."""
+    equations = _Unconfirmed(chain.start, discount, lambda: stakes, guess)
+    chooser.solve(ChainMatrix(chain.matrix), equations)
     return equations.x
 
 
@@ -94,7 +105,7 @@ def heaviest(weights: Floats, classes: Ints) -> Ints:
 
 
 def _solve(matrix: Sparse, equations: Equations) -> None:
-    Chooser(matrix.shape[0]).solve(ChainMatrix(matrix), equations)
+    Chooser(matrix).solve(ChainMatrix(matrix), equations)
 
 
 def _beyond_doubles() -> SolverFailed:
@@ -159,9 +170,10 @@ class _Leaky:
 class _Distribution:
     is_transposed = True
 
-    def __init__(self, rhs: Floats, discount: float, stakes: Stakes) -> None:
+    def __init__(self, rhs: Floats, discount: float, stakes: Stakes, guess: Floats | None) -> None:
         self._rhs, self._discount, self._stakes = rhs, discount, stakes
-        self.x, self._residual = np.full(len(rhs), 1 / len(rhs)), _Residual()
+        self.x = np.full(len(rhs), 1 / len(rhs)) if guess is None else guess + TINY
+        self._residual = _Residual()
         self._amounts: list[Floats] | None = None
         self._first: Floats | None = None
 
@@ -206,8 +218,8 @@ class _Distribution:
 
 
 class _Stationary(_Distribution):
-    def __init__(self, classes: Ints, stakes: Stakes) -> None:
-        super().__init__(np.zeros(len(classes)), 1.0, stakes)
+    def __init__(self, classes: Ints, stakes: Stakes, guess: Floats | None) -> None:
+        super().__init__(np.zeros(len(classes)), 1.0, stakes, guess)
         self._classes = classes
 
     def iterate(self, system: System, most_sweeps: int) -> Status:
@@ -227,6 +239,20 @@ class _Stationary(_Distribution):
                 self.x = weights / np.bincount(classes, weights)[classes]
                 return Status.EXACT
         raise _beyond_doubles()
+
+
+class _Unconfirmed(_Distribution):
+    def __init__(self, start: Floats, discount: float, stakes: Stakes, guess: Floats) -> None:
+        super().__init__((1 - discount) * start, discount, stakes, guess)
+        self._start = start
+
+    def eliminate(self, plan: Plan) -> Status:
+        leak, anchor = 1 - self._discount or VANISHING_LEAK, int(self.x.argmax())
+        self.x = Cycles(plan, self._start, self._discount, leak, anchor).distribution()
+        return Status.EXACT
+
+    def _confirmed(self) -> Status:
+        return Status.SOLVED
 
 
 class _Values:

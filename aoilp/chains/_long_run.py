@@ -16,9 +16,14 @@ class LongRun:
     """The structure of the chain with transition ``matrix``."""
 
     def __init__(
-        self, matrix: Sparse, classes: Ints | None = None, stakes: linear.Stakes = tuple
+        self,
+        matrix: Sparse,
+        classes: Ints | None = None,
+        stakes: linear.Stakes = tuple,
+        guess: Floats | None = None,
     ) -> None:
-        self.matrix, self._stakes = matrix, stakes
+        """``guess`` is an estimate of the stationary distribution."""
+        self.matrix, self._stakes, self._guess = matrix, stakes, guess
         self.classes = classes_by_condensation(matrix) if classes is None else classes
         self.recurrent = np.flatnonzero(self.classes != TRANSIENT)
         self.transient = np.flatnonzero(self.classes == TRANSIENT)
@@ -33,7 +38,9 @@ class LongRun:
         for group in filter(len, groups):
             numbers = np.unique(self.classes[group], return_inverse=True)[1]
             within = self.matrix if len(group) == len(shares) else self.matrix[group][:, group]
-            shares[group] = linear.stationary(within, numbers, partial(self._stakes_in, group))
+            guess = None if self._guess is None else self._guess[group]
+            stakes = partial(self._stakes_in, group)
+            shares[group] = linear.stationary(within, numbers, stakes, guess)
         return shares
 
     @cached_property

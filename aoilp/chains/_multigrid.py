@@ -62,7 +62,11 @@ def _level(jumps: Jumps, source: Floats, transposed: bool) -> "_Level | _Coarses
     watch.checkpoint()
     if len(source) <= _COARSEST:
         return _Coarsest(jumps, transposed)
-    return _Level(jumps, aggregated(jumps, source), transposed)
+    aggregates = aggregated(jumps, source)
+    # A distribution's own flows are known, and are the best guess at the coarse ones.
+    summed = np.bincount(aggregates.groups, source).astype(np.float64, copy=False)
+    onward = aggregates.coarse.outflow if transposed else summed
+    return _Level(jumps, aggregates, _level(aggregates.coarse, onward, transposed), transposed)
 
 
 def _as_matrix(jumps: Jumps) -> Sparse:
@@ -86,10 +90,11 @@ class _Coarsest:
 
 
 class _Level:
-    def __init__(self, jumps: Jumps, aggregates: Aggregates, transposed: bool) -> None:
+    def __init__(
+        self, jumps: Jumps, aggregates: Aggregates, coarse: "_Level | _Coarsest", transposed: bool
+    ) -> None:
         size, visits = len(jumps.leak), aggregates.visits
-        self._coarse = _level(aggregates.coarse, aggregates.coarse.outflow, transposed)
-        self._coarse_size = len(aggregates.coarse.leak)
+        self._coarse, self._coarse_size = coarse, len(aggregates.coarse.leak)
         indptr, indices, data = jumps.arrays
         if transposed:
             flipped = _as_matrix(jumps).tocsc()
@@ -98,7 +103,7 @@ class _Level:
         middles = np.empty(size, np.uint32)
         _partition(indptr, middles, indices, data)
         self._rows = (indptr, middles, indices, data, aggregates.groups)
-        ones = np.ones(size)
+        ones: Floats = np.ones(size)
         self._down, self._up = (
             (ones, aggregates.weights) if transposed else (aggregates.weights, ones)
         )
@@ -215,8 +220,8 @@ def _prolong_and_sweep(
     image: Floats,
 ) -> None:
     size = np.uint64(len(x))
-    for state in range(size):
-        x[state] += up[state] * coarse[groups[state]]
+    for at in range(size):
+        x[at] += up[at] * coarse[groups[at]]
     for back in range(size):
         state = size - _ONE - back
         earlier = _row_sum(indices, data, indptr[state], middles[state], x)

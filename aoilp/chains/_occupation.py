@@ -70,14 +70,23 @@ def occupation_of(
     return occupation_on(chain_of(mdp, policy), discount, per)
 
 
-def occupation_on(chain: Chain, discount: float, per: str | None = None) -> Occupation:
+def occupation_on(
+    chain: Chain, discount: float, per: str | None = None, guess: Floats | None = None
+) -> Occupation:
     """With ``per``, each recurrent class is weighted so that its share of that metric is its
-    probability. A ratio of two rates is then the mean of the classes' ratios."""
+    probability. A ratio of two rates is then the mean of the classes' ratios.
+
+    ``guess`` is an estimate of the share of time in each of the MDP's states.
+    """
+    guess = None if guess is None else guess[chain.states]
     if discount < 1:
         return Occupation.on(
-            chain, linear.discounted_distribution(chain.matrix, chain.start, discount, chain.stakes)
+            chain,
+            linear.discounted_distribution(
+                chain.matrix, chain.start, discount, chain.stakes, guess
+            ),
         )
-    long_run = LongRun(chain.matrix, stakes=chain.stakes)
+    long_run = LongRun(chain.matrix, stakes=chain.stakes, guess=guess)
     weights = long_run.endings(chain.start)
     if per and len(weights) > 1:
         times = long_run.class_means(chain.expected(chain.metrics[per]))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aoilp._runtime import work
-from aoilp._runtime.arrays import Floats, Ints, Sparse
+from aoilp._runtime.arrays import Floats, Ints, Sparse, largest
 from aoilp._runtime.tolerances import EPSILON, STEP_LEAK, TINY
 from aoilp.chains._krylov import Rows
 from aoilp.chains._multigrid import Multigrid
@@ -20,6 +20,8 @@ _WIDEST_RANGE = 1e280
 GOOD_PACE = 0.03
 # The work of a multigrid's cycle and of its hierarchy, in sweeps.
 _CYCLE, _HIERARCHY = 8, 60
+# A hierarchy serves while no state's visits have changed by more than e to this power.
+_SAME_VISITS = 3
 
 
 @dataclass(frozen=True)
@@ -117,7 +119,7 @@ class System:
 class MultigridSystem(System):
     """Every state leaks a little in the corrections, which keeps them finite."""
 
-    _kept: tuple[float, Multigrid] | None = None
+    _last: tuple[float, Floats, Multigrid] | None = None
 
     def change(self, discount: float, x: Floats, rhs: Floats) -> Floats:
         residual = np.empty(len(x))
@@ -131,10 +133,8 @@ class MultigridSystem(System):
         self, discount: float, change: Floats, sizes: Floats, reduction: float, sweeps: int
     ) -> Correction:
         leak, weights = max(1 - discount, STEP_LEAK), _weights(sizes)
-        if not (self._kept and self._kept[0] == leak):
-            self._kept = None  # frees the last one first
-            self._kept = leak, self._hierarchy(1 - leak, np.full(len(sizes), leak))
-        found = self._cycle(self._kept[1], weights, change, reduction, sweeps)
+        hierarchy = self._hierarchy(1 - leak, np.full(len(sizes), leak))
+        found = self._cycle(hierarchy, weights, change, reduction, sweeps)
         mean = float(np.einsum("i,i", weights, found.step) / weights.sum())
         return Correction(found.step - mean, leak * mean, found.went_far)
 
@@ -153,9 +153,17 @@ class MultigridSystem(System):
         return self._cycle(hierarchy, _weights(sizes), change, reduction, sweeps)
 
     def _hierarchy(self, kept: float, leak: Floats, visits: Floats | None = None) -> Multigrid:
+        """Return the last one, unless the leak has changed or the visits are quite different."""
+        known = np.ones(1) if visits is None else visits
+        last = self._last
+        if last and last[0] == kept and largest(np.log(known / last[1])) < _SAME_VISITS:
+            return last[2]
+        self._last = last = None  # frees the last one first
         self.sweeps += _HIERARCHY
         rows = np.arange(len(leak), dtype=np.uint32) if self._rows is None else self._rows
-        return Multigrid(self._source, rows, self._order, kept, leak, self._transposed, visits)
+        built = Multigrid(self._source, rows, self._order, kept, leak, self._transposed, visits)
+        self._last = kept, known, built
+        return built
 
     def _cycle(
         self, hierarchy: Multigrid, weights: Floats, change: Floats, reduction: float, sweeps: int

@@ -12,9 +12,10 @@ import numpy as np
 
 from aoilp._runtime.arrays import Floats
 from aoilp._runtime.tolerances import DATA_ROUNDING, EPSILON, MARGIN, SLACK
-from aoilp.chains import Chain, Occupation, bare_mdp, horizon
+from aoilp.chains import Chain, Occupation, Values, bare_mdp, horizon
 from aoilp.lp import Problem
 from aoilp.solvers._policy_iteration import PolicyIteration
+from aoilp.solvers._shares import Shares
 
 # Roundings in a state's mean over its actions, and in a stored row's sum and the discount.
 _ROUNDINGS = 8
@@ -45,13 +46,15 @@ class Proof:
     Attributes:
         multipliers: The prices at which ``lower`` was found.
         solver_rate: What the method itself returned.
+        values: Those for the priced cost, if they are at hand. They only save time.
     """
 
     problem: Problem
-    tolerance: float
+    shares: Shares
     lower: float
     multipliers: Floats
     solver_rate: float
+    values: Values | None = None
 
     def certify(
         self,
@@ -64,15 +67,13 @@ class Proof:
 
         ``upper`` may be known already. ``slopes`` are the prices of tightening the bounds.
         """
-        problem = self.problem
+        problem, shares = self.problem, self.shares
         excess = problem.excess(occupation)
         if not problem.time(occupation) or np.any(excess > SLACK):
             return None
         policy = _PolicyBounds(problem, chain, occupation)
         scale, sizes = problem.scale(occupation), problem.sizes(occupation)
         paid = problem.rate(occupation, problem.metric, in_size=True)
-        if not upper - self.lower <= 0.75 * self.tolerance * paid:
-            upper = min(upper, policy.at_most(problem.metric, problem.sign, self.tolerance / 8))
         accuracies = np.maximum(-excess, MARGIN) / 4
         rates = [
             policy.at_most(bound.metric, bound.sign, accuracy)
@@ -81,17 +82,20 @@ class Proof:
         over = np.maximum(rates - problem.limits, 0.0)
         if np.any(over > SLACK * sizes):
             return None
+        if not upper - self.lower <= (shares.tolerance - shares.slack) * paid:
+            guess = self.values and policy.less_the_bounds(self.values, self.multipliers)
+            upper = min(upper, policy.at_most(problem.metric, problem.sign, shares.upper, guess))
         # A policy that needs its slack is optimal for bounds eased that far. The upper bound also
         # covers the problem as posed, unless that would take more than the tolerance.
         worth = float(np.maximum(self.multipliers, 0 if slopes is None else slopes) @ over)
-        upper += min(2 * worth, self.tolerance / 4 * scale)
+        upper += min(2 * worth, shares.slack * scale)
         return self.between(self.lower - float(self.multipliers @ over), upper, paid, scale)
 
     def between(self, lower: float, upper: float, paid: float, scale: float) -> Certificate:
         """Return the certificate for these bounds on the cost's rate."""
         problem = self.problem
         data = DATA_ROUNDING + _ROUNDINGS * EPSILON * horizon(problem.discount)
-        spread = (min(data, self.tolerance / 16) + _ROUNDINGS * EPSILON) * paid
+        spread = (min(data, self.shares.data) + _ROUNDINGS * EPSILON) * paid
         lower, upper = lower - spread, upper + spread
         gap = (upper - lower) / scale if lower <= upper else math.inf
         factor = problem.sign * horizon(problem.discount)
@@ -107,11 +111,25 @@ class _PolicyBounds:
         numbers = np.arange(len(chain.states), dtype=np.int32)
         self._mdp = bare_mdp(numbers, chain.matrix, chain.start, numbers)
         self._iteration = PolicyIteration(self._mdp, problem.discount)
+        self._found: list[Values] = []
 
-    def at_most(self, metric: str, sign: int, tolerance: float) -> float:
+    def less_the_bounds(self, priced: Values, prices: Floats) -> Values | None:
+        """Estimate the values of the negated cost, once those of the bounds are known."""
+        if self._problem.per or len(self._found) != len(prices) or np.ndim(priced.gain):
+            return None
+        gain, relative = -priced.gain, -priced.relative[self._chain.states]
+        for price, values in zip(prices, self._found, strict=True):
+            gain, relative = gain - price * values.gain, relative - price * values.relative
+        return Values(gain, relative)
+
+    def at_most(
+        self, metric: str, sign: int, tolerance: float, guess: Values | None = None
+    ) -> float:
         """Return what the rate of ``sign`` times a metric does not exceed."""
         problem, occupation = self._problem, self._occupation
         size = problem.rate(occupation, metric, in_size=True)
+        if guess:
+            self._iteration.start_from(guess)
         if not problem.per:
             return -self._at_least(-sign * problem.mdp.metrics[metric], tolerance, size)
         ratio, time = sign * problem.rate(occupation, metric), problem.time(occupation)
@@ -126,4 +144,7 @@ class _PolicyBounds:
         if len(chain.pairs) > len(chain.states):
             amounts -= _ROUNDINGS * EPSILON * chain.expected(np.abs(per_pair))
         self._iteration.minimize(amounts, tolerance / 2, scale)
+        if self._iteration.has_values:
+            values = self._iteration.values
+            self._found.append(Values(values.gain, values.relative.copy()))
         return self._iteration.bounds.lower

@@ -1,7 +1,8 @@
 """One solve: each method finds a draft, and every draft goes through the same certification."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -23,10 +24,11 @@ from aoilp.errors import SolverFailed, TimeLimitReached
 from aoilp.lp import Point, Problem
 from aoilp.mdp import Policy, deterministic_policy
 from aoilp.solvers._certificate import Certificate, Proof
-from aoilp.solvers._column_generation import ColumnGeneration, proven_bound
+from aoilp.solvers._column_generation import ColumnGeneration, Mixture, proven_bound
 from aoilp.solvers._infeasible import explain
 from aoilp.solvers._policy_iteration import PolicyIteration
 from aoilp.solvers._recovery import Recovery, candidates
+from aoilp.solvers._shares import Shares
 from aoilp.solvers._solution import Solution, lazy_parts, scale_of, uncertified
 from aoilp.solvers._stationary_search import StationarySearch
 from aoilp.solvers._steering import with_one_class
@@ -43,7 +45,7 @@ class CertifiedSolver:
     """
 
     def __init__(self, problem: Problem, tolerance: float) -> None:
-        self.problem, self.tolerance = problem, tolerance
+        self.problem, self.tolerance, self._shares = problem, tolerance, Shares(tolerance)
         self.iteration = PolicyIteration(problem.mdp, problem.discount)
         self.multipliers = np.zeros(len(problem.bounds))
         self.best: Solution | None = None
@@ -73,12 +75,12 @@ class CertifiedSolver:
             return self.from_values(point.values, point.rate)
         # The LP's own values are arbitrary in the states that its policy never visits.
         priced = problem.priced(point.multipliers, ratio=point.rate + tolerance * abs(point.rate))
-        self.iteration.minimize(priced, tolerance / 8, point.rate)
-        goal = tolerance / 4 * abs(point.rate)
+        self.iteration.minimize(priced, self._shares.pricing, point.rate)
+        goal = self._shares.ratio * abs(point.rate)
         lower = proven_bound(problem, self.iteration, point.multipliers, point.rate, goal)
         flows = map(Occupation.of_dense, (point.occupation, point.visits))
         policies = candidates(problem.mdp, self.iteration.choice, *flows)
-        proof = Proof(problem, tolerance, lower, point.multipliers, point.rate)
+        proof = Proof(problem, self._shares, lower, point.multipliers, point.rate)
         found = self._first_certified(proof, ((p, point.multipliers) for p in policies))
         self.has_refined = found is None
         return self._checked(found or self._by_columns(), point.rate)
@@ -97,11 +99,11 @@ class CertifiedSolver:
 
     def _unconstrained(self) -> Solution:
         problem, iteration, tolerance = self.problem, self.iteration, self.tolerance
-        iteration.minimize(problem.cost, 0.3 * tolerance)
+        iteration.minimize(problem.cost, self._shares.alone)
         watch.checkpoint("Certifying")
         bounds, rate = iteration.bounds, iteration.rate
         policy = deterministic_policy(problem.mdp, iteration.choice)
-        proof = Proof(problem, tolerance, bounds.lower, self.multipliers, rate)
+        proof = Proof(problem, self._shares, bounds.lower, self.multipliers, rate)
         if rate:
             # The occupation can take as long as the solve, so it waits until someone asks.
             certificate = proof.between(bounds.lower, bounds.upper, abs(rate), abs(rate))
@@ -119,22 +121,36 @@ class CertifiedSolver:
         raise self.failure()
 
     def _by_columns(self) -> Solution:
-        problem, tolerance = self.problem, self.tolerance
-        if self._by_mixture:
-            return self._by_mixture
-        generation = ColumnGeneration(problem, self.iteration)
+        """Try first with columns that count the probable states alone."""
+        if not self._by_mixture and self.iteration.has_cheap_steps:
+            with _passing_over_failure():
+                self._by_mixture = self._mixed(is_quick=True)[0]
+        if not self._by_mixture:
+            self._by_mixture = self._by_exact_columns()
+        return self._by_mixture
+
+    def _mixed(self, is_quick: bool) -> tuple[Solution | None, Mixture, Proof]:
+        problem, shares, iteration = self.problem, self._shares, self.iteration
+        generation = ColumnGeneration(problem, iteration, is_quick)
         if not generation.find_feasible():
             raise explain(problem)
-        mixture = generation.optimize(tolerance)
+        mixture = generation.optimize(shares)
         self.multipliers = mixture.multipliers
         watch.checkpoint("Certifying")
-        lower = generation.lower_bound(mixture, tolerance / 4 * mixture.paid)
-        proof = Proof(problem, tolerance, lower, mixture.multipliers, mixture.value)
-        recovery = Recovery(problem, self.iteration, generation.columns, mixture, tolerance)
-        found = self._first_certified(proof, recovery.policies())
+        lower = generation.lower_bound(mixture, shares.ratio * mixture.paid)
+        values = iteration.values if iteration.has_values else None
+        proof = Proof(problem, shares, lower, mixture.multipliers, mixture.value, values)
+        recovery = Recovery(problem, generation, mixture, shares)
+        mixed, owners = mixture.occupation, problem.mdp.pair_state
+        visits = np.bincount(owners[mixed.pairs], mixed.weights, problem.mdp.n_states).astype(float)
+        return self._first_certified(proof, recovery.policies(), visits), mixture, proof
+
+    def _by_exact_columns(self) -> Solution:
+        problem, tolerance = self.problem, self.tolerance
+        found, mixture, proof = self._mixed(is_quick=False)
         scale = problem.scale(mixture.occupation)
         if not found and len(mixture.parts) > 1 and problem.discount == 1:
-            if mixture.value - lower > tolerance * scale:
+            if mixture.value - proof.lower > tolerance * scale:
                 raise self.failure()
             search = StationarySearch(problem, mixture, tolerance)
             if not (found := self._first_certified(proof, search.policies())):
@@ -143,18 +159,17 @@ class CertifiedSolver:
                 raise error
         if not found:
             raise self.failure()
-        self._by_mixture = found
         return found
 
     def _first_certified(
-        self, proof: Proof, attempts: Iterable[tuple[Policy, Floats]]
+        self, proof: Proof, attempts: Iterable[tuple[Policy, Floats]], visits: Floats | None = None
     ) -> Solution | None:
         for policy, slopes in attempts:
             try:
                 if per := self.problem.per:  # the proof of a ratio is for one recurrent class
                     policy = with_one_class(policy, self.problem.mdp.metrics[per])
                 chain = chain_of(self.problem.mdp, policy)
-                occupation = occupation_on(chain, self.problem.discount)
+                occupation = occupation_on(chain, self.problem.discount, guess=visits)
             except TimeLimitReached:
                 raise
             except SolverFailed:
@@ -222,3 +237,13 @@ class CertifiedSolver:
             certificate=certificate,
             method="accelerated",
         )
+
+
+@contextmanager
+def _passing_over_failure() -> Iterator[None]:
+    try:
+        yield
+    except TimeLimitReached:
+        raise
+    except SolverFailed:
+        pass

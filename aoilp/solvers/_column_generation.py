@@ -13,16 +13,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aoilp._runtime import watch
-from aoilp._runtime.arrays import Floats, largest
+from aoilp._runtime import watch, work
+from aoilp._runtime.arrays import Floats, Ints, largest
 from aoilp._runtime.tolerances import CHAIN_RESIDUAL, EPSILON, SLACK
-from aoilp.chains import Chain, Occupation, occupation_on
+from aoilp.chains import Occupation, ProbableStates, occupation_on
 from aoilp.errors import InvalidInput, SolverFailed
 from aoilp.lp import Problem
 from aoilp.mdp import layout_of
 from aoilp.solvers._master import Master
 from aoilp.solvers._policy_iteration import PolicyIteration
 from aoilp.solvers._ratios import least_ratio
+from aoilp.solvers._shares import Shares
 
 _MOST_ROUNDS = 2_000
 # Most rounds need only a better policy, not the best, and a few sweeps find one.
@@ -32,6 +33,8 @@ _URGENCIES = (2.0, 16.0, 1e3, 1e6)
 # The master's bounds are eased a little. That tames the price of one at the limit of what is
 # attainable, and at a corner of the trade-off it gives the price of relaxing, not of tightening.
 EASING = SLACK / 2
+# An excess is judged more finely than that.
+_FEASIBILITY = Shares(0.8 * EASING)
 
 
 @dataclass(frozen=True)
@@ -44,10 +47,6 @@ class Column:
     paid: float
     excess: Floats
     sizes: Floats
-
-    @classmethod
-    def of(cls, problem: Problem, chain: Chain) -> "Column":
-        return cls.at(problem, occupation_on(chain, problem.discount))
 
     @classmethod
     def at(cls, problem: Problem, occupation: Occupation) -> "Column":
@@ -106,8 +105,19 @@ class Columns:
 
 
 class ColumnGeneration:
-    def __init__(self, problem: Problem, iteration: PolicyIteration) -> None:
-        self._problem, self._iteration = problem, iteration
+    def __init__(
+        self, problem: Problem, iteration: PolicyIteration, is_quick: bool = False
+    ) -> None:
+        """With ``is_quick``, columns count the probable states alone, and so prove nothing."""
+        self._problem, self.iteration = problem, iteration
+        metrics = {
+            problem.metric,
+            problem.per or problem.metric,
+            *(b.metric for b in problem.bounds),
+        }
+        self._probable = (
+            ProbableStates(problem.mdp, problem.discount, metrics) if is_quick else None
+        )
         self.columns = Columns(problem, EASING)
         # Prices stay low enough for the priced costs to be finite.
         amounts = [largest(layout_of(problem.mdp).metrics[b.metric]) for b in problem.bounds]
@@ -125,19 +135,19 @@ class ColumnGeneration:
                 # Without the cost, most actions tie and the policies found are of no later use.
                 prices = mixture.multipliers * (_URGENCIES[number] * first.paid / scale)
                 priced = self._problem.priced(np.minimum(prices, self._most_prices))
-                self._iteration.improve(priced, _SWEEPS)
+                self._improve(priced)
                 self._adds(mixture, 0.0)
                 continue
-            if self._finds_better(mixture, SLACK / 20, scale, mixture.value / 10):
+            if self._finds_better(mixture, _FEASIBILITY, scale, mixture.value / 10):
                 continue
-            if self.lower_bound(mixture, SLACK / 20 * scale) > 0:
+            if self.lower_bound(mixture, _FEASIBILITY.pricing * scale) > 0:
                 return False
             raise SolverFailed(
                 "the bounds could be neither met nor proved infeasible; relax them a little"
             )
         raise _no_end()
 
-    def optimize(self, tolerance: float) -> Mixture:
+    def optimize(self, shares: Shares) -> Mixture:
         """Return the best mixture, and leave the iteration at the optimum for its prices."""
         for _ in range(_MOST_ROUNDS):
             mixture = self.columns.best()
@@ -147,8 +157,8 @@ class ColumnGeneration:
                     f"policy can go on gaining in steps in which {self._problem.per} is 0"
                 )
             watch.checkpoint(f"Pricing the bounds: {len(self.columns.known)} policies")
-            worthwhile = tolerance / 10 * mixture.paid
-            if not self._finds_better(mixture, tolerance / 8, mixture.paid, worthwhile):
+            worthwhile = shares.quick_column * mixture.paid
+            if not self._finds_better(mixture, shares, mixture.paid, worthwhile):
                 return mixture
         raise _no_end()
 
@@ -156,16 +166,23 @@ class ColumnGeneration:
         """Return what the last prices prove: a bound on the cost, or on the priced excess."""
         prices = np.minimum(mixture.multipliers, self._most_prices)
         return proven_bound(
-            self._problem, self._iteration, prices, mixture.value, goal, mixture.is_feasible
+            self._problem, self.iteration, prices, mixture.value, goal, mixture.is_feasible
         )
+
+    def column_of(self, choice: Ints) -> Column:
+        work.add("columns")
+        problem, iteration = self._problem, self.iteration
+        if self._probable and iteration.has_cheap_steps:
+            return Column.at(problem, self._probable.occupation(choice))
+        return Column.at(problem, occupation_on(iteration.reached(choice), problem.discount))
 
     def _first(self) -> Column:
         problem = self._problem
         if problem.per:
-            self._iteration.minimize(-problem.mdp.metrics[problem.per], 0.1)
+            self.iteration.minimize(-problem.mdp.metrics[problem.per], 0.1)
         else:
-            self._iteration.improve(problem.cost, _SWEEPS + 1)
-        if not (column := Column.of(problem, self._iteration.reached())).time:
+            self.iteration.improve(problem.cost, _SWEEPS + 1)
+        if not (column := self.column_of(self.iteration.choice)).time:
             raise InvalidInput(
                 f"the long-run rate of {problem.per} is 0 under every policy, so there is no ratio "
                 "to it; name another metric as per"
@@ -173,25 +190,27 @@ class ColumnGeneration:
         return column
 
     def _finds_better(
-        self, mixture: Mixture, tolerance: float, scale: float, worthwhile: float
+        self, mixture: Mixture, shares: Shares, scale: float, worthwhile: float
     ) -> bool:
         """Seek a policy that improves the mixture, quickly at first."""
         prices = np.minimum(mixture.multipliers, self._most_prices)
         # Time earns a little more than it should, so that a policy that takes none loses ties.
-        ratio = mixture.value + tolerance * scale
+        ratio = mixture.value + shares.pricing * scale
         priced = self._problem.priced(prices, mixture.is_feasible, ratio)
-        if self._iteration.has_cheap_steps:
-            self._iteration.improve(priced, _SWEEPS)
+        if self.iteration.has_cheap_steps:
+            self._improve(priced)
             if self._adds(mixture, worthwhile):
                 return True
         steps = sum(share for share, _ in mixture.parts)
-        self._iteration.minimize(priced, tolerance, scale / steps)
-        # Going well beyond the tolerance takes few rounds and makes the prices exact.
-        return self._adds(mixture, tolerance / 100 * scale / steps)
+        self.iteration.minimize(priced, shares.pricing, scale / steps)
+        return self._adds(mixture, shares.last_column * scale / steps)
+
+    def _improve(self, priced: Floats) -> None:
+        self.iteration.improve(priced, _SWEEPS, self._probable.region if self._probable else None)
 
     def _adds(self, mixture: Mixture, margin: float) -> bool:
         """Keep the iteration's policy if, at these prices, it beats the mixture by ``margin``."""
-        column = Column.of(self._problem, self._iteration.reached())
+        column = self.column_of(self.iteration.choice)
         with np.errstate(over="ignore", invalid="ignore"):
             reduced = mixture.is_feasible * column.cost - mixture.value * column.time
             reduced += float(mixture.multipliers @ self.columns.excess(column))

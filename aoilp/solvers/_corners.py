@@ -20,6 +20,7 @@ from aoilp.lp import Problem
 from aoilp.mdp import amended
 from aoilp.solvers._column_generation import ColumnGeneration
 from aoilp.solvers._policy_iteration import PolicyIteration
+from aoilp.solvers._shares import Shares
 
 
 @dataclass(frozen=True)
@@ -46,9 +47,9 @@ class CornerSearch:
     """The trade-off between a problem's objective and the metric of its one bound."""
 
     def __init__(self, problem: Problem, tolerance: float) -> None:
-        self._problem, self._tolerance = problem, tolerance
+        self._problem, self._shares = problem, Shares(tolerance)
         self._iteration = PolicyIteration(problem.mdp, problem.discount)
-        least = self._minimize(problem.cost, tolerance / 10, None)
+        least = self._minimize(problem.cost, self._shares.corner, None)
         self.base = self._iteration.choice.copy()
         right = self._current(0.0, least)
         # The values for the metric alone are no use as a start for the others, nor theirs for it.
@@ -74,9 +75,9 @@ class CornerSearch:
             left, right = chord.left, chord.right
             slope, scale = _slope(left, right), min(left.scale, right.scale)
             priced = self._problem.priced(np.array([slope]))
-            corner = self._current(slope, self._minimize(priced, self._tolerance / 10, scale))
+            corner = self._current(slope, self._minimize(priced, self._shares.corner, scale))
             level = right.cost + slope * right.use
-            margin = self._tolerance / 2 * scale + slope * left.use_noise / 10
+            margin = self._shares.chord * scale + slope * left.use_noise / 10
             if level - corner.cost - slope * corner.use > margin and corner.use < right.use:
                 self._found.append(corner)
                 self._add_chord(left, corner)
@@ -129,7 +130,7 @@ class CornerSearch:
         ratio = Problem(amended(problem.mdp, metrics=metrics), 1.0, "priced", 1, per="time")
         generation = ColumnGeneration(ratio, iteration)
         generation.find_feasible()
-        mixture = generation.optimize(tolerance)
+        mixture = generation.optimize(Shares(tolerance))
         own = mixture.occupation.pairs
         iteration.choice[problem.mdp.pair_state[own]] = own
         return generation.lower_bound(mixture, tolerance * mixture.paid)

@@ -10,6 +10,7 @@ from aoilp.lp import Bound, Problem
 from aoilp.mdp import origin_of
 from aoilp.solvers._column_generation import EASING, ColumnGeneration
 from aoilp.solvers._policy_iteration import PolicyIteration
+from aoilp.solvers._shares import Shares
 
 
 def explain(problem: Problem) -> Infeasible:
@@ -49,7 +50,7 @@ def best_rate(problem: Problem, bound: Bound) -> float:
     alone = replace(problem, metric=bound.metric, sign=bound.sign, bounds=())
     generation = _generation(alone)
     generation.find_feasible()
-    return bound.sign * generation.optimize(SLACK).value + 0.0
+    return bound.sign * generation.optimize(Shares(SLACK)).value + 0.0
 
 
 def _generation(problem: Problem) -> ColumnGeneration:

@@ -7,7 +7,7 @@ import numpy as np
 
 from aoilp._runtime.arrays import Floats, Ints, largest
 from aoilp._runtime.tolerances import DEFAULT_GAP, GREATEST_COST
-from aoilp.chains import Chain, EndComponents, Values, end_components, values_of
+from aoilp.chains import Chain, EndComponents, Region, Values, end_components, values_of
 from aoilp.mdp import MDP
 from aoilp.solvers._bellman import Accuracy
 from aoilp.solvers._bounds import Bounds, least_total, proven_bounds
@@ -26,9 +26,8 @@ class PolicyIteration:
         self.mdp, self.discount = mdp, discount
         self.bounds = Bounds(-np.inf)
         self._search = Search(mdp, discount)
-        if guess and np.isfinite(guess.relative.sum()):
-            at = self._search.at
-            at.gain, at.relative = float(np.mean(guess.gain)), guess.relative.copy()
+        if guess:
+            self.start_from(guess)
         self._cost: Floats | None = None
         self._accuracy, self._unit = Accuracy(DEFAULT_GAP), 1.0
         self._splits = self._has_one_gain = False
@@ -62,6 +61,11 @@ class PolicyIteration:
             return self.bounds.lower
         return self._search.at.rate * self._unit
 
+    def start_from(self, guess: Values) -> None:
+        if np.isfinite(guess.relative.sum()):
+            at = self._search.at
+            at.gain, at.relative = float(np.mean(guess.gain)), guess.relative.copy()
+
     def minimize(self, cost: Floats, tolerance: float, scale: float | None = None) -> None:
         """Solve, and prove a bound within ``tolerance`` of ``scale``, or of the optimum."""
         self._cost, self._accuracy = cost, Accuracy(tolerance, scale)
@@ -70,13 +74,16 @@ class PolicyIteration:
             found = self._minimize(cost, Accuracy(tolerance, scale and scale / self._unit))
         self.bounds = Bounds(found.lower * self._unit, found.upper * self._unit)
 
-    def improve(self, cost: Floats, sweeps: int) -> None:
-        """Move towards the optimum for a new cost, with no promise of reaching it."""
+    def improve(self, cost: Floats, rounds: int, region: Region | None = None) -> None:
+        """Move towards the optimum for a new cost, with no promise of reaching it.
+
+        With a ``region``, only its states are evaluated.
+        """
         self._cost = None
         if not self.has_cheap_steps:
             return self.minimize(cost, DEFAULT_GAP)
         with np.errstate(all="ignore"):
-            return self._search.improve(self._scaled(cost), sweeps)
+            return self._search.improve(self._scaled(cost), rounds, region)
 
     def lower_bound(self, cost: Floats) -> float:
         """Return a rate of ``cost`` that no policy goes below, rounding included."""
@@ -89,9 +96,9 @@ class PolicyIteration:
         with np.errstate(all="ignore"):
             return least_total(self._search, self._scaled(cost), 0) > -np.inf
 
-    def reached(self) -> Chain:
-        """Return the chain of the current choice."""
-        return self._search.evaluator.reached(self.choice)
+    def reached(self, choice: Ints | None = None) -> Chain:
+        """Return the chain of a choice, or of the current one."""
+        return self._search.evaluator.reached(self.choice if choice is None else choice)
 
     def _scaled(self, cost: Floats) -> Floats:
         excess = largest(cost) / GREATEST_COST

@@ -17,15 +17,16 @@ from aoilp._runtime.tolerances import STEP_LEAK, SWEEP_NOISE, TINY, VANISHING_LE
 from aoilp.chains import (
     GOOD_PACE,
     LONG_ROW,
-    SMALL_CHAIN,
     Chain,
     ChainMatrix,
     Chooser,
     Cycles,
     Plan,
     Planner,
+    Region,
     Status,
     System,
+    chain_in,
     chain_of,
     chain_within,
     status_of,
@@ -62,7 +63,12 @@ class _Prepared:
     start: Floats
     matrix: ChainMatrix
     chain: Chain | None = None
+    region: Region | None = None
     cycles: Cycles | None = field(default=None, init=False)
+
+    @classmethod
+    def of(cls, chain: Chain, region: Region | None = None) -> "_Prepared":
+        return cls(chain.states, chain.pairs, chain.start, ChainMatrix(chain.matrix), chain, region)
 
 
 class PolicyEvaluator:
@@ -71,10 +77,10 @@ class PolicyEvaluator:
     def __init__(self, mdp: MDP, discount: float) -> None:
         self._mdp, self._discount = mdp, discount
         self._planner = Planner(layout_of(mdp).order)
-        self._chooser = Chooser(mdp.n_states)
+        self._chooser = Chooser(mdp.transitions, mdp.pair_state)
         # Long rows lead nearly everywhere, and make a solve cheap beside a sweep over all actions.
         self._has_long_rows = mdp.transitions.nnz > int(LONG_ROW) * mdp.n_pairs
-        self._covers_all = self._has_long_rows or mdp.n_states <= SMALL_CHAIN
+        self._covers_all = self._has_long_rows or self._chooser.eliminates
         self._prepared: _Prepared | None = None
         self._anchor, self._leak = int(mdp.start.argmax()), _FIRST_LEAK * _LEAK_DECAY
         self._was_exact = False
@@ -95,22 +101,31 @@ class PolicyEvaluator:
         return True
 
     def evaluate(
-        self, at: Iterate, cost: Floats, goal: float, reduction: float, switches: int
+        self,
+        at: Iterate,
+        cost: Floats,
+        goal: float,
+        reduction: float,
+        switches: int,
+        region: Region | None,
     ) -> Evaluation:
         """Move the values towards the policy's. ``reduction`` would bring them to ``goal``."""
-        last, self._prepared = self._prepared, self._prepare(at.choice)
-        prepared, is_same = self._prepared, last is self._prepared
-        del last
+        is_same = self._is_for(at.choice, region)
+        if not (is_same and self._prepared):
+            self._prepared = None  # frees the last one first
+            self._prepared = self._prepare(at.choice, region)
+        prepared, own = self._prepared, cost.take(self._prepared.pairs)
+        if region and prepared.chain:  # what leaves the region has a value of its own
+            outside = (at.relative - at.relative[region.anchor]) * (1 - region.is_inside)
+            own += at.discount * (self._mdp.transitions[prepared.pairs] @ outside)
         if is_same and reduction:
             reduction *= _AHEAD
         else:  # the fewer actions change, the longer an accurate solve stays of use
             effort = _AHEAD if self._has_long_rows else 1.0
-            share = switches / len(at.choice) * effort**2 if self._covers_all else GOOD_PACE
+            share = switches / len(at.choice) * effort**2 if not prepared.chain else GOOD_PACE
             reduction = min(max(share, 0.1 * effort * reduction or GOOD_PACE), _ROUGHEST)
-        self._leak = max(self._leak / _LEAK_DECAY, STEP_LEAK)
-        equations = _PolicyValues(
-            at, prepared, cost.take(prepared.pairs), goal, max(reduction, SWEEP_NOISE), self._leak
-        )
+        self._leak = max(self._leak / _LEAK_DECAY * bool(switches), STEP_LEAK)
+        equations = _PolicyValues(at, prepared, own, goal, max(reduction, SWEEP_NOISE), self._leak)
         equations.anchor, equations.was_exact = self._anchor, self._was_exact
         before = prepared.matrix.spent
         status = self._chooser.attempt(prepared.matrix, equations)
@@ -128,18 +143,17 @@ class PolicyEvaluator:
         cycles = self._prepared and self._is_for(choice) and self._prepared.cycles
         return cycles.distribution() if cycles else None
 
-    def _is_for(self, choice: Ints) -> bool:
-        known = self._prepared
-        return known is not None and np.array_equal(choice[known.states], known.pairs)
+    def _is_for(self, choice: Ints, region: Region | None = None) -> bool:
+        if not (known := self._prepared) or known.region is not region:
+            return False
+        return np.array_equal(choice[known.states], known.pairs)
 
-    def _prepare(self, choice: Ints) -> _Prepared:
-        if self._prepared and self._is_for(choice):
-            return self._prepared
-        mdp, self._prepared = self._mdp, None
-        most = int(_MOST_SHARE * mdp.n_states)
+    def _prepare(self, choice: Ints, region: Region | None) -> _Prepared:
+        mdp, most = self._mdp, int(_MOST_SHARE * self._mdp.n_states)
+        if region:
+            return _Prepared.of(chain_in(mdp, choice, region), region)
         if not self._covers_all and (chain := chain_within(mdp, choice, most)):
-            matrix = ChainMatrix(chain.matrix)
-            return _Prepared(chain.states, chain.pairs, chain.start, matrix, chain)
+            return _Prepared.of(chain)
         self._covers_all, pairs = True, choice.copy()
         matrix = ChainMatrix(mdp.transitions, pairs, layout_of(mdp).order, self._planner)
         return _Prepared(slice(None), pairs, mdp.start, matrix)

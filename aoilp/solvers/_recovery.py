@@ -11,8 +11,8 @@ from aoilp.chains import LongRun, Occupation, chain_of
 from aoilp.errors import SolverFailed, TimeLimitReached
 from aoilp.lp import Problem
 from aoilp.mdp import MDP, Policy, unchecked_policy
-from aoilp.solvers._column_generation import EASING, Column, Columns, Mixture
-from aoilp.solvers._policy_iteration import PolicyIteration
+from aoilp.solvers._column_generation import EASING, Column, ColumnGeneration, Columns, Mixture
+from aoilp.solvers._shares import Shares
 from aoilp.solvers._steering import tour
 
 
@@ -46,18 +46,18 @@ class _Deterministic:
 
 
 class Recovery:
-    """Policies for the optimal mixture. ``iteration`` stands at the optimum for its prices."""
+    """Policies for the optimal mixture. The ``generation`` stands at the optimum for its prices."""
 
     def __init__(
         self,
         problem: Problem,
-        iteration: PolicyIteration,
-        columns: Columns,
+        generation: ColumnGeneration,
         optimum: Mixture,
-        tolerance: float,
+        shares: Shares,
     ) -> None:
-        self._problem, self._iteration, self._optimum = problem, iteration, optimum
-        self._known, self._goal = columns.known, tolerance / 8 * optimum.paid
+        self._problem, self._iteration, self._optimum = problem, generation.iteration, optimum
+        self._column_of = generation.column_of
+        self._known, self._goal = generation.columns.known, shares.recovery * optimum.paid
 
     def policies(self) -> Iterator[tuple[Policy, Floats]]:
         """Yield ever more laborious attempts, each with the prices of tightening the bounds."""
@@ -176,7 +176,7 @@ class Recovery:
         yield [first, last]
 
     def _evaluated(self, choice: Ints) -> _Deterministic:
-        return _Deterministic(choice, Column.of(self._problem, chain_of(self._problem.mdp, choice)))
+        return _Deterministic(choice, self._column_of(choice))
 
     def _transient_visits(self, mixture: Mixture) -> list[Occupation]:
         """Return how a mixture's policies pass through transient states, if that can be told."""

@@ -15,7 +15,7 @@ import numpy as np
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats, largest
 from aoilp._runtime.tolerances import RARE_ANCHOR, SPLIT_VALUES, SWEEP_NOISE, TIE_SHARE
-from aoilp.chains import SWEEP_WORK, Status
+from aoilp.chains import SWEEP_WORK, Region, Status
 from aoilp.mdp import MDP, layout_of
 from aoilp.solvers._bellman import Accuracy, Iterate, Sweeper
 from aoilp.solvers._policy_values import Evaluation, PolicyEvaluator
@@ -42,7 +42,7 @@ class Search:
     def __init__(self, mdp: MDP, discount: float) -> None:
         self.at = Iterate.blank(mdp, discount)
         self.evaluator, self._sweeper = PolicyEvaluator(mdp, discount), Sweeper(mdp)
-        self._switches: int | None = None
+        self._switches, self._has_policy = 0, False
 
     def solve(
         self,
@@ -90,16 +90,18 @@ class Search:
             reduction = goal / change
         return Ending.STALLED
 
-    def improve(self, cost: Floats, rounds: int) -> None:
+    def improve(self, cost: Floats, rounds: int, region: Region | None) -> None:
         """Move towards the optimum for a new cost, with no promise of reaching it."""
         for _ in range(rounds):
-            evaluation = self._evaluate(self.at, cost, 0.0, 0.0)
+            evaluation = self._evaluate(self.at, cost, 0.0, 0.0, region)
             self._improve(self.at, cost, SWEEP_NOISE * abs(self.at.rate), evaluation)
 
-    def _evaluate(self, at: Iterate, cost: Floats, goal: float, reduction: float) -> Evaluation:
-        if self._switches is None:  # there is no policy yet
+    def _evaluate(
+        self, at: Iterate, cost: Floats, goal: float, reduction: float, region: Region | None = None
+    ) -> Evaluation:
+        if not self._has_policy:
             return Evaluation(Status.IMPROVED, 0.0)
-        return self.evaluator.evaluate(at, cost, goal, reduction, self._switches)
+        return self.evaluator.evaluate(at, cost, goal, reduction, self._switches, region)
 
     def _improve(self, at: Iterate, cost: Floats, tie: float, evaluation: Evaluation) -> float:
         """Sweep up and down while choices change, for half as long as the evaluation took.
@@ -112,7 +114,7 @@ class Search:
             _centre(at)
         sweep_work = SWEEP_WORK * at.mdp.transitions.nnz + _CALL_WORK
         most = min(evaluation.work / sweep_work / 2 + is_exact, _MOST_SWEEPS)
-        self._switches = idle = 0
+        self._has_policy, self._switches, idle = True, 0, 0
         for number in count():
             change, switches = self._sweeper.sweep(at, cost, tie, number, keep=is_exact)
             self._switches = max(self._switches, switches)

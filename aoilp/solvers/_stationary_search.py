@@ -25,6 +25,7 @@ from aoilp.mdp import Policy, amended, layout_of, unchecked_policy
 from aoilp.solvers._column_generation import ColumnGeneration, Mixture
 from aoilp.solvers._policy_iteration import PolicyIteration
 from aoilp.solvers._recovery import Recovery
+from aoilp.solvers._shares import Shares
 
 # A branch takes about as long as the first solve, so a large model gets few.
 _MOST_BRANCHES, _FEWEST_BRANCHES, _PAIRS_IN_ALL_BRANCHES = 100, 6, 200_000
@@ -94,10 +95,13 @@ class StationarySearch:
         generation = ColumnGeneration(problem, iteration)
         if not generation.find_feasible():
             return
-        mixture, margin = generation.optimize(self._tolerance), self._tolerance * self._optimum.paid
+        mixture, margin = (
+            generation.optimize(Shares(self._tolerance)),
+            self._tolerance * self._optimum.paid,
+        )
         if generation.lower_bound(mixture, margin / 4) > self._optimum.value + margin:
             return
-        recovery = Recovery(problem, iteration, generation.columns, mixture, self._tolerance)
+        recovery = Recovery(problem, generation, mixture, Shares(self._tolerance))
         for policy, slopes in recovery.policies():
             probabilities = np.zeros(whole.mdp.n_pairs)
             probabilities[pairs] = policy.probabilities

@@ -15,6 +15,7 @@ from aoilp.solvers._bellman import Iterate
 from aoilp.solvers._certificate import Proof
 from aoilp.solvers._certified_solver import CertifiedSolver
 from aoilp.solvers._residuals import residual_range
+from aoilp.solvers._shares import Shares
 
 every_method = pytest.mark.parametrize("method", ["auto", "dual", "primal", "opi", "accelerated"])
 
@@ -136,7 +137,7 @@ def test_any_values_bound_the_optimum(small):
 
 def test_a_poor_policy_gets_no_certificate(small):
     best, chain = aoilp.solve(small), chain_of(small, small.baselines["zero_wait"])
-    proof = Proof(pose(small), 1e-8, best.certificate.lower * 0.01, np.zeros(0), 0.0)
+    proof = Proof(pose(small), Shares(1e-8), best.certificate.lower * 0.01, np.zeros(0), 0.0)
     certificate = proof.certify(chain, occupation_on(chain, 0.99))
     poor = oracles.rates(small, small.baselines["zero_wait"].probabilities, 0.99)["cost"] * 100
     assert poor <= certificate.upper <= poor * (1 + 1e-8)

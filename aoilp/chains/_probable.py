@@ -1,0 +1,99 @@
+"""The occupations of a series of similar policies, on their probable states alone.
+
+An age of 300 may be reached, but never in practice, and most states of a model are of that kind. So
+the chain is cut down to the states that the last occupation suggests, and whatever leaves them goes
+to the busiest. The states are widened until so little leaves that no rate can tell.
+
+That is no proof: a policy may end, after an age, in states that were cut off. Whoever builds on
+these occupations checks the result on the whole chain.
+"""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from aoilp._runtime.arrays import Floats, Ints, largest, unsigned
+from aoilp._runtime.compiled import in_place
+from aoilp._runtime.tolerances import IMPROBABLE, LEFT_OUT
+from aoilp.chains._chain import Region, chain_in
+from aoilp.chains._evaluators import Chooser
+from aoilp.chains._linear import unconfirmed_distribution
+from aoilp.chains._occupation import Occupation
+from aoilp.mdp import MDP, layout_of
+
+
+class ProbableStates:
+    """For the rates of some ``metrics``.
+
+    Attributes:
+        region: The probable states of the last policy.
+    """
+
+    def __init__(self, mdp: MDP, discount: float, metrics: Collection[str]) -> None:
+        self._mdp, self._discount = mdp, discount
+        self._amounts = [layout_of(mdp).metrics[name] for name in metrics]
+        self._shares, self._chooser = mdp.start.copy(), Chooser(mdp.transitions, mdp.pair_state)
+        self._least = 1.0
+        self._last: tuple[Ints, Occupation] | None = None
+        self.region: Region | None = None
+
+    def occupation(self, choice: Ints) -> Occupation:
+        if self._last and np.array_equal(choice[self._last[0]], self._last[1].pairs):
+            return self._last[1]
+        mdp, sizes = self._mdp, [np.abs(amounts.take(choice)) for amounts in self._amounts]
+        sizes = [each / top for each in sizes if (top := largest(each))]
+        widening = IMPROBABLE
+        while True:
+            region, chances = self._spread(choice, widening * LEFT_OUT * self._least)
+            chain = chain_in(mdp, choice, region)
+            stakes = [each[chain.states] for each in sizes]
+            shares = unconfirmed_distribution(
+                chain, self._discount, stakes, chances[chain.states], self._chooser
+            )
+            self._shares = chain.spread(shares, mdp.n_states)
+            # What leaves may pay each metric's greatest amount.
+            self._least = min((float(np.einsum("i,i", shares, s)) for s in stakes), default=1.0)
+            leaving = mdp.transitions[chain.pairs] @ (1.0 - region.is_inside)
+            if np.einsum("i,i", shares, leaving) <= LEFT_OUT * self._least or not widening:
+                self.region, self._last = region, (chain.states, Occupation.on(chain, shares))
+                return self._last[1]
+            widening *= widening
+
+    def _spread(self, choice: Ints, least: float) -> tuple[Region, Floats]:
+        """Return the states whose chance seems to be ``least`` or more, and those chances."""
+        layout, busiest = layout_of(self._mdp), int(self._shares.argmax())
+        seeds = layout.start_states if self._discount < 1 else unsigned(np.array([busiest]))
+        is_inside, waiting = np.zeros(len(choice), np.uint8), np.empty(len(choice), np.uint32)
+        chances = np.maximum(self._shares, self._mdp.start * (self._discount < 1))
+        arrays = (*layout.kernel_arrays[2:], unsigned(choice), seeds)
+        _spread(*arrays, least, chances, is_inside, waiting)  # type: ignore[call-arg]
+        anchor = int((self._shares * is_inside + is_inside).argmax())
+        return Region(is_inside, anchor), np.where(self._shares > 0, self._shares, chances)
+
+
+@in_place
+def _spread(
+    indptr: Ints,
+    indices: Ints,
+    data: Floats,
+    choice: Ints,
+    seeds: Ints,
+    least: float,
+    chances: Floats,
+    is_inside: Ints,
+    waiting: Ints,
+) -> None:
+    """Search breadth first. A state's chance is the greater of its own and of a flow into it."""
+    count = done = 0
+    for state in seeds:
+        waiting[count], is_inside[state] = state, 1
+        count += 1
+    while done < count:
+        state = waiting[done]
+        done += 1
+        for entry in range(indptr[choice[state]], indptr[choice[state] + 1]):
+            other = indices[entry]
+            chances[other] = max(chances[other], chances[state] * data[entry])
+            if not is_inside[other] and chances[other] >= least:
+                waiting[count], is_inside[other] = other, 1
+                count += 1

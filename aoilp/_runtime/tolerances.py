@@ -47,6 +47,12 @@ STEP_LEAK = 1e-9
 # Each refinement leaves every pair this much room, against the values that it corrects. That is
 # about the rounding of the correction, the square of EPSILON.
 REFINEMENT_ROOM = 1e-30
+# Where to end up is first decided to this, against the greatest gain: near the noise of a sweep.
+PAYMENT_ACCURACY = 1e-12
+# The proof of that may lose this share of its goal in each step, so a million steps are affordable.
+PAYMENT_LEEWAY = 1e-7
+# The least such loss that covers the rounding of a correction, against the greatest gain.
+LEAST_LEEWAY = 100 * REFINEMENT_ROOM
 # States whose gains differ by less than this form a plateau, on which the proof is constant.
 PLATEAU = 1e-13
 # The plateaus' proof stands unless it loses more than this; a finer one is then tried too.

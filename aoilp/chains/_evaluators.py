@@ -146,7 +146,7 @@ class Chooser:
     @property
     def finds_it_easy(self) -> bool:
         """Whether a brief elimination or a few sweeps have been enough so far."""
-        return self._turn <= _FOR_BANDED
+        return self._turn <= _FOR_LARGE
 
     @property
     def eliminates(self) -> bool:

@@ -70,13 +70,19 @@ class Sweeper:
         self._is_jacobi = mdp.transitions.nnz > _THREADED_ENTRIES and not _is_ordered(mdp)
 
     def sweep(
-        self, at: Iterate, cost: Floats, tie: float, number: int = 0, keep: bool = False
+        self,
+        at: Iterate,
+        cost: Floats,
+        tie: float,
+        number: int = 0,
+        keep: bool = False,
+        pinned: int = -1,
     ) -> tuple[float, int]:
         """Sweep in the order of the states, or if ``number`` is odd, against it.
 
         A later action displaces an earlier one only if it is better by more than ``tie``, and with
-        ``keep`` the present one goes before both. Return the greatest change of a value beyond its
-        own noise, and how many choices changed.
+        ``keep`` the present one goes before both. The ``pinned`` state keeps its value. Return the
+        greatest change of a value beyond its own noise, and how many choices changed.
         """
         work.add("improvements")
         if self._is_jacobi and not (number or keep):
@@ -85,7 +91,7 @@ class Sweeper:
         for begin in range(0, len(order), _STATES_PER_STEP):
             watch.checkpoint()
             states = order[begin : begin + _STATES_PER_STEP]
-            parts.append(_step(at, cost, states, at.relative, tie, keep))
+            parts.append(_step(at, cost, states, at.relative, tie, keep, pinned))
         return _overall(parts)
 
     @cached_property
@@ -127,11 +133,25 @@ def on_all_cores(mdp: MDP, task: Callable[[int, int], Result]) -> list[Result]:
 
 
 def _step(
-    at: Iterate, cost: Floats, states: Ints, out: Floats, tie: float, keep: bool = False
+    at: Iterate,
+    cost: Floats,
+    states: Ints,
+    out: Floats,
+    tie: float,
+    keep: bool = False,
+    pinned: int = -1,
 ) -> tuple[float, int]:
     arrays = (*layout_of(at.mdp).kernel_arrays, states, frozen(cost), at.relative, out, at.choice)
     return _backup(
-        *arrays, has_runs(at.mdp.transitions), at.discount, at.gain, tie, TIE, SWEEP_NOISE, keep
+        *arrays,
+        has_runs(at.mdp.transitions),
+        at.discount,
+        at.gain,
+        tie,
+        TIE,
+        SWEEP_NOISE,
+        keep,
+        pinned,
     )
 
 
@@ -194,6 +214,7 @@ def _backup(
     relative_tie: float,
     noise: float,
     keep: bool,
+    pinned: int,
 ) -> tuple[float, int]:
     worst, total, switches = 0.0, 0.0, 0
     for state in states:
@@ -211,7 +232,7 @@ def _backup(
             kept = value if pair == present else kept
             at += _ONE
         chosen = present if keep and kept <= best + margin else chosen
-        choice[state], out[state] = chosen, best - gain
+        choice[state], out[state] = chosen, before if state == pinned else best - gain
         switches += chosen != present
         change = abs(best - gain - before) - noise * size
         worst = change if change > worst else worst

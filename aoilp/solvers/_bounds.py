@@ -53,13 +53,14 @@ def proven_bounds(search: Search, cost: Floats, goal: float) -> Bounds:
     return Bounds(lower, upper)
 
 
-def least_total(search: Search, cost: Floats, end: int) -> float:
+def least_total(search: Search, cost: Floats, end: int, leeway: float = 0.0) -> float:
     """Return a proven bound on the total cost until state ``end``, or -inf if none is found.
 
-    Any such bound shows too that no policy's long-run rate is below 0.
+    Any such bound shows too that no policy's long-run rate is below 0. It loses ``leeway`` in
+    each step, without which the search must come right to the last digit.
     """
     total = 0.0
-    for at, least, _ in _refinements(search, cost, 0.0, without_gain=True):
+    for at, least, _ in _refinements(search, cost, leeway / 4, end):
         from_start = layout_of(at.mdp).from_start
         ahead = at.relative - at.relative[end]
         total += from_start(ahead) - _ROUNDINGS * EPSILON * from_start(np.abs(ahead))
@@ -80,12 +81,12 @@ def _mean_residual(search: Search, cost: Floats) -> float:
 
 
 def _refinements(
-    search: Search, cost: Floats, goal: float, without_gain: bool = False
+    search: Search, cost: Floats, goal: float, end: int | None = None
 ) -> Iterator[tuple[Iterate, float, float]]:
     """Yield values, and corrections to add to them, each with the range of the residuals."""
     at, spare = search.at, None
     for level in range(_MOST_REFINEMENTS + 1):
-        if without_gain:
+        if end is not None:
             at.gain = 0.0
         least, most = residual_range(at, cost if spare is None else cost + spare)
         yield at, least, most
@@ -93,6 +94,8 @@ def _refinements(
             return
         cost, room = reduced_costs(at, cost)
         room += (room > 0) * (REFINEMENT_ROOM * np.abs(at.relative))[at.mdp.pair_state]
+        if end is not None:
+            room += 4 * goal * (at.mdp.pair_state != end)
         cost -= room
         # Half the room is given back in the check; the other half covers these roundings.
         spare = room / 2 if spare is None else spare + room / 2

@@ -1,8 +1,7 @@
 """One solve: each method finds a draft, and every draft goes through the same certification."""
 
 import math
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -20,11 +19,12 @@ from aoilp.chains import (
     occupation_on,
     too_large,
 )
-from aoilp.errors import SolverFailed, TimeLimitReached
+from aoilp.errors import SolverFailed
 from aoilp.lp import Point, Problem
 from aoilp.mdp import Policy, deterministic_policy
 from aoilp.solvers._certificate import Certificate, Proof
 from aoilp.solvers._column_generation import ColumnGeneration, Mixture, proven_bound
+from aoilp.solvers._failures import passing_over_failure
 from aoilp.solvers._infeasible import explain
 from aoilp.solvers._policy_iteration import PolicyIteration
 from aoilp.solvers._recovery import Recovery, candidates
@@ -58,11 +58,10 @@ class CertifiedSolver:
     def from_values(self, values: Values, solver_rate: float) -> Solution:
         """Certify another method's values of a problem without bounds."""
         self.iteration = PolicyIteration(self.problem.mdp, self.problem.discount, values)
-        try:
+        found = None
+        with passing_over_failure():
             found = self._unconstrained()
-        except TimeLimitReached:
-            raise
-        except SolverFailed:
+        if not found:
             # Under the average criterion an LP leaves the bias loose, and it can be a bad start.
             self.iteration = PolicyIteration(self.problem.mdp, self.problem.discount)
             found = self._unconstrained()
@@ -123,7 +122,7 @@ class CertifiedSolver:
     def _by_columns(self) -> Solution:
         """Try first with columns that count the probable states alone."""
         if not self._by_mixture and self.iteration.has_cheap_steps:
-            with _passing_over_failure():
+            with passing_over_failure():
                 self._by_mixture = self._mixed(is_quick=True)[0]
         if not self._by_mixture:
             self._by_mixture = self._by_exact_columns()
@@ -165,18 +164,14 @@ class CertifiedSolver:
         self, proof: Proof, attempts: Iterable[tuple[Policy, Floats]], visits: Floats | None = None
     ) -> Solution | None:
         for policy, slopes in attempts:
-            try:
+            with passing_over_failure():
                 if per := self.problem.per:  # the proof of a ratio is for one recurrent class
                     policy = with_one_class(policy, self.problem.mdp.metrics[per])
                 chain = chain_of(self.problem.mdp, policy)
                 occupation = occupation_on(chain, self.problem.discount, guess=visits)
-            except TimeLimitReached:
-                raise
-            except SolverFailed:
-                continue
-            certificate = proof.certify(chain, occupation, slopes=slopes)
-            if found := self._accepted(policy, occupation, certificate, proof):
-                return found
+                certificate = proof.certify(chain, occupation, slopes=slopes)
+                if found := self._accepted(policy, occupation, certificate, proof):
+                    return found
         return None
 
     def _accepted(
@@ -237,13 +232,3 @@ class CertifiedSolver:
             certificate=certificate,
             method="accelerated",
         )
-
-
-@contextmanager
-def _passing_over_failure() -> Iterator[None]:
-    try:
-        yield
-    except TimeLimitReached:
-        raise
-    except SolverFailed:
-        pass

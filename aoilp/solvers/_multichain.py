@@ -12,17 +12,28 @@ from dataclasses import dataclass
 import numpy as np
 
 from aoilp._runtime import watch
-from aoilp._runtime.arrays import Flags, Floats, Ints
-from aoilp._runtime.tolerances import PLATEAU, PLATEAU_LOSS, STEERING_ACCURACY
+from aoilp._runtime.arrays import Flags, Floats, Ints, largest
+from aoilp._runtime.tolerances import (
+    LEAST_LEEWAY,
+    PAYMENT_ACCURACY,
+    PAYMENT_LEEWAY,
+    PLATEAU,
+    PLATEAU_LOSS,
+    STEERING_ACCURACY,
+)
 from aoilp.chains import EndComponents, collapsed, leaving, within_states
-from aoilp.mdp import MDP
+from aoilp.mdp import MDP, layout_of
 from aoilp.solvers._bellman import Accuracy
 from aoilp.solvers._bounds import least_total, proven_bounds
+from aoilp.solvers._failures import passing_over_failure
 from aoilp.solvers._residuals import best_pairs
 from aoilp.solvers._search import Search
+from aoilp.solvers._small_components import side_by_side
 from aoilp.solvers._steering import steer
 
 _TO_ROUNDING = Accuracy(0.0, 0.0)
+# So many components, each with up to so many pairs, are quicker to solve side by side.
+_MANY, _FEW_PAIRS = 10, 1_000
 
 
 @dataclass(frozen=True)
@@ -55,7 +66,17 @@ class MultichainSolver:
         lower = gains.copy()
 
         def solve_each(wanted: Flags) -> None:
-            for number in np.flatnonzero(wanted & ~self._is_single).tolist():
+            wanted = wanted & ~self._is_single
+            if (
+                len(small := np.flatnonzero(wanted & (np.diff(self._starts) <= _FEW_PAIRS)))
+                >= _MANY
+            ):
+                with passing_over_failure():
+                    gains[small], proven = self._solve_together(small, cost, choice)
+                    lower[small] = np.maximum(lower[small], proven)
+                    goals = np.array([accuracy.goal(gain) for gain in gains[small].tolist()])
+                    wanted[small] = ~(gains[small] - lower[small] <= goals)
+            for number in np.flatnonzero(wanted).tolist():
                 gains[number], lower[number] = self._solve_inside(number, cost, accuracy, choice)
 
         solve_each(self._is_final)
@@ -71,8 +92,14 @@ class MultichainSolver:
         if gains[self._is_final].max() <= gains[stops].min():
             return Decomposed(least, True, lambda: self._following(stopping(), choice))
         solver = stopping()
-        proven = _least_payment(solver, _payments(solver.at.mdp, lower[stops]))
+        proven = _least_payment(solver, _payments(solver.at.mdp, lower[stops]), accuracy)
         return Decomposed(max(proven, least), False, lambda: self._following(solver, choice))
+
+    def _solve_together(self, numbers: Ints, cost: Floats, choice: Ints) -> tuple[Floats, Floats]:
+        pairs = self._inside[np.isin(self._owners[self._inside], numbers)]
+        found = side_by_side(self._mdp, pairs, np.searchsorted(numbers, self._owners[pairs]), cost)
+        choice[self._mdp.pair_state[found.chosen]] = found.chosen
+        return found.gains, found.lower
 
     def _solve_inside(
         self, number: int, cost: Floats, accuracy: Accuracy, choice: Ints
@@ -119,15 +146,29 @@ def _stopping(mdp: MDP, groups: Ints, exits: Ints, stops: Ints, paid: Floats) ->
     solver = Search(quotient, 1.0)
     # Ties go to the policy that one starts from, and a slow one is hard to evaluate.
     solver.solve(np.append(np.ones(quotient.n_pairs - 1), 0.0), Accuracy(STEERING_ACCURACY, 1.0))
-    solver.solve(_payments(quotient, paid), _TO_ROUNDING)
+    solver.solve(_payments(quotient, paid), Accuracy(PAYMENT_ACCURACY, largest(paid)))
     return solver
 
 
-def _least_payment(solver: Search, payments: Floats) -> float:
-    """Prove a bound on the payment.
+def _least_payment(solver: Search, payments: Floats, accuracy: Accuracy) -> float:
+    """Prove a bound on the payment, with some leeway in each step unless that loses too much."""
+    end, from_start = solver.at.mdp.n_states - 1, layout_of(solver.at.mdp).from_start
+    if not solver.evaluator.is_exact:
+        estimate = from_start(solver.at.relative) - solver.at.relative[end]
+        goal = accuracy.goal(estimate)
+        if goal > PAYMENT_ACCURACY * largest(payments):
+            proven = least_total(solver, payments, end, PAYMENT_LEEWAY * goal)
+            if abs(proven - estimate) <= goal:
+                return proven
+    solver.solve(payments, _TO_ROUNDING)
+    return _least_to_rounding(solver, payments)
 
-    Where values are level, a policy may linger for ever so long and collect the room that the
-    proof leaves in each step. So such plateaus are collapsed too, which can only lower the optimum.
+
+def _least_to_rounding(solver: Search, payments: Floats) -> float:
+    """Prove a bound on the payment with no more room in each step than rounding needs.
+
+    Where values are level, a policy may linger for ever so long and collect even that room. So such
+    plateaus are collapsed too, which can only lower the optimum.
     """
     mdp, end = solver.at.mdp, solver.at.mdp.n_states - 1
     values = solver.at.relative[:end] - solver.at.relative[end]
@@ -144,7 +185,16 @@ def _least_payment(solver: Search, payments: Floats) -> float:
         exits = np.flatnonzero(leaving(mdp, levels) & ~is_stop)
         groups = levels[mdp.pair_state[stops]]
         coarse = _stopping(mdp, np.maximum(levels, 0), exits, groups, payments[stops])
-        proven = least_total(coarse, _payments(coarse.at.mdp, payments[stops]), levels.max() + 1)
+        proven = _to_rounding(coarse, _payments(coarse.at.mdp, payments[stops]))
     if not proven >= estimate - PLATEAU_LOSS * paid:
-        proven = max(proven, least_total(solver, payments, end))
+        proven = max(proven, _to_rounding(solver, payments))
     return proven
+
+
+def _to_rounding(solver: Search, payments: Floats) -> float:
+    solver.solve(payments, _TO_ROUNDING)
+    end = solver.at.mdp.n_states - 1
+    if (proven := least_total(solver, payments, end)) > -np.inf:
+        return proven
+    # Among equal values a step has no rounding, and so gets no room for that of the correction.
+    return least_total(solver, payments, end, LEAST_LEEWAY * largest(payments))

@@ -82,7 +82,7 @@ class PolicyEvaluator:
         self._has_long_rows = mdp.transitions.nnz > int(LONG_ROW) * mdp.n_pairs
         self._covers_all = self._has_long_rows or self._chooser.eliminates
         self._prepared: _Prepared | None = None
-        self._anchor, self._leak = int(mdp.start.argmax()), _FIRST_LEAK * _LEAK_DECAY
+        self.anchor, self._leak = int(mdp.start.argmax()), _FIRST_LEAK * _LEAK_DECAY
         self._was_exact = False
 
     @property
@@ -126,10 +126,10 @@ class PolicyEvaluator:
             reduction = min(max(share, 0.1 * effort * reduction or GOOD_PACE), _ROUGHEST)
         self._leak = max(self._leak / _LEAK_DECAY * bool(switches), STEP_LEAK)
         equations = _PolicyValues(at, prepared, own, goal, max(reduction, SWEEP_NOISE), self._leak)
-        equations.anchor, equations.was_exact = self._anchor, self._was_exact
+        equations.anchor, equations.was_exact = self.anchor, self._was_exact
         before = prepared.matrix.spent
         status = self._chooser.attempt(prepared.matrix, equations)
-        self._anchor, self._was_exact = equations.anchor, status is Status.EXACT
+        self.anchor, self._was_exact = equations.anchor, status is Status.EXACT
         return Evaluation(status, prepared.matrix.spent - before + self._was_exact * _CALL_WORK)
 
     def reached(self, choice: Ints) -> Chain:

@@ -8,10 +8,10 @@ import numpy as np
 from aoilp._runtime.arrays import Flags, Floats, Ints
 from aoilp._runtime.tolerances import EPSILON, MARGIN, OCCUPATION_NOISE, SWEEP_NOISE
 from aoilp.chains import LongRun, Occupation, chain_of
-from aoilp.errors import SolverFailed, TimeLimitReached
 from aoilp.lp import Problem
 from aoilp.mdp import MDP, Policy, unchecked_policy
 from aoilp.solvers._column_generation import EASING, Column, ColumnGeneration, Columns, Mixture
+from aoilp.solvers._failures import passing_over_failure
 from aoilp.solvers._shares import Shares
 from aoilp.solvers._steering import tour
 
@@ -181,13 +181,10 @@ class Recovery:
     def _transient_visits(self, mixture: Mixture) -> list[Occupation]:
         """Return how a mixture's policies pass through transient states, if that can be told."""
         mdp, parts = self._problem.mdp, []
-        for share, column in mixture.parts:
-            chain = chain_of(mdp, self._own_choice(column.occupation))
-            try:
+        with passing_over_failure():
+            for share, column in mixture.parts:
+                chain = chain_of(mdp, self._own_choice(column.occupation))
                 visits = LongRun(chain.matrix).transient_visits(chain.start)
-            except TimeLimitReached:
-                raise
-            except SolverFailed:
-                return []
-            parts.append((share, Occupation.on(chain, visits)))
-        return [Occupation.mixed(parts)]
+                parts.append((share, Occupation.on(chain, visits)))
+            return [Occupation.mixed(parts)]
+        return []

@@ -58,7 +58,7 @@ class Search:
         for number in range(_MOST_ROUNDS):
             evaluation = self._evaluate(at, cost, goal, reduction)
             is_exact = evaluation.status is Status.EXACT
-            is_hard = not evaluator.finds_it_easy or (is_exact and is_split(at, cost))
+            is_hard = is_split(at, cost) if is_exact else not evaluator.finds_it_easy
             if is_hard and may_have_several_gains():
                 return Ending.SEVERAL_GAINS
             if is_exact:
@@ -108,15 +108,18 @@ class Search:
 
         Exact values stay as they are, and so does a choice that ties. Return the last change.
         """
+        pinned = -1
         if is_exact := evaluation.status is Status.EXACT:
-            at = replace(at, relative=at.relative.copy())
+            # The gain is now too high, so values would sink with each turn of a cycle, and later
+            # sweeps would undo the first. Those until the anchor is reached do not.
+            at, pinned = replace(at, relative=at.relative.copy()), self.evaluator.anchor
         else:
             _centre(at)
         sweep_work = SWEEP_WORK * at.mdp.transitions.nnz + _CALL_WORK
         most = min(evaluation.work / sweep_work / 2 + is_exact, _MOST_SWEEPS)
         self._has_policy, self._switches, idle = True, 0, 0
         for number in count():
-            change, switches = self._sweeper.sweep(at, cost, tie, number, keep=is_exact)
+            change, switches = self._sweeper.sweep(at, cost, tie, number, is_exact, pinned)
             self._switches = max(self._switches, switches)
             idle = 0 if switches else idle + 1
             if idle > min(number, 1) or number + 1 > most:

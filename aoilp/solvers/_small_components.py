@@ -1,0 +1,52 @@
+"""Solving many small end components at once, as a search in each would cost a millisecond.
+
+This is multichain policy iteration on all of them side by side. Each gets a proven bound from its
+own residuals, and whichever is not within its goal is left to a search of its own.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aoilp._runtime.arrays import Floats, Ints
+from aoilp._runtime.tolerances import EPSILON, PLATEAU, SPLIT_VALUES
+from aoilp.chains import values_of, within_states
+from aoilp.mdp import MDP
+from aoilp.solvers._bellman import Iterate, Sweeper
+from aoilp.solvers._residuals import best_pairs, reduced_costs
+
+_MOST_ROUNDS = 30
+
+
+@dataclass(frozen=True)
+class SideBySide:
+    """The pairs chosen. By component, their worst gain, and what no policy's gain is below."""
+
+    chosen: Ints
+    gains: Floats
+    lower: Floats
+
+
+def side_by_side(mdp: MDP, pairs: Ints, components: Ints, cost: Floats) -> SideBySide:
+    """``components`` numbers the component of each of the ``pairs``, rising from 0."""
+    part, own = within_states(mdp, pairs), cost[pairs]
+    starts = np.flatnonzero(np.diff(components, prepend=-1))
+    at, sweeper = Iterate.blank(part, 1.0), Sweeper(part)
+    at.choice[:] = best_pairs(part, own)
+    for _ in range(_MOST_ROUNDS):
+        values, evaluated = values_of(part, at.choice, own, 1.0), at.choice.copy()
+        gains = values.totals(1.0)
+        least = np.minimum.reduceat(gains[part.pair_state], starts)
+        # A class that is worse than its component's best gets huge values, which lead away from it.
+        worse = gains - least[components[at.choice]]
+        biases = values.relative + SPLIT_VALUES * worse * (worse > PLATEAU * np.abs(gains))
+        excess = own - least[components]
+        excess -= EPSILON * np.abs(excess)
+        at.relative = biases.copy()
+        if not sweeper.sweep(at, excess, 0.0, keep=True)[1]:
+            break
+    at.relative = biases
+    residuals = np.minimum.reduceat(reduced_costs(at, excess)[0], starts)
+    lower = least + residuals - EPSILON * (np.abs(least) + np.abs(residuals))
+    worst = np.maximum.reduceat(gains[part.pair_state], starts)
+    return SideBySide(pairs[evaluated], worst, np.where(np.isnan(lower), -np.inf, lower))

@@ -123,7 +123,7 @@ class _Elimination:
 # 3e7 multiplications take about ten milliseconds, and 3e11 a minute or two.
 _TURNS: tuple[_Iteration | _Elimination, ...] = (
     _Elimination(3e7),
-    _Iteration(System, 40),
+    _Iteration(System, 40, misses=2),
     _Elimination(3e7, 60),
     _Iteration(MultigridSystem, 160, misses=3),
     _Elimination(1e9, 3_000),

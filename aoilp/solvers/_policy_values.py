@@ -34,12 +34,10 @@ from aoilp.chains import (
 from aoilp.mdp import MDP, layout_of
 from aoilp.solvers._bellman import Iterate
 
-# The next sweep moves the values again, so a rough solve between sweeps is enough.
+# The next sweep moves the values again, so a rough solve is enough (`on-demand` gains a third).
 _ROUGHEST = 0.2
-# Once the policy has settled, a solve goes this far beyond the goal, so that it is the last.
-_AHEAD = 0.01
-# The first policies are poor, and may have several classes; a leak keeps the steps moderate.
-_FIRST_LEAK, _LEAK_DECAY = 0.01, 4
+# Long rows make a solve cheap beside a sweep over all actions, so it goes further (`dense`).
+_WITH_LONG_ROWS = 1e-4
 # The states that a policy reaches are evaluated alone only if they are no more than this share.
 _MOST_SHARE = 0.6
 # An evaluation costs this much work beside its arithmetic.
@@ -78,11 +76,11 @@ class PolicyEvaluator:
         self._mdp, self._discount = mdp, discount
         self._planner = Planner(layout_of(mdp).order)
         self._chooser = Chooser(mdp.transitions, mdp.pair_state)
-        # Long rows lead nearly everywhere, and make a solve cheap beside a sweep over all actions.
-        self._has_long_rows = mdp.transitions.nnz > int(LONG_ROW) * mdp.n_pairs
-        self._covers_all = self._has_long_rows or self._chooser.eliminates
+        has_long_rows = mdp.transitions.nnz > int(LONG_ROW) * mdp.n_pairs
+        self._effort = _WITH_LONG_ROWS if has_long_rows else 1.0
+        self._covers_all = has_long_rows or self._chooser.eliminates  # long rows lead everywhere
         self._prepared: _Prepared | None = None
-        self.anchor, self._leak = int(mdp.start.argmax()), _FIRST_LEAK * _LEAK_DECAY
+        self.anchor = int(mdp.start.argmax())
         self._was_exact = False
 
     @property
@@ -110,22 +108,18 @@ class PolicyEvaluator:
         region: Region | None,
     ) -> Evaluation:
         """Move the values towards the policy's. ``reduction`` would bring them to ``goal``."""
-        is_same = self._is_for(at.choice, region)
-        if not (is_same and self._prepared):
+        if not (self._prepared and self._is_for(at.choice, region)):
             self._prepared = None  # frees the last one first
             self._prepared = self._prepare(at.choice, region)
         prepared, own = self._prepared, cost.take(self._prepared.pairs)
         if region and prepared.chain:  # what leaves the region has a value of its own
             outside = (at.relative - at.relative[region.anchor]) * (1 - region.is_inside)
             own += at.discount * (self._mdp.transitions[prepared.pairs] @ outside)
-        if is_same and reduction:
-            reduction *= _AHEAD
-        else:  # the fewer actions change, the longer an accurate solve stays of use
-            effort = _AHEAD if self._has_long_rows else 1.0
-            share = switches / len(at.choice) * effort**2 if not prepared.chain else GOOD_PACE
-            reduction = min(max(share, 0.1 * effort * reduction or GOOD_PACE), _ROUGHEST)
-        self._leak = max(self._leak / _LEAK_DECAY * bool(switches), STEP_LEAK)
-        equations = _PolicyValues(at, prepared, own, goal, max(reduction, SWEEP_NOISE), self._leak)
+        # The fewer actions change, the longer an accurate solve stays of use.
+        is_local = prepared.chain is not None and switches > 0
+        useful = GOOD_PACE if is_local else switches / len(at.choice)
+        useful = min(max(useful, reduction / 10 or GOOD_PACE) * self._effort, _ROUGHEST)
+        equations = _PolicyValues(at, prepared, own, goal, max(useful, SWEEP_NOISE))
         equations.anchor, equations.was_exact = self.anchor, self._was_exact
         before = prepared.matrix.spent
         status = self._chooser.attempt(prepared.matrix, equations)
@@ -168,7 +162,6 @@ class _PolicyValues:
     cost: Floats
     goal: float
     reduction: float
-    leak: float
     anchor: int = 0
     was_exact: bool = False
     is_transposed = False
@@ -176,7 +169,7 @@ class _PolicyValues:
     def eliminate(self, plan: Plan) -> Status:
         at, prepared = self.at, self.prepared
         if prepared.chain:  # huge values would be slow to leave the other states, so it leaks
-            local, discount = at.relative[prepared.states], min(at.discount, 1 - self.leak)
+            local, discount = at.relative[prepared.states], min(at.discount, 1 - STEP_LEAK)
             residual = self.cost - at.gain - local + at.discount * (plan.matrix @ local)
             cycles = Cycles(
                 plan, prepared.start, discount, 1 - discount, int(prepared.start.argmax())
@@ -196,11 +189,11 @@ class _PolicyValues:
             at.forget_values()
         local = at.relative[self.prepared.states]
         change = system.change(at.discount, local, self.cost - at.gain)
-        if largest(change) <= _AHEAD * self.goal:
+        if largest(change) <= self.goal / 10:
             return Status.SOLVED
         sizes = np.abs(local) + np.abs(self.cost)
         sizes += abs(at.gain) + self.goal / SWEEP_NOISE + TINY
-        discount = min(at.discount, 1 - self.leak)
+        discount = min(at.discount, 1 - STEP_LEAK)
         correction = system.correct_values(discount, change, sizes, self.reduction, most_sweeps)
         self._move(correction.gain, correction.step)
         return status_of(correction)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aoilp._runtime.arrays import Flags, Floats, Ints
-from aoilp._runtime.tolerances import EPSILON, MARGIN, OCCUPATION_NOISE, SWEEP_NOISE
+from aoilp._runtime.tolerances import CHAIN_RESIDUAL, EPSILON, MARGIN, OCCUPATION_NOISE, SWEEP_NOISE
 from aoilp.chains import LongRun, Occupation, chain_of
 from aoilp.lp import Problem
 from aoilp.mdp import MDP, Policy, unchecked_policy
@@ -62,7 +62,8 @@ class Recovery:
     def policies(self) -> Iterator[tuple[Policy, Floats]]:
         """Yield ever more laborious attempts, each with the prices of tightening the bounds."""
         mdp, choice = self._problem.mdp, self._iteration.choice
-        for easing in (-MARGIN, 0.0, EASING):
+        # A bound at the limit of what is attainable may be missed by the error of a column's rates.
+        for easing in (-MARGIN, 0.0, CHAIN_RESIDUAL, EASING):
             if not (mixture := self._mixed(self._known, easing)):
                 continue
             for base, simpler in self._simpler(mixture, easing):

@@ -23,6 +23,7 @@ from aoilp.solvers._policy_values import Evaluation, PolicyEvaluator
 # An evaluator keeps its turn while the change falls tenfold within so many rounds. While more than
 # a share of the states change their action, values are not expected to settle, and rounds count less.
 _PATIENCE, _MANY_SWITCHES, _WHILE_SWITCHING = 6, 0.01, 0.25
+_IMPROVING = 0.25
 _MOST_ROUNDS = 10_000
 # Calling a sweep costs this much work beside its arithmetic.
 _CALL_WORK, _MOST_SWEEPS = 5e4, 200
@@ -116,7 +117,7 @@ class Search:
         else:
             _centre(at)
         sweep_work = SWEEP_WORK * at.mdp.transitions.nnz + _CALL_WORK
-        most = min(evaluation.work / sweep_work / 2 + is_exact, _MOST_SWEEPS)
+        most = min(evaluation.work / sweep_work * _IMPROVING + is_exact, _MOST_SWEEPS)
         self._has_policy, self._switches, idle = True, 0, 0
         for number in count():
             change, switches = self._sweeper.sweep(at, cost, tie, number, is_exact, pinned)

@@ -41,15 +41,15 @@ TIE = 4e-15
 TIE_SHARE = 1e-3
 # What iteration may leave in a state's Bellman residual, against that state's value.
 SWEEP_NOISE = 1e-13
-# The leak of the Krylov steps between sweeps, which keeps them finite if a policy has several
-# recurrent classes.
+# The leak of an iteration's corrections, which keeps them finite if a policy has several recurrent
+# classes.
 STEP_LEAK = 1e-9
 # Each refinement leaves every pair this much room, against the values that it corrects. That is
 # about the rounding of the correction, the square of EPSILON.
 REFINEMENT_ROOM = 1e-30
 # Where to end up is first decided to this, against the greatest gain: near the noise of a sweep.
 PAYMENT_ACCURACY = 1e-12
-# The proof of that may lose this share of its goal in each step, so a million steps are affordable.
+# The proof of that may lose this share of its goal in each step, which affords millions of steps.
 PAYMENT_LEEWAY = 1e-7
 # The least such loss that covers the rounding of a correction, against the greatest gain.
 LEAST_LEEWAY = 100 * REFINEMENT_ROOM

@@ -24,7 +24,6 @@ from ._evaluate import (
     too_large as too_large,
 )
 from ._evaluators import (
-    SMALL_CHAIN as SMALL_CHAIN,
     ChainMatrix as ChainMatrix,
     Chooser as Chooser,
     Status as Status,

@@ -14,11 +14,11 @@ from aoilp._runtime.arrays import Floats, Ints, frozen, unsigned
 from aoilp._runtime.compiled import compiled, in_place
 
 _ONE = np.uint64(1)
-# With 4 sweeps for the visits, `solar` takes a third longer.
+# With 4 sweeps for the visits, `on-demand` takes half as long again.
 _VISIT_SWEEPS = 10
-# A free neighbour is preferred to a taken one unless its link is weaker than this share.
+# A free neighbour is preferred to a taken one unless its link is below this share (`repairs`).
 _STRONG = 0.5
-# An aggregate has at most so many states, unless that would keep more than half of them.
+# An aggregate has at most so many states, unless that would keep more than half of them (`solar`).
 _LARGEST = 16
 
 

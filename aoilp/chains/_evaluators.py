@@ -1,9 +1,11 @@
 """The evaluators of a policy's chain, and the one rule that chooses between them.
 
-No evaluator suits every chain. Sweeps stall where it mixes slowly, multigrid takes some fifty sweeps
-to set up, and elimination is exact in every entry but can fill in badly. So they take turns in the
-order of `_TURNS`, each with a limit on its work, and the limits rise from turn to turn. A series of
-similar chains, as in policy iteration, stays at the turn that it has come to.
+No evaluator suits every chain. Sweeps stall where it mixes slowly, multigrid takes some sixty
+sweeps to set up, and elimination is exact in every entry but can fill in badly. So they take turns
+in the order of `_TURNS`, each with a limit on its work, and the limits rise from turn to turn. A
+series of similar chains, as in policy iteration, stays at the turn that it has come to.
+
+Here and in the search, a name in backticks beside a constant is the benchmark that needs it.
 """
 
 from dataclasses import dataclass
@@ -19,7 +21,7 @@ from aoilp.chains._systems import MultigridSystem, System
 from aoilp.errors import SolverFailed
 
 # Elimination has the first turn up to this size, unless rows are longer than this (`dense`).
-SMALL_CHAIN, _DENSE = 3_000, 100
+_SMALL, _DENSE = 3_000, 100
 # So it has where no step changes the state's number by more than this (`controlled-queue`).
 _NARROW_BAND, _SAMPLED_ROWS = 20, 64
 # Beside its arithmetic, an elimination costs this much for each state.
@@ -123,9 +125,10 @@ class _Elimination:
 # 3e7 multiplications take about ten milliseconds, and 3e11 a minute or two.
 _TURNS: tuple[_Iteration | _Elimination, ...] = (
     _Elimination(3e7),
-    _Iteration(System, 40, misses=2),
-    _Elimination(3e7, 60),
-    _Iteration(MultigridSystem, 160, misses=3),
+    _Iteration(System, 40, misses=2),  # with one miss, `two-batteries` takes four times as long
+    _Elimination(3e7, 60),  # `inventory`, `long-wait`
+    _Iteration(MultigridSystem, 160, misses=3),  # `solar`, `repairs`
+    # The rest trade speed for an answer, where the chain nearly falls apart.
     _Elimination(1e9, 3_000),
     _Iteration(System, 200, misses=15),
     _Elimination(3e11),
@@ -140,7 +143,7 @@ class Chooser:
     def __init__(self, matrix: Sparse, owners: Ints | None = None) -> None:
         """``owners`` has each row's state, unless that is its own number."""
         self._turn, self._misses = _FOR_SMALL, 0
-        if matrix.shape[1] > SMALL_CHAIN or matrix.nnz > _DENSE * matrix.shape[0]:
+        if matrix.shape[1] > _SMALL or matrix.nnz > _DENSE * matrix.shape[0]:
             self._turn = _FOR_BANDED if _is_banded(matrix, owners) else _FOR_LARGE
 
     @property

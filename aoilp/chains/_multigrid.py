@@ -86,7 +86,8 @@ class _Coarsest:
         return self.roughly(residual), 0.0, 1
 
     def roughly(self, residual: Floats) -> Floats:
-        return np.einsum("ij,j", self._inverse, residual)  # type: ignore[no-any-return]
+        x: Floats = np.einsum("ij,j", self._inverse, residual)  # BLAS would wake its threads
+        return x
 
 
 class _Level:

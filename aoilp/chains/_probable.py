@@ -65,8 +65,8 @@ class ProbableStates:
         seeds = layout.start_states if self._discount < 1 else unsigned(np.array([busiest]))
         is_inside, waiting = np.zeros(len(choice), np.uint8), np.empty(len(choice), np.uint32)
         chances = np.maximum(self._shares, self._mdp.start * (self._discount < 1))
-        arrays = (*layout.kernel_arrays[2:], unsigned(choice), seeds)
-        _spread(*arrays, least, chances, is_inside, waiting)  # type: ignore[call-arg]
+        indptr, indices, data = layout.kernel_arrays[2:]
+        _spread(indptr, indices, data, unsigned(choice), seeds, least, chances, is_inside, waiting)
         anchor = int((self._shares * is_inside + is_inside).argmax())
         return Region(is_inside, anchor), np.where(self._shares > 0, self._shares, chances)
 

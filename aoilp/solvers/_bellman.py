@@ -18,6 +18,7 @@ Result = TypeVar("Result")
 
 _STATES_PER_STEP = 1 << 22
 _ENTRIES_PER_UNIT, _RUN_ENTRIES_PER_UNIT = 8, 64
+# Where the order is of no use, a large model is swept on all cores (`random`, `dense`).
 _THREADED_ENTRIES = 100_000
 _SAMPLED_ENTRIES, _MOSTLY = 499, 0.62
 _ONE, _TWO, _THREE, _FOUR = map(np.uint64, (1, 2, 3, 4))

@@ -1,10 +1,10 @@
 """Proving bounds on the optimum from any values.
 
 Add the least residual of any pair to the gain, and values (gain, h) are a feasible point of the
-primal LP. But where h is huge, its rounding alone leaves residuals far larger than the optimum. They
-are then the costs of a second problem, which has the same optimal policies and much smaller values.
-That one is solved with a little taken off each pair's cost, so that every pair ends with room to
-spare, and the bound loses only the room of the pairs visited.
+primal LP. But where h is huge, its rounding alone leaves residuals far larger than the optimum.
+They are then the costs of a second problem, which has the same optimal policies and much smaller
+values. That one is solved with a little taken off each pair's cost, so that every pair ends with
+room to spare, and the bound loses only the room of the pairs visited.
 
 The search only proposes values. Whatever it does, the bounds rest on `_residuals` alone.
 """

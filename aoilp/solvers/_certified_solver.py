@@ -151,7 +151,7 @@ class CertifiedSolver:
         if not found and len(mixture.parts) > 1 and problem.discount == 1:
             if mixture.value - proof.lower > tolerance * scale:
                 raise self.failure()
-            search = StationarySearch(problem, mixture, tolerance)
+            search = StationarySearch(problem, mixture, self._shares)
             if not (found := self._first_certified(proof, search.policies())):
                 error = search.failure()
                 error.best = self.best

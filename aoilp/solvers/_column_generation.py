@@ -5,6 +5,10 @@ master LP finds the best mixture of the policies known so far; its multipliers p
 metrics; and an unconstrained solve at those prices finds a better policy, or shows that there is
 none. A first phase does the same for the worst excess over a bound. For a ratio without bounds,
 this is Dinkelbach's method.
+
+A fleet has a column generation of its own. Its master has a row for each of up to thousands of
+kinds, which needs HiGHS, and its columns are cheap. This one has a row for each bound and costly
+columns, and needs exact arithmetic for costs that span hundreds of decades.
 """
 
 import sys
@@ -26,9 +30,9 @@ from aoilp.solvers._ratios import least_ratio
 from aoilp.solvers._shares import Shares
 
 _MOST_ROUNDS = 2_000
-# Most rounds need only a better policy, not the best, and a few sweeps find one.
+# Most rounds need only a better policy, not the best, and a few sweeps find one (`cache`).
 _SWEEPS = 2
-# The first prices that seek to meet the bounds, against the cost of a bound's whole size.
+# The first prices that seek to meet the bounds, against the cost of a bound's whole size (`relay`).
 _URGENCIES = (2.0, 16.0, 1e3, 1e6)
 # The master's bounds are eased a little. That tames the price of one at the limit of what is
 # attainable, and at a corner of the trade-off it gives the price of relaxing, not of tightening.

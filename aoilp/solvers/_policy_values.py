@@ -1,11 +1,11 @@
 """Evaluating one policy after another, for the search.
 
 A good policy often reaches few states. Evaluating those settles the gain and the values that all
-others lead to, and the search's sweeps do the rest. Once that is too slow, all states are evaluated.
+others lead to, and the search's sweeps do the rest. If that is too slow, all states are evaluated.
 
 Elimination takes the average criterion as a discount within 1e-150 of 1, which it handles like any
-other as it never subtracts. No policy then needs its recurrent classes found: one that is worse than
-the anchor's simply has huge values, and the next improvement leads away from it.
+other as it never subtracts. No policy then needs its recurrent classes found: one that is worse
+than the anchor's simply has huge values, and the next improvement leads away from it.
 """
 
 from dataclasses import dataclass, field
@@ -34,11 +34,11 @@ from aoilp.chains import (
 from aoilp.mdp import MDP, layout_of
 from aoilp.solvers._bellman import Iterate
 
-# The next sweep moves the values again, so a rough solve is enough (`on-demand` gains a third).
+# The next sweep moves the values again, so a rough solve is enough (`on-demand`).
 _ROUGHEST = 0.2
 # Long rows make a solve cheap beside a sweep over all actions, so it goes further (`dense`).
 _WITH_LONG_ROWS = 1e-4
-# The states that a policy reaches are evaluated alone only if they are no more than this share.
+# The states that a policy reaches are evaluated alone up to this share (`shared-queue`).
 _MOST_SHARE = 0.6
 # An evaluation costs this much work beside its arithmetic.
 _CALL_WORK = 1e6

@@ -20,9 +20,11 @@ from aoilp.mdp import MDP, layout_of
 from aoilp.solvers._bellman import Accuracy, Iterate, Sweeper
 from aoilp.solvers._policy_values import Evaluation, PolicyEvaluator
 
-# An evaluator keeps its turn while the change falls tenfold within so many rounds. While more than
-# a share of the states change their action, values are not expected to settle, and rounds count less.
-_PATIENCE, _MANY_SWITCHES, _WHILE_SWITCHING = 6, 0.01, 0.25
+# An evaluator keeps its turn while the change falls tenfold in so many rounds (`shared-queue`).
+_PATIENCE = 6
+# While this share of the states change their action, a round counts for less (`data-queue`).
+_MANY_SWITCHES, _WHILE_SWITCHING = 0.01, 0.25
+# Improving may go on for this share of the work of an evaluation (`grid`, `version-age`).
 _IMPROVING = 0.25
 _MOST_ROUNDS = 10_000
 # Calling a sweep costs this much work beside its arithmetic.
@@ -105,7 +107,7 @@ class Search:
         return self.evaluator.evaluate(at, cost, goal, reduction, self._switches, region)
 
     def _improve(self, at: Iterate, cost: Floats, tie: float, evaluation: Evaluation) -> float:
-        """Sweep up and down while choices change, for half as long as the evaluation took.
+        """Sweep up and down while choices change, for a share of the evaluation's work.
 
         Exact values stay as they are, and so does a choice that ties. Return the last change.
         """

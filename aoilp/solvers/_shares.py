@@ -3,8 +3,8 @@
 A certificate's gap is the sum of what each step below may lose, so their shares add up to less than
 the tolerance. Each is relative to what the policy pays.
 
-    without bounds   2 x alone + 2 x data                                            0.73
-    with bounds      2 x pricing + recovery + upper + slack + 2 x data               0.88
+    without bounds   2 x alone + 2 x data
+    with bounds      2 x pricing + recovery + upper + slack + 2 x data
 
 A search that stops within its share leaves residuals on both sides of 0, hence the factors of 2.
 The bound on a ratio takes ``ratio`` in place of 2 x pricing.

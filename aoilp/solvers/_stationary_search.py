@@ -28,9 +28,12 @@ from aoilp.solvers._recovery import Recovery
 from aoilp.solvers._shares import Shares
 
 # A branch takes about as long as the first solve, so a large model gets few.
-_MOST_BRANCHES, _FEWEST_BRANCHES, _PAIRS_IN_ALL_BRANCHES = 100, 6, 200_000
+_MOST_BRANCHES, _FEWEST_BRANCHES, _PAIRS_IN_ALL_BRANCHES = 100, 6, 50_000
 # Of a state's time. A policy that joins its classes more rarely would be of no practical use.
 _JOINING_SHARE = 1e-4
+# Each join is a row of the master, whose exact arithmetic soon grows slow. A later one lies further
+# along the same way, so the earliest are dropped.
+_MOST_JOINS = 2
 
 
 class _Branch(NamedTuple):
@@ -42,8 +45,8 @@ class _Branch(NamedTuple):
 class StationarySearch:
     """Seeks a policy whose rate exceeds that of ``optimum`` by at most the tolerance."""
 
-    def __init__(self, problem: Problem, optimum: Mixture, tolerance: float) -> None:
-        self._problem, self._optimum, self._tolerance = problem, optimum, tolerance
+    def __init__(self, problem: Problem, optimum: Mixture, shares: Shares) -> None:
+        self._problem, self._optimum, self._shares = problem, optimum, shares
         self._is_exhaustive = False
 
     def policies(self) -> Iterator[tuple[Policy, Floats]]:
@@ -81,7 +84,7 @@ class StationarySearch:
         )
 
     def _explore(self, branch: _Branch, waiting: list[_Branch]) -> Iterator[tuple[Policy, Floats]]:
-        whole, pairs = self._problem, np.flatnonzero(branch.is_kept)
+        whole, shares, pairs = self._problem, self._shares, np.flatnonzero(branch.is_kept)
         mdp = with_pairs(whole.mdp, pairs)
         metrics, bounds = dict(layout_of(mdp).metrics), list(whole.bounds)
         demands = [(branch.is_transient[mdp.pair_state], 1, 0.0)]
@@ -95,13 +98,13 @@ class StationarySearch:
         generation = ColumnGeneration(problem, iteration)
         if not generation.find_feasible():
             return
-        mixture, margin = (
-            generation.optimize(Shares(self._tolerance)),
-            self._tolerance * self._optimum.paid,
-        )
-        if generation.lower_bound(mixture, margin / 4) > self._optimum.value + margin:
+        mixture, paid = generation.optimize(shares), self._optimum.paid
+        if (
+            generation.lower_bound(mixture, shares.ratio * paid)
+            > self._optimum.value + shares.tolerance * paid
+        ):
             return
-        recovery = Recovery(problem, generation, mixture, Shares(self._tolerance))
+        recovery = Recovery(problem, generation, mixture, shares)
         for policy, slopes in recovery.policies():
             probabilities = np.zeros(whole.mdp.n_pairs)
             probabilities[pairs] = policy.probabilities
@@ -128,5 +131,6 @@ class StationarySearch:
             branch._replace(is_kept=branch.is_kept & ~(is_dropped & (mdp.pair_state == state))),
             branch._replace(is_transient=branch.is_transient | (np.arange(mdp.n_states) == state)),
         ]
-        joining = branch._replace(floors=(*branch.floors, (pair, _JOINING_SHARE * time[state])))
+        floors = (*branch.floors, (pair, _JOINING_SHARE * time[state]))
+        joining = branch._replace(floors=floors[-_MOST_JOINS:])
         return branches + [joining] * may_join

@@ -3,6 +3,7 @@
 import math
 import os
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -149,6 +150,69 @@ def dense(n_states: int) -> Arrays:
     return Arrays(state, weights / weights.sum(axis=1, keepdims=True), random.random(len(state)))
 
 
+def dead_ends(count: int) -> Arrays:
+    """The start leads to one of many small machines, each of which is then run for ever."""
+    state, fast = _pairs(3 * count, 2)
+    machine, phase = np.divmod(state, 3)
+    moves = 0.3 + 0.5 * fast
+    outcomes = [(moves, 1 + 3 * machine + (phase + 1) % 3), (1 - moves, 1 + state)]
+    rest = _from_outcomes(1 + state, outcomes, phase + fast * machine / count)
+    first = sparse.csr_array(np.append(0, np.tile([1 / count, 0, 0], count))[None])
+    matrix = sparse.vstack([first, rest.transitions], format="csr")
+    return Arrays(np.append(0, rest.pair_state), matrix, np.append(0, rest.cost))
+
+
+def overflow(room: int) -> Arrays:
+    """A server picks one of four queues, until one overflows or all are half full, which costs."""
+    state, served = _pairs(room**4 + 2, 4)
+    lengths = np.array(np.unravel_index(np.minimum(state, room**4 - 1), (room,) * 4))
+
+    def after(queue, change):
+        moved = np.maximum(lengths + change * (np.arange(4)[:, None] == queue), 0)
+        number = np.where(
+            2 * moved.min(0) >= room, room**4 + 1, room ** np.arange(3, -1, -1) @ moved
+        )
+        return np.where(state >= room**4, state, np.where(moved.max(0) == room, room**4, number))
+
+    outcomes = [(0.15 + 0.02 * queue, after(queue, 1)) for queue in range(4)]
+    return _from_outcomes(state, [*outcomes, (0.28, after(served, -1))], state == room**4 + 1)
+
+
+def repairs(machines: int) -> Arrays:
+    """Two halls of machines and two shared parts, which fail and are mended at rates far apart."""
+    shape = np.array([machines + 1, machines + 1, 2, 2])
+    state = np.arange(shape.prod(), dtype=np.int32)
+    broken = np.array(np.unravel_index(state, shape))
+    strides = np.array([4 * shape[1], 4, 2, 1])
+    fails = np.array([0.1 / machines, 0.07 / machines, 2e-5, 1e-5])[:, None]
+    fails = fails * (shape[:, None] - 1 - broken)
+    mends = np.array([0.2, 0.15, 2e-3, 1e-3])[:, None] * (broken > 0)
+    mends[:2] *= broken[2:].sum(axis=0) == 0  # the shared parts go first
+    outcomes = [(fails[n], state + strides[n] * (fails[n] > 0)) for n in range(4)]
+    outcomes += [(mends[n], state - strides[n] * (mends[n] > 0)) for n in range(4)]
+    outcomes.append((1 - fails.sum(axis=0) - mends.sum(axis=0), state))
+    return _from_outcomes(state, outcomes, broken.sum(axis=0))
+
+
+def long_wait(cap: int) -> Arrays:
+    """One link whose best threshold lies in the thousands."""
+    age, send = _pairs(cap, 2)
+    outcomes = [(0.5 * send, 0 * age), (1 - 0.5 * send, np.minimum(age + 1, cap - 1))]
+    return _from_outcomes(age, outcomes, np.log(age + 1) + 3000 * send)
+
+
+def from_a_paper(family: str, thousands: int):
+    import paper_models
+
+    return paper_models.FAMILIES[family](thousands / 100)
+
+
+PAPERS = (
+    *("solar", "data-queue", "two-batteries", "on-demand", "harvesting-arq", "relay"),
+    *("incorrect-information", "two-plants", "three-sources", "periodic-queries", "version-age"),
+    "cache",
+)
+
 # Each family's function, and its size for compiling and for `--tiny`.
 FAMILIES = {
     "shared-queue": (shared_queue, (3, 8)),
@@ -160,6 +224,11 @@ FAMILIES = {
     "tandem": (tandem, (12,)),
     "random": (random_sparse, (500,)),
     "dense": (dense, (40,)),
+    "dead-ends": (dead_ends, (20,)),
+    "overflow": (overflow, (4,)),
+    "repairs": (repairs, (5,)),
+    "long-wait": (long_wait, (50,)),
+    **{family: (partial(from_a_paper, family), (1,)) for family in PAPERS},
 }
 
 
@@ -186,18 +255,18 @@ class Case:
     def build(self):
         """Return the MDP, for ``aoilp.solve(case.build(), **case.criterion)``."""
         made = self._made()
-        return made.to_mdp() if isinstance(made, Arrays) else made.build()
+        return made.to_mdp() if isinstance(made, Arrays) else made
 
     def arrays(self) -> Arrays:
-        if isinstance(made := self._made(), Arrays):
-            return made
-        mdp = made.build()
+        if isinstance(mdp := self._made(), Arrays):
+            return mdp
         order = np.argsort(mdp.pair_state, kind="stable")
         return Arrays(mdp.pair_state[order], mdp.transitions[order], mdp.metrics["cost"][order])
 
     def _made(self):
         make, tiny_size = FAMILIES[self.family]
-        return make(*(tiny_size if IS_TINY else self.size))
+        made = make(*(tiny_size if IS_TINY else self.size))
+        return made.build() if self.family == "shared-queue" else made
 
 
 _WITH_LP = (*Case.contenders, "aoilp, warm HiGHS", "Cold HiGHS")
@@ -225,5 +294,10 @@ CASES = {
             for family, size, discount in _UNDER_BOTH_CRITERIA
             for criterion in (discount, None)
         ),
+        *(Case(family, (100,)) for family in PAPERS),
+        Case("dead-ends", (5000,), None, ("aoilp", "Storm")),
+        Case("overflow", (11,), None, ("aoilp", "Storm")),
+        Case("repairs", (193,), None, ("aoilp", "Storm")),
+        Case("long-wait", (10_240,), None, ("aoilp", "Storm")),
     )
 }

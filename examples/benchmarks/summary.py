@@ -110,6 +110,8 @@ def _lead(row: dict, ours: str, peers) -> str:
 def _over_discounted(name: str, results: dict) -> str:
     """Compare with the case's twin of the greatest discount."""
     twins = [c for c in CASES.values() if c.discount and replace(c, discount=None).name == name]
+    if not twins:
+        return ""
     twin = max(twins, key=lambda case: case.discount).name
     average, discounted = (results.get(n, {}).get("aoilp", {}).get("seconds") for n in (name, twin))
     return f"{average / discounted:.1f}" if average and discounted else ""

@@ -124,6 +124,10 @@ def test_a_slippery_lake_with_level_values(seed):
     owners = sparse.eye_array(mdp.n_states, format="csr")[mdp.pair_state]
     limits = [(float(at == (25, 25)), 1) for at in mdp.states]
     least = linprog(
-        np.ones(mdp.n_states), mdp.transitions - owners, np.zeros(mdp.n_pairs), bounds=limits
+        np.ones(mdp.n_states),
+        mdp.transitions - owners,
+        np.zeros(mdp.n_pairs),
+        bounds=limits,
+        options={"primal_feasibility_tolerance": 1e-10},
     )
     assert solved(mdp, maximize="reward")[0].objective == pytest.approx(least.x[0], abs=1e-6)

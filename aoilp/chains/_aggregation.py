@@ -20,6 +20,8 @@ _VISIT_SWEEPS = 10
 _STRONG = 0.5
 # An aggregate has at most so many states, unless that would keep more than half of them (`solar`).
 _LARGEST = 16
+# Rarer states count as this often visited, so that no flow underflows.
+_RAREST = 1e-100
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,7 @@ def lumped(
 def aggregated(fine: Jumps, source: Floats) -> Aggregates:
     """Aggregate by the visits of a chain that starts from ``source``."""
     size, visits = len(source), np.zeros(len(source))
-    _visit(*fine.arrays, source / source.max(), visits, _VISIT_SWEEPS)
+    _visit(*fine.arrays, np.maximum(source / source.max(), _RAREST), visits, _VISIT_SWEEPS)
     largest, rows = _LARGEST, np.arange(size, dtype=np.uint32)
     while True:
         first = _pairs(*fine.arrays, visits, largest, _STRONG)
@@ -110,19 +112,20 @@ def _pairs(
     for state in range(size - 1, -1, -1):
         if groups[state] != none:
             continue
-        to_free, to_taken, free, taken = 0.0, 0.0, none, none
+        to_free, to_taken, free, taken, is_linked = 0.0, 0.0, none, none, False
         for side in range(2):
             first, others, flows = (indptr, indices, data) if side else (starts, sources, inflows)
             factor = visits[state] if side else 1.0
             for entry in range(first[state], first[state + 1]):
                 other = others[entry]
                 link = factor * flows[entry] * (rarity[state] + rarity[other])
+                is_linked |= link > 0
                 if groups[other] == none:
                     if link > to_free:
                         to_free, free = link, other
                 elif link > to_taken and members[groups[other]] < largest:
                     to_taken, taken = link, groups[other]
-        if indptr[state] == indptr[state + 1] and starts[state] == starts[state + 1]:
+        if not is_linked:
             taken = unlinked  # a sweep solves these exactly, so one group will do for all
             unlinked = np.uint32(count) if taken == none else taken
         if free != none and to_free >= strong * to_taken:

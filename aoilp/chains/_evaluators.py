@@ -130,6 +130,7 @@ _TURNS: tuple[_Iteration | _Elimination, ...] = (
     _Iteration(MultigridSystem, 160, misses=3),  # `solar`, `repairs`
     # The rest trade speed for an answer, where the chain nearly falls apart.
     _Elimination(1e9, 3_000),
+    _Iteration(MultigridSystem, 320, misses=3),
     _Iteration(System, 200, misses=15),
     _Elimination(3e11),
     _Iteration(System, 200, misses=150),

@@ -249,6 +249,7 @@ class _Unconfirmed(_Distribution):
     def eliminate(self, plan: Plan) -> Status:
         leak, anchor = 1 - self._discount or VANISHING_LEAK, int(self.x.argmax())
         self.x = Cycles(plan, self._start, self._discount, leak, anchor).distribution()
+        self.x[self.x < np.sqrt(VANISHING_LEAK)] = 0.0  # transient states
         return Status.EXACT
 
     def _confirmed(self) -> Status:

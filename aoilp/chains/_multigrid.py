@@ -76,11 +76,9 @@ def _as_matrix(jumps: Jumps) -> Sparse:
 
 class _Coarsest:
     def __init__(self, jumps: Jumps, transposed: bool) -> None:
-        matrix = np.eye(len(jumps.leak)) - _as_matrix(jumps).toarray()
-        try:
-            self._inverse = np.linalg.inv(matrix.T if transposed else matrix)
-        except np.linalg.LinAlgError:
-            self._inverse = np.full(matrix.shape, np.nan)
+        inverse = np.eye(len(jumps.leak))
+        _invert(_as_matrix(jumps).toarray(), jumps.leak.copy(), inverse)
+        self._inverse = inverse.T if transposed else inverse
 
     def solve(self, residual: Floats, *_: object) -> tuple[Floats, float, int]:
         return self.roughly(residual), 0.0, 1
@@ -140,6 +138,29 @@ class _Level:
         arrays = (*self._rows, self._leak, residual, step)
         common = _sweep_and_restrict(*arrays, self._gauge, self._down, coarse)
         _prolong_and_sweep(*arrays, common, self._up, self._coarse.roughly(coarse), image)
+
+
+@in_place
+def _invert(jumps: Floats, leak: Floats, inverse: Floats) -> None:
+    """Gauss-Jordan without subtraction. LAPACK would wake threads, at many times the cost."""
+    size = len(leak)
+    for pivot in range(size):
+        outflow = leak[pivot]
+        for later in range(pivot + 1, size):
+            outflow += jumps[pivot, later]
+        for at in range(size):
+            jumps[pivot, at] /= outflow
+            inverse[pivot, at] /= outflow
+        leak[pivot] /= outflow
+        for row in range(size):
+            share = jumps[row, pivot]
+            if row == pivot or share == 0:
+                continue
+            leak[row] += share * leak[pivot]
+            for column in range(np.uint64(pivot + 1), np.uint64(size)):
+                jumps[row, column] += share * jumps[pivot, column]
+            for column in range(np.uint64(0), np.uint64(pivot + 1)):
+                inverse[row, column] += share * inverse[pivot, column]
 
 
 @in_place

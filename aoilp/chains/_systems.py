@@ -153,7 +153,7 @@ class MultigridSystem(System):
         return self._cycle(hierarchy, _weights(sizes), change, reduction, sweeps)
 
     def _hierarchy(self, kept: float, leak: Floats, visits: Floats | None = None) -> Multigrid:
-        """Return the last one, unless the leak has changed or the visits are quite different."""
+        """Return the last one, unless the discount or the visits have changed."""
         known = np.ones(1) if visits is None else visits
         last = self._last
         if last and last[0] == kept and largest(np.log(known / last[1])) < _SAME_VISITS:

@@ -22,7 +22,7 @@ from aoilp.solvers._policy_values import Evaluation, PolicyEvaluator
 
 # An evaluator keeps its turn while the change falls tenfold in so many rounds (`shared-queue`).
 _PATIENCE = 6
-# While this share of the states change their action, a round counts for less (`data-queue`).
+# While this share of the states change their action, a round counts for less (`grid`).
 _MANY_SWITCHES, _WHILE_SWITCHING = 0.01, 0.25
 # Improving may go on for this share of the work of an evaluation (`grid`, `version-age`).
 _IMPROVING = 0.25
@@ -34,7 +34,7 @@ _CALL_WORK, _MOST_SWEEPS = 5e4, 200
 class Ending(Enum):
     """Why a search stopped."""
 
-    CONVERGED = auto()
+    CONVERGED = auto()  # as far as rounding lets it tell
     STALLED = auto()  # no evaluator is left that makes progress
     SEVERAL_GAINS = auto()
 

@@ -32,6 +32,8 @@ from aoilp.solvers._shares import Shares
 _MOST_ROUNDS = 2_000
 # Most rounds need only a better policy, not the best, and a few sweeps find one (`cache`).
 _SWEEPS = 2
+# On the probable states, that is far cheaper than a full search, so it is repeated (`solar`).
+_QUICK_TRIES = 8
 # The first prices that seek to meet the bounds, against the cost of a bound's whole size (`relay`).
 _URGENCIES = (2.0, 16.0, 1e3, 1e6)
 # The master's bounds are eased a little. That tames the price of one at the limit of what is
@@ -140,7 +142,7 @@ class ColumnGeneration:
                 prices = mixture.multipliers * (_URGENCIES[number] * first.paid / scale)
                 priced = self._problem.priced(np.minimum(prices, self._most_prices))
                 self._improve(priced)
-                self._adds(mixture, 0.0)
+                self._adds(self._current(), mixture, 0.0)
                 continue
             if self._finds_better(mixture, _FEASIBILITY, scale, mixture.value / 10):
                 continue
@@ -186,7 +188,7 @@ class ColumnGeneration:
             self.iteration.minimize(-problem.mdp.metrics[problem.per], 0.1)
         else:
             self.iteration.improve(problem.cost, _SWEEPS + 1)
-        if not (column := self.column_of(self.iteration.choice)).time:
+        if not (column := self._current()).time:
             raise InvalidInput(
                 f"the long-run rate of {problem.per} is 0 under every policy, so there is no ratio "
                 "to it; name another metric as per"
@@ -201,20 +203,28 @@ class ColumnGeneration:
         # Time earns a little more than it should, so that a policy that takes none loses ties.
         ratio = mixture.value + shares.pricing * scale
         priced = self._problem.priced(prices, mixture.is_feasible, ratio)
-        if self.iteration.has_cheap_steps:
+        last = None
+        for _ in range(_QUICK_TRIES if self._probable else 1):
+            if not self.iteration.has_cheap_steps:
+                break
             self._improve(priced)
-            if self._adds(mixture, worthwhile):
+            if self._adds(column := self._current(), mixture, worthwhile):
                 return True
+            if last is column.occupation:  # the probable states have settled
+                break
+            last = column.occupation
         steps = sum(share for share, _ in mixture.parts)
         self.iteration.minimize(priced, shares.pricing, scale / steps)
-        return self._adds(mixture, shares.last_column * scale / steps)
+        return self._adds(self._current(), mixture, shares.last_column * scale / steps)
 
     def _improve(self, priced: Floats) -> None:
         self.iteration.improve(priced, _SWEEPS, self._probable.region if self._probable else None)
 
-    def _adds(self, mixture: Mixture, margin: float) -> bool:
-        """Keep the iteration's policy if, at these prices, it beats the mixture by ``margin``."""
-        column = self.column_of(self.iteration.choice)
+    def _current(self) -> Column:
+        return self.column_of(self.iteration.choice)
+
+    def _adds(self, column: Column, mixture: Mixture, margin: float) -> bool:
+        """Keep a column if, at the mixture's prices, it beats that by ``margin``."""
         with np.errstate(over="ignore", invalid="ignore"):
             reduced = mixture.is_feasible * column.cost - mixture.value * column.time
             reduced += float(mixture.multipliers @ self.columns.excess(column))

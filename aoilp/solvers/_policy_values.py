@@ -36,6 +36,9 @@ from aoilp.solvers._bellman import Iterate
 
 # The next sweep moves the values again, so a rough solve is enough (`on-demand`).
 _ROUGHEST = 0.2
+# A poor policy may all but trap the chain, and its huge values would mislead the next. So a step
+# leaks by this much of the share of states that have just changed their action (`data-queue`).
+_DAMPING = 0.005
 # Long rows make a solve cheap beside a sweep over all actions, so it goes further (`dense`).
 _WITH_LONG_ROWS = 1e-4
 # The states that a policy reaches are evaluated alone up to this share (`shared-queue`).
@@ -70,7 +73,12 @@ class _Prepared:
 
 
 class PolicyEvaluator:
-    """Keeps what was prepared for the last policy, which late in a solve seldom changes."""
+    """Keeps what was prepared for the last policy, which late in a solve seldom changes.
+
+    Attributes:
+        is_exact: Whether the last evaluation was exact, or the first is to be.
+        anchor: A state that the last exact evaluation found to be visited often.
+    """
 
     def __init__(self, mdp: MDP, discount: float) -> None:
         self._mdp, self._discount = mdp, discount
@@ -81,15 +89,11 @@ class PolicyEvaluator:
         self._covers_all = has_long_rows or self._chooser.eliminates  # long rows lead everywhere
         self._prepared: _Prepared | None = None
         self.anchor = int(mdp.start.argmax())
-        self._was_exact = False
+        self.is_exact = self._chooser.eliminates
 
     @property
     def finds_it_easy(self) -> bool:
         return self._chooser.finds_it_easy
-
-    @property
-    def is_exact(self) -> bool:
-        return self._covers_all and self._chooser.eliminates
 
     def try_harder(self) -> bool:
         """Evaluate all states, or else give the next evaluator its turn, if there is one."""
@@ -119,12 +123,13 @@ class PolicyEvaluator:
         is_local = prepared.chain is not None and switches > 0
         useful = GOOD_PACE if is_local else switches / len(at.choice)
         useful = min(max(useful, reduction / 10 or GOOD_PACE) * self._effort, _ROUGHEST)
-        equations = _PolicyValues(at, prepared, own, goal, max(useful, SWEEP_NOISE))
-        equations.anchor, equations.was_exact = self.anchor, self._was_exact
+        leak = max(_DAMPING * switches / len(at.choice), STEP_LEAK)
+        equations = _PolicyValues(at, prepared, own, goal, max(useful, SWEEP_NOISE), leak)
+        equations.anchor, equations.was_exact = self.anchor, self.is_exact
         before = prepared.matrix.spent
         status = self._chooser.attempt(prepared.matrix, equations)
-        self.anchor, self._was_exact = equations.anchor, status is Status.EXACT
-        return Evaluation(status, prepared.matrix.spent - before + self._was_exact * _CALL_WORK)
+        self.anchor, self.is_exact = equations.anchor, status is Status.EXACT
+        return Evaluation(status, prepared.matrix.spent - before + self.is_exact * _CALL_WORK)
 
     def reached(self, choice: Ints) -> Chain:
         """Return the chain from the start."""
@@ -162,6 +167,7 @@ class _PolicyValues:
     cost: Floats
     goal: float
     reduction: float
+    leak: float
     anchor: int = 0
     was_exact: bool = False
     is_transposed = False
@@ -169,7 +175,7 @@ class _PolicyValues:
     def eliminate(self, plan: Plan) -> Status:
         at, prepared = self.at, self.prepared
         if prepared.chain:  # huge values would be slow to leave the other states, so it leaks
-            local, discount = at.relative[prepared.states], min(at.discount, 1 - STEP_LEAK)
+            local, discount = at.relative[prepared.states], min(at.discount, 1 - self.leak)
             residual = self.cost - at.gain - local + at.discount * (plan.matrix @ local)
             cycles = Cycles(
                 plan, prepared.start, discount, 1 - discount, int(prepared.start.argmax())
@@ -193,7 +199,7 @@ class _PolicyValues:
             return Status.SOLVED
         sizes = np.abs(local) + np.abs(self.cost)
         sizes += abs(at.gain) + self.goal / SWEEP_NOISE + TINY
-        discount = min(at.discount, 1 - STEP_LEAK)
+        discount = min(at.discount, 1 - self.leak)
         correction = system.correct_values(discount, change, sizes, self.reduction, most_sweeps)
         self._move(correction.gain, correction.step)
         return status_of(correction)

@@ -8,6 +8,7 @@ series of similar chains, as in policy iteration, stays at the turn that it has 
 Here and in the search, a name in backticks beside a constant is the benchmark that needs it.
 """
 
+from copy import copy
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
@@ -135,7 +136,7 @@ _TURNS: tuple[_Iteration | _Elimination, ...] = (
     _Elimination(3e11),
     _Iteration(System, 200, misses=150),
 )
-_FOR_SMALL, _FOR_LARGE, _FOR_BANDED = 0, 1, 2
+_FOR_SMALL, _FOR_LARGE, _FOR_BANDED, _FIRST_COSTLY = 0, 1, 2, 4
 
 
 class Chooser:
@@ -143,7 +144,7 @@ class Chooser:
 
     def __init__(self, matrix: Sparse, owners: Ints | None = None) -> None:
         """``owners`` has each row's state, unless that is its own number."""
-        self._turn, self._misses = _FOR_SMALL, 0
+        self._turn, self._turns, self._misses = _FOR_SMALL, len(_TURNS), 0
         if matrix.shape[1] > _SMALL or matrix.nnz > _DENSE * matrix.shape[0]:
             self._turn = _FOR_BANDED if _is_banded(matrix, owners) else _FOR_LARGE
 
@@ -156,9 +157,19 @@ class Chooser:
     def eliminates(self) -> bool:
         return isinstance(_TURNS[self._turn], _Elimination)
 
+    def brief(self) -> "Chooser":
+        """Return a copy that gives up before the costly turns."""
+        brief = copy(self)
+        brief._turns = min(_FIRST_COSTLY, self._turns)
+        brief._turn = min(self._turn, brief._turns - 1)
+        return brief
+
+    def keep_up_with(self, other: "Chooser") -> None:
+        self._turn, self._misses = max((self._turn, self._misses), (other._turn, other._misses))
+
     def move_on(self) -> bool:
         """Give the next evaluator its turn, if there is one."""
-        if has_next := self._turn + 1 < len(_TURNS):
+        if has_next := self._turn + 1 < self._turns:
             self._turn, self._misses = self._turn + 1, 0
         return has_next
 

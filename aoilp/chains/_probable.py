@@ -21,6 +21,9 @@ from aoilp.chains._linear import unconfirmed_distribution
 from aoilp.chains._occupation import Occupation
 from aoilp.mdp import MDP, layout_of
 
+# Eliminating more than this share of the states can cost more than a solve (`version-age`).
+_WIDE = 0.15
+
 
 class ProbableStates:
     """For the rates of some ``metrics``.
@@ -37,7 +40,8 @@ class ProbableStates:
         self._last: tuple[Ints, Occupation] | None = None
         self.region: Region | None = None
 
-    def occupation(self, choice: Ints) -> Occupation:
+    def occupation(self, choice: Ints, briefly: bool = False) -> Occupation:
+        """With ``briefly``, a wide chain that needs a costly evaluator raises `SolverFailed`."""
         if self._last and np.array_equal(choice[self._last[0]], self._last[1].pairs):
             return self._last[1]
         mdp, sizes = self._mdp, [np.abs(amounts.take(choice)) for amounts in self._amounts]
@@ -46,10 +50,13 @@ class ProbableStates:
         while True:
             region, chances = self._spread(choice, widening * LEFT_OUT * self._least)
             chain = chain_in(mdp, choice, region)
+            is_wide = briefly and len(chain.states) > _WIDE * mdp.n_states
+            chooser = self._chooser.brief() if is_wide else self._chooser
             stakes = [each[chain.states] for each in sizes]
             shares = unconfirmed_distribution(
-                chain, self._discount, stakes, chances[chain.states], self._chooser
+                chain, self._discount, stakes, chances[chain.states], chooser
             )
+            self._chooser.keep_up_with(chooser)
             self._shares = chain.spread(shares, mdp.n_states)
             # What leaves may pay each metric's greatest amount.
             self._least = min((float(np.einsum("i,i", shares, s)) for s in stakes), default=1.0)

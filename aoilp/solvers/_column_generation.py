@@ -24,6 +24,7 @@ from aoilp.chains import Occupation, ProbableStates, occupation_on
 from aoilp.errors import InvalidInput, SolverFailed
 from aoilp.lp import Problem
 from aoilp.mdp import layout_of
+from aoilp.solvers._failures import passing_over_failure
 from aoilp.solvers._master import Master
 from aoilp.solvers._policy_iteration import PolicyIteration
 from aoilp.solvers._ratios import least_ratio
@@ -141,8 +142,8 @@ class ColumnGeneration:
                 # Without the cost, most actions tie and the policies found are of no later use.
                 prices = mixture.multipliers * (_URGENCIES[number] * first.paid / scale)
                 priced = self._problem.priced(np.minimum(prices, self._most_prices))
-                self._improve(priced)
-                self._adds(self._current(), mixture, 0.0)
+                if column := self._quickly(priced, _SWEEPS):
+                    self._adds(column, mixture, 0.0)
                 continue
             if self._finds_better(mixture, _FEASIBILITY, scale, mixture.value / 10):
                 continue
@@ -175,19 +176,20 @@ class ColumnGeneration:
             self._problem, self.iteration, prices, mixture.value, goal, mixture.is_feasible
         )
 
-    def column_of(self, choice: Ints) -> Column:
+    def column_of(self, choice: Ints, briefly: bool = False) -> Column:
         work.add("columns")
         problem, iteration = self._problem, self.iteration
         if self._probable and iteration.has_cheap_steps:
-            return Column.at(problem, self._probable.occupation(choice))
+            return Column.at(problem, self._probable.occupation(choice, briefly))
         return Column.at(problem, occupation_on(iteration.reached(choice), problem.discount))
 
     def _first(self) -> Column:
         problem = self._problem
-        if problem.per:
-            self.iteration.minimize(-problem.mdp.metrics[problem.per], 0.1)
-        else:
-            self.iteration.improve(problem.cost, _SWEEPS + 1)
+        if not problem.per and (quick := self._quickly(problem.cost, _SWEEPS + 1)):
+            return quick
+        self.iteration.minimize(
+            -problem.mdp.metrics[problem.per] if problem.per else problem.cost, 0.1
+        )
         if not (column := self._current()).time:
             raise InvalidInput(
                 f"the long-run rate of {problem.per} is 0 under every policy, so there is no ratio "
@@ -207,8 +209,9 @@ class ColumnGeneration:
         for _ in range(_QUICK_TRIES if self._probable else 1):
             if not self.iteration.has_cheap_steps:
                 break
-            self._improve(priced)
-            if self._adds(column := self._current(), mixture, worthwhile):
+            if not (column := self._quickly(priced, _SWEEPS)):
+                break
+            if self._adds(column, mixture, worthwhile):
                 return True
             if last is column.occupation:  # the probable states have settled
                 break
@@ -217,8 +220,14 @@ class ColumnGeneration:
         self.iteration.minimize(priced, shares.pricing, scale / steps)
         return self._adds(self._current(), mixture, shares.last_column * scale / steps)
 
-    def _improve(self, priced: Floats) -> None:
-        self.iteration.improve(priced, _SWEEPS, self._probable.region if self._probable else None)
+    def _quickly(self, cost: Floats, rounds: int) -> Column | None:
+        """Improve a little. A policy that is still poor is not worth a hard evaluation."""
+        self.iteration.improve(cost, rounds, self._probable.region if self._probable else None)
+        if not self._probable:
+            return self._current()
+        with passing_over_failure():
+            return self.column_of(self.iteration.choice, briefly=True)
+        return None
 
     def _current(self) -> Column:
         return self.column_of(self.iteration.choice)

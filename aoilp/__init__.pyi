@@ -16,6 +16,7 @@ from .errors import (
     SolverFailed as SolverFailed,
     TimeLimitReached as TimeLimitReached,
 )
+from .exploration import explore as explore
 from .fleets import (
     Indices as Indices,
     Plan as Plan,
@@ -30,7 +31,7 @@ from .io import (
     save as save,
     write_policy as write_policy,
 )
-from .mdp import MDP as MDP, Policy as Policy, explore as explore
+from .mdp import MDP as MDP, Policy as Policy
 from .models import build as build
 from .rules import (
     Rule as Rule,
@@ -39,7 +40,12 @@ from .rules import (
     thresholds as thresholds,
 )
 from .shared_queue import QueueState as QueueState, SharedQueue as SharedQueue
-from .simulation import Estimate as Estimate, Simulation as Simulation, simulate as simulate
+from .simulation import (
+    Estimate as Estimate,
+    Simulation as Simulation,
+    environment as environment,
+    simulate as simulate,
+)
 from .solvers import (
     Certificate as Certificate,
     Frontier as Frontier,
@@ -53,4 +59,3 @@ from .solvers import (
 from .studies import Sweep as Sweep, grow as grow, sweep as sweep
 
 __version__: str
-from .simulation import environment as environment

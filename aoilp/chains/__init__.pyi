@@ -5,7 +5,6 @@ from ._chain import (
     chain_of as chain_of,
     chain_within as chain_within,
 )
-from ._cycles import Cycles as Cycles
 from ._end_components import (
     EndComponents as EndComponents,
     bare_mdp as bare_mdp,
@@ -31,23 +30,11 @@ from ._evaluate import (
     lazy_values as lazy_values,
     too_large as too_large,
 )
-from ._evaluators import (
-    ChainMatrix as ChainMatrix,
-    EvaluatorChooser as EvaluatorChooser,
-    EvaluatorStatus as EvaluatorStatus,
-)
-from ._krylov import LONG_ROW as LONG_ROW, has_runs as has_runs
-from ._linear import status_of as status_of
 from ._long_run import LongRun as LongRun
 from ._occupation import (
     Occupation as Occupation,
     occupation_of as occupation_of,
     occupation_on as occupation_on,
-)
-from ._ordering import (
-    SWEEP_WORK as SWEEP_WORK,
-    SymbolicAnalysis as SymbolicAnalysis,
-    SymbolicFactorization as SymbolicFactorization,
 )
 from ._probable import ProbableStates as ProbableStates
 from ._reachability import (
@@ -60,7 +47,6 @@ from ._steady_state import (
     SteadyState as SteadyState,
     steady_state as steady_state,
 )
-from ._systems import GOOD_REDUCTION as GOOD_REDUCTION, System as System
 from ._truncated import Question as Question, settled_policy as settled_policy
 from ._values import (
     Values as Values,
@@ -68,3 +54,17 @@ from ._values import (
     effective_horizon as effective_horizon,
     values_of as values_of,
 )
+from .equations._cycles import Cycles as Cycles
+from .equations._evaluators import (
+    ChainMatrix as ChainMatrix,
+    EvaluatorChooser as EvaluatorChooser,
+    EvaluatorStatus as EvaluatorStatus,
+)
+from .equations._krylov import LONG_ROW as LONG_ROW, has_runs as has_runs
+from .equations._linear import status_of as status_of
+from .equations._ordering import (
+    SWEEP_WORK as SWEEP_WORK,
+    SymbolicAnalysis as SymbolicAnalysis,
+    SymbolicFactorization as SymbolicFactorization,
+)
+from .equations._systems import GOOD_REDUCTION as GOOD_REDUCTION, System as System

@@ -9,8 +9,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from aoilp._runtime.arrays import Floats, Ints, Sparse
-from aoilp.chains import _linear as linear
 from aoilp.chains._classes import TRANSIENT, classes_by_condensation
+from aoilp.chains.equations import _linear as linear
 
 # Classes up to this size are solved in one elimination, since there may be very many of them.
 _SMALL = 300

@@ -12,10 +12,10 @@ import numpy as np
 
 from aoilp._runtime.arrays import Flags, Floats, Ints
 from aoilp._runtime.criterion import Criterion
-from aoilp.chains import _linear as linear
 from aoilp.chains._chain import Chain, chain_of
 from aoilp.chains._long_run import LongRun
 from aoilp.chains._sums import visits_over_horizon
+from aoilp.chains.equations import _linear as linear
 from aoilp.mdp import MDP, Policy, clock_of, layout_of
 from aoilp.models import CapEffect, CapNotes, cap_effects, cap_notes
 

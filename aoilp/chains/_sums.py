@@ -6,11 +6,11 @@ Both solve the equations of the chain's transient states, (I - Q) x = b.
 import numpy as np
 
 from aoilp._runtime.arrays import Floats, Sparse
-from aoilp.chains import _linear as linear
 from aoilp.chains._chain import Chain
 from aoilp.chains._end_components import bare_mdp
 from aoilp.chains._long_run import LongRun
 from aoilp.chains._reachability import can_reach
+from aoilp.chains.equations import _linear as linear
 from aoilp.mdp import Clock
 
 

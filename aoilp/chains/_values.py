@@ -11,10 +11,10 @@ import numpy as np
 from aoilp._runtime import checks
 from aoilp._runtime.arrays import Floats, Ints
 from aoilp._runtime.criterion import Criterion
-from aoilp.chains import _linear as linear
 from aoilp.chains._chain import chain_of
 from aoilp.chains._long_run import LongRun
 from aoilp.chains._sums import total_values, values_over_horizon
+from aoilp.chains.equations import _linear as linear
 from aoilp.errors import InvalidInput
 from aoilp.mdp import MDP, Policy, clock_of, layout_of
 

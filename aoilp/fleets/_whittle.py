@@ -13,67 +13,24 @@ This exists however many recurrent classes a policy has.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Flags, Floats, frozen
 from aoilp._runtime.compiled import compiled
-from aoilp._runtime.display import html_table
-from aoilp._runtime.text import counted, criterion_text
 from aoilp.errors import SolverFailed
 from aoilp.fleets._arm import Arm, LostAccuracy
+from aoilp.fleets._indices import Indices
 from aoilp.fleets._lines_by_elimination import LinesByElimination
 from aoilp.fleets._lines_by_updates import LinesByUpdates
 from aoilp.lp import pose
-from aoilp.mdp import MDP, label, metric_of, require_fully_observed, without_horizon
+from aoilp.mdp import MDP, metric_of, require_fully_observed, without_horizon
 
 # If a factorisation takes at most this much work, refactorising is as fast as a rank-one update.
 _QUICK_WORK_PER_STATE, _QUICK_WORK = 200, 20_000
 _MOST_SWITCHES_PER_STATE = 50
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Indices:
-    """Whittle's indices of one source.
-
-    Attributes:
-        indices: Shape (S,): for each state, the price of a unit of ``metric`` above which the
-            passive action is optimal. It is ``inf`` where a state uses the metric at any price,
-            ``-inf`` where it never does, and NaN where it has no index.
-        indexable: Whether every state that is passive at some price is passive at all higher ones.
-        counterexample: A state for which this fails, or None.
-    """
-
-    indices: Floats
-    indexable: bool
-    counterexample: Any
-    mdp: MDP
-    metric: str
-    discount: float | None
-    _turning_prices: tuple[float, ...] = ()
-
-    def __repr__(self) -> str:
-        return "\n".join([self._title(), *(f"  {name}: {text}" for name, text in self._rows())])
-
-    def _repr_html_(self) -> str:
-        return html_table(self._title(), self._rows())
-
-    def _title(self) -> str:
-        return f"Whittle's indices for {self.metric}, {criterion_text(self.discount)}"
-
-    def _rows(self) -> list[tuple[str, str]]:
-        verdict = "yes"
-        if not self.indexable:
-            to_passive, to_active = self._turning_prices
-            verdict = (
-                f"no; state {label(self.counterexample)} is passive above a price of "
-                f"{to_passive:.6g}, but active again above {to_active:.6g}"
-            )
-        shown = [f"{index:.6g}" for index in self.indices[:4]] + ["..."] * (len(self.indices) > 4)
-        return [("indexable", verdict), (counted(len(self.indices), "state"), ", ".join(shown))]
 
 
 class AdvantageLines(Protocol):

@@ -35,4 +35,4 @@ from ._table import (
     write_rows as write_rows,
     write_table as write_table,
 )
-from ._text import read_text as read_text, require_decoded as require_decoded
+from ._text import read_text as read_text

@@ -5,7 +5,7 @@ from ._formulation import (
     Point as Point,
     state_sums as state_sums,
 )
-from ._highs import solve_with_highs as solve_with_highs, translate as translate
+from ._highs import solve_with_highs as solve_with_highs
 from ._problem import Constraint as Constraint, Problem as Problem, pose as pose
 from ._program import (
     Basis as Basis,

@@ -1,6 +1,15 @@
 from ._acting import Controller as Controller
-from ._array_states import ArrayStates as ArrayStates
-from ._arrays import NotFinite as NotFinite
+from ._array_states import ArrayStates as ArrayStates, StateType as StateType
+from ._arrays import (
+    NotFinite as NotFinite,
+    checked_metric as checked_metric,
+    from_pairs as from_pairs,
+    hashable as hashable,
+    no_action as no_action,
+    require_metrics as require_metrics,
+    start_distribution as start_distribution,
+    stochastic as stochastic,
+)
 from ._beliefs import Beliefs as Beliefs, beliefs_of as beliefs_of, true_mdp_of as true_mdp_of
 from ._clock import (
     Clock as Clock,
@@ -12,16 +21,7 @@ from ._clock import (
     without_horizon as without_horizon,
 )
 from ._closed_loop import LoopStates as LoopStates, closed_loop as closed_loop
-from ._dynamics import (
-    Dynamics as Dynamics,
-    Step as Step,
-    Steps as Steps,
-    listed_steps as listed_steps,
-)
-from ._endless import EndlessFields as EndlessFields
-from ._explore import explore as explore, explore_within as explore_within
 from ._features import (
-    Features as Features,
     StoredFeatures as StoredFeatures,
     feature_column as feature_column,
     features_of as features_of,
@@ -39,6 +39,7 @@ from ._layout import (
     Origin as Origin,
     Parts as Parts,
     Unsaved as Unsaved,
+    group_by_state as group_by_state,
     layout_of as layout_of,
     origin_of as origin_of,
 )
@@ -58,11 +59,16 @@ from ._observations import (
     require_fully_observed as require_fully_observed,
     without_observations as without_observations,
 )
-from ._paths import number_at as number_at, replaced as replaced
+from ._paths import (
+    Path as Path,
+    integers_in as integers_in,
+    number_at as number_at,
+    replaced as replaced,
+    with_numbers as with_numbers,
+)
 from ._policies import (
     actions_at as actions_at,
     as_run as as_run,
-    controller_in as controller_in,
     deterministic_policy as deterministic_policy,
     horizon_in as horizon_in,
     policy_for as policy_for,
@@ -71,5 +77,13 @@ from ._policies import (
     rule_of as rule_of,
     unchecked_policy as unchecked_policy,
 )
+from ._size_limit import (
+    SizeLimit as SizeLimit,
+    advice as advice,
+    growth_in as growth_in,
+    too_many_states as too_many_states,
+)
+from ._state_table import ABSENT as ABSENT, StateTable as StateTable
 from ._states import CompactStates as CompactStates, States as States
+from ._tabulate import sorted_by as sorted_by
 from ._truncation import Caps as Caps, clipped as clipped

@@ -270,3 +270,13 @@ def start_distribution(start: int | ArrayLike, n_states: int) -> Floats:
         f"start must be a state's number from 0 to {n_states - 1}, or an array with a probability "
         "for each state; the probabilities must not be negative and must sum to 1"
     )
+
+
+def hashable(what: str, value: Any) -> Any:
+    try:
+        hash(value)
+    except TypeError:
+        raise InvalidInput(
+            f"{what} must be hashable, such as a number, text or tuple, not {value!r}"
+        ) from None
+    return value

@@ -10,12 +10,12 @@ import numpy as np
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Ints
 from aoilp.errors import InvalidInput
+from aoilp.mdp._arrays import hashable
 from aoilp.mdp._fields import Columns, read_fields
 from aoilp.mdp._labels import label
 from aoilp.mdp._layout import layout_of, origin_of
 from aoilp.mdp._mdp import MDP, Policy, checked_mdp, with_parts
 from aoilp.mdp._paths import replaced
-from aoilp.mdp._plain_search import hashable
 from aoilp.mdp._states import States
 
 _STATES_PER_CHECKPOINT = 4096

@@ -16,7 +16,6 @@ from ._growth import (
     CapGrowth as CapGrowth,
     DoesNotSettle as DoesNotSettle,
     Measurement as Measurement,
-    Settled as Settled,
     TrackedValue as TrackedValue,
 )
 from ._members import (
@@ -25,4 +24,4 @@ from ._members import (
     parameters_of as parameters_of,
 )
 from ._parameter import REQUIRED as REQUIRED
-from ._protocol import Builder as Builder, Model as Model, Rules as Rules, Simulator as Simulator
+from ._protocol import Builder as Builder, Rules as Rules, Simulator as Simulator

@@ -10,17 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from aoilp.errors import InvalidInput
-from aoilp.mdp import (
-    MDP,
-    Caps,
-    EndlessFields,
-    Field,
-    Unsaved,
-    layout_of,
-    origin_of,
-    timed,
-    with_parts,
-)
+from aoilp.exploration import EndlessFields
+from aoilp.mdp import MDP, Caps, Field, Unsaved, layout_of, origin_of, timed, with_parts
 from aoilp.models._caps import metrics_beyond
 from aoilp.models._family import Family
 from aoilp.models._members import has_rules, mdp_of, parameters_of, start_of

@@ -13,7 +13,8 @@ from typing import Any, TypeAlias
 
 from aoilp._runtime.tolerances import SAME_NUMBER
 from aoilp.errors import TimeLimitReached
-from aoilp.mdp import Field, Step, Steps, clipped, number_at, replaced
+from aoilp.exploration import Step, Steps
+from aoilp.mdp import Field, clipped, number_at, replaced
 
 # A function that returns, for each of some states, the `Step` of each allowed action.
 StepsOf: TypeAlias = Callable[[Sequence[Any]], list[Steps]]

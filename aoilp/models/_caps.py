@@ -21,13 +21,13 @@ from numpy.typing import NDArray
 
 from aoilp._runtime.arrays import Flags, Floats, Ints
 from aoilp._runtime.tolerances import SAME_NUMBER
+from aoilp.exploration import listed_steps
 from aoilp.mdp import (
     MDP,
     Field,
     Layout,
     beliefs_of,
     layout_of,
-    listed_steps,
     number_at,
     origin_of,
     read_fields,

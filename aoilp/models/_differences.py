@@ -17,7 +17,8 @@ import numpy as np
 
 from aoilp._runtime.arrays import Floats, Ints
 from aoilp._runtime.tolerances import SAME_NUMBER
-from aoilp.mdp import MDP, Layout, Step, Steps, layout_of, listed_steps, number_at, replaced
+from aoilp.exploration import Step, Steps, listed_steps
+from aoilp.mdp import MDP, Layout, layout_of, number_at, replaced
 from aoilp.models._cap_parameters import StepsOf, attempt
 from aoilp.models._caps import Cap
 

@@ -12,7 +12,8 @@ from aoilp._runtime import checks, memory
 from aoilp.errors import InvalidInput, ModelTooLarge
 
 if TYPE_CHECKING:
-    from aoilp.mdp import MDP, Caps, Dynamics, Field, Origin
+    from aoilp.exploration import Dynamics
+    from aoilp.mdp import MDP, Caps, Field, Origin
 
 _RULES = ("start", "actions", "transitions")
 
@@ -67,7 +68,7 @@ def has_rules(model: Any) -> bool:
 
 
 def dynamics_of(model: Any) -> Dynamics:
-    from aoilp.mdp import Dynamics
+    from aoilp.exploration import Dynamics
 
     is_vectorized = checks.switch("vectorized", getattr(model, "vectorized", False))
     return Dynamics(model.actions, model.transitions, is_vectorized)
@@ -82,7 +83,7 @@ def _explored(
     horizon: int | None,
 ) -> MDP:
     """Return the MDP of the model's rules, without its optional members."""
-    from aoilp.mdp import explore_within
+    from aoilp.exploration import explore_within
 
     for member in _RULES:
         if not hasattr(model, member):

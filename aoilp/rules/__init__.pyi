@@ -18,5 +18,4 @@ from ._tree import (
     Leaf as Leaf,
     Quantity as Quantity,
     Split as Split,
-    Tree as Tree,
 )

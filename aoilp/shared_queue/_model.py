@@ -153,7 +153,8 @@ class SharedQueue(QueueParameters):
 
     def _explored(self, memory_limit: float | str | None) -> MDP:
         """Build a subclass from its own rules, which the compiled builder does not know."""
-        from aoilp.mdp import explore, with_parts
+        from aoilp.exploration import explore
+        from aoilp.mdp import with_parts
 
         rules = (self.start, self.actions, self.transitions)
         mdp = explore(*rules, order=lambda state: -state.age, memory_limit=memory_limit)

@@ -11,8 +11,6 @@ from ._frontier import (
     frontier as frontier,
 )
 from ._live_lp import LiveLP as LiveLP, formulate as formulate
-from ._policy_iteration import PolicyIteration as PolicyIteration
-from ._residuals import advantages as advantages, best_pairs as best_pairs
 from ._solution import (
     Growth as Growth,
     Solution as Solution,
@@ -25,3 +23,5 @@ from ._solution import (
 )
 from ._solve import solve as solve, solve_problem as solve_problem
 from ._truncated import solve_model as solve_model
+from .iteration._policy_iteration import PolicyIteration as PolicyIteration
+from .iteration._residuals import advantages as advantages, best_pairs as best_pairs

@@ -10,25 +10,19 @@ in the primal LP and the policy attains them. A Bellman backup with n transition
 Otherwise it is bounded through the largest absolute value in each slot.
 """
 
-from collections.abc import Iterator
-from typing import Any
-
 import numpy as np
 
 from aoilp._runtime import memory, watch
-from aoilp._runtime.arrays import Floats, Ints, frozen, largest
-from aoilp._runtime.compiled import in_place, vectorized
+from aoilp._runtime.arrays import Floats, Ints, largest
 from aoilp._runtime.lazy import Lazy
 from aoilp._runtime.tolerances import EPSILON, TINY
-from aoilp.chains import Occupation, Values, has_runs, too_large
+from aoilp.chains import Occupation, Values, too_large
 from aoilp.lp import Problem
 from aoilp.mdp import Clock, SlotPolicy, TimedMDP, layout_of
-from aoilp.solvers._bellman import on_all_cores
 from aoilp.solvers._certificate import certificate_between
 from aoilp.solvers._solution import Solution, solution_of
 from aoilp.solvers._tolerance_shares import ToleranceShares
-
-_ONE = np.uint64(1)
+from aoilp.solvers.iteration._backward_pass import backward_pass
 
 
 def by_backward_induction(problem: Problem, tolerance: float) -> Solution:
@@ -43,7 +37,7 @@ def by_backward_induction(problem: Problem, tolerance: float) -> Solution:
     is_signed, greatest = cost.min() < 0 < cost.max(), largest(cost)
     rounding = (int(np.diff(base.transitions.indptr).max()) + 8) * EPSILON
     error = largest_value = 0.0
-    for values in _backwards(clock, cost, problem.discount, choices):
+    for values in backward_pass(clock.base, clock.sizes, cost, problem.discount, choices):
         if is_signed:
             error = problem.discount * error + rounding * (greatest + largest_value)
             largest_value = largest(values)
@@ -81,25 +75,12 @@ def by_backward_induction(problem: Problem, tolerance: float) -> Solution:
     )
 
 
-def _backwards(clock: Clock, cost: Floats, discount: float, choices: Ints) -> Iterator[Floats]:
-    """Yield each slot's values, last slot first, and fill in its row of ``choices``."""
-    base = clock.base
-    arrays = (*layout_of(base).kernel_arrays, has_runs(base.transitions), frozen(cost), discount)
-    values, next_values = np.zeros((2, base.n_states))
-
-    def backup(begin: int, end: int) -> None:
-        _backup(*arrays, next_values, values, row, begin, max(min(end, size), begin))
-
-    for slot in reversed(range(clock.horizon)):
-        watch.checkpoint(f"Solving: slot {slot:,}")
-        values, next_values, row, size = next_values, values, choices[slot], int(clock.sizes[slot])
-        on_all_cores(base, backup)
-        yield values[:size]
-
-
 def _values(clock: Clock, cost: Floats, problem: Problem) -> Values:
     unused = np.empty((clock.horizon, clock.base.n_states), dtype=np.int32)
-    slots = [problem.sign * each for each in _backwards(clock, cost, problem.discount, unused)]
+    slots = [
+        problem.sign * each
+        for each in backward_pass(clock.base, clock.sizes, cost, problem.discount, unused)
+    ]
     return Values(0.0, np.concatenate(slots[::-1]) + 0.0)
 
 
@@ -114,54 +95,3 @@ def _summed_occupation(clock: Clock, choices: Ints, discount: float, span: float
         weights[pairs] += distribution[states]
         distribution = discount * (distribution[states] @ base.transitions[pairs])
     return Occupation.of_dense(weights)
-
-
-@vectorized
-def _run_sum(data: Floats, begin: Any, x: Floats, first: Any, length: Any) -> float:
-    """Return the dot product of ``data[begin:][:length]`` and ``x[first:][:length]``."""
-    total = 0.0
-    for at in range(length):
-        total += data[begin + at] * x[first + at]
-    return total
-
-
-@in_place
-def _backup(
-    first: Ints,
-    pairs: Ints,
-    indptr: Ints,
-    indices: Ints,
-    data: Floats,
-    has_runs: bool,
-    cost: Floats,
-    discount: float,
-    next_values: Floats,
-    values: Floats,
-    choice: Ints,
-    begin: int,
-    end: int,
-) -> None:
-    """Do one slot's Bellman backup for the states from ``begin`` up to ``end``.
-
-    Args:
-        first, pairs: The pairs of state s are ``pairs[first[s]:first[s + 1]]``.
-        indptr, indices, data: The transition matrix in CSR form, with a row for each pair.
-        has_runs: Whether to look for rows with consecutive columns, which are summed faster.
-        cost: Each pair's cost.
-        next_values: Each state's value in the next slot.
-        values, choice: The output: each state's value and best pair in this slot.
-    """
-    for state in range(np.uint64(begin), np.uint64(end)):
-        least, best = np.inf, pairs[first[state]]
-        for at in range(np.uint64(first[state]), np.uint64(first[state + _ONE])):
-            pair = pairs[at]
-            entry, stop, total = np.uint64(indptr[pair]), np.uint64(indptr[pair + _ONE]), 0.0
-            if has_runs and indices[stop - _ONE] - np.uint64(indices[entry]) == stop - _ONE - entry:
-                total = _run_sum(data, entry, next_values, np.uint64(indices[entry]), stop - entry)
-                entry = stop
-            while entry < stop:
-                total, entry = total + data[entry] * next_values[indices[entry]], entry + _ONE
-            value = cost[pair] + discount * total
-            best = pair if value < least else best
-            least = value if value < least else least
-        values[state], choice[state] = least, best

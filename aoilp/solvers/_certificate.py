@@ -18,8 +18,8 @@ from aoilp._runtime.arrays import Floats
 from aoilp._runtime.tolerances import DATA_ROUNDING, EPSILON, MARGIN, SLACK
 from aoilp.chains import Chain, Occupation, Values, bare_mdp
 from aoilp.lp import Problem
-from aoilp.solvers._policy_iteration import PolicyIteration
 from aoilp.solvers._tolerance_shares import ToleranceShares
+from aoilp.solvers.iteration._policy_iteration import PolicyIteration
 
 # The number of roundings in a state's mean over its actions, a stored row's sum and the discount.
 _ROUNDINGS = 8

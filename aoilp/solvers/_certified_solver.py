@@ -29,14 +29,14 @@ from aoilp.errors import SolverFailed
 from aoilp.lp import Point, Problem
 from aoilp.mdp import Policy, deterministic_policy
 from aoilp.solvers._certificate import Certificate, Proof
-from aoilp.solvers._column_generation import ColumnGeneration, Mixture, lagrangian_bound
-from aoilp.solvers._infeasible import infeasibility_error
-from aoilp.solvers._policy_iteration import PolicyIteration
-from aoilp.solvers._recovery import PolicyRecovery, candidates
 from aoilp.solvers._solution import Solution, scale_of, solution_of, uncertified
-from aoilp.solvers._stationary_search import StationarySearch
-from aoilp.solvers._steering import with_one_class
 from aoilp.solvers._tolerance_shares import ToleranceShares
+from aoilp.solvers.constraints._column_generation import ColumnGeneration, Mixture, lagrangian_bound
+from aoilp.solvers.constraints._infeasible import infeasibility_error
+from aoilp.solvers.constraints._recovery import PolicyRecovery, candidates
+from aoilp.solvers.constraints._stationary_search import StationarySearch
+from aoilp.solvers.iteration._policy_iteration import PolicyIteration
+from aoilp.solvers.iteration._steering import with_one_class
 
 
 class CertifiedSolver:

@@ -21,11 +21,11 @@ from aoilp.errors import NoStationaryPolicy, SolverFailed
 from aoilp.lp import Problem
 from aoilp.mdp import Policy, layout_of, unchecked_policy, with_parts
 from aoilp.solvers._certificate import Certificate
-from aoilp.solvers._column_generation import UnboundedRatio
-from aoilp.solvers._residuals import best_pairs
 from aoilp.solvers._semi_markov import Solver
 from aoilp.solvers._solution import Solution, carried_over, occupation_in
 from aoilp.solvers._total import pairs_with_an_optimum, require_no_endless_gain
+from aoilp.solvers.constraints._column_generation import UnboundedRatio
+from aoilp.solvers.iteration._residuals import best_pairs
 
 # The number of roundings in scaling the amounts, and in scaling the result back.
 _ROUNDINGS = 8

@@ -23,13 +23,13 @@ from aoilp.lp import Constraint, Problem, pose
 from aoilp.mdp import MDP, Policy, deterministic_policy, origin_of, require_fully_observed
 from aoilp.models import Blueprint, DoesNotSettle, caps_text
 from aoilp.solvers._corner_warnings import CornerWarnings, corner_warnings
-from aoilp.solvers._corners import CornerSearch
 from aoilp.solvers._episodes import Episodes
-from aoilp.solvers._infeasible import best_rate
 from aoilp.solvers._semi_markov import Uniformization
 from aoilp.solvers._solution import Solution
 from aoilp.solvers._solve import solve_problem
 from aoilp.solvers._truncated import solve_model
+from aoilp.solvers.constraints._corners import CornerSearch
+from aoilp.solvers.constraints._infeasible import best_rate
 
 _MOST_SHOWN = 12
 # For a model without caps, the caps are chosen by solving at these levels of the constraint. Each

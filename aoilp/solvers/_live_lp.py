@@ -14,8 +14,8 @@ from aoilp.lp import METHODS, Formulation, Problem, load_backend, pose
 from aoilp.mdp import MDP, Policy, metric_of, require_fully_observed
 from aoilp.solvers._episodes import Episodes
 from aoilp.solvers._lp_solver import require_memory
-from aoilp.solvers._policy_iteration import PolicyIteration
-from aoilp.solvers._recovery import policy_from
+from aoilp.solvers.constraints._recovery import policy_from
+from aoilp.solvers.iteration._policy_iteration import PolicyIteration
 
 
 class LiveLP:

@@ -26,13 +26,13 @@ from aoilp.chains import (
 )
 from aoilp.lp import Problem
 from aoilp.mdp import MDP, deterministic_policy
-from aoilp.solvers._bellman import Accuracy
 from aoilp.solvers._certificate import certificate_between
-from aoilp.solvers._policy_iteration import PolicyIteration
-from aoilp.solvers._residuals import best_pairs
-from aoilp.solvers._shortest_path import ShortestPath
 from aoilp.solvers._solution import Solution, solution_of
 from aoilp.solvers._tolerance_shares import ToleranceShares
+from aoilp.solvers.iteration._bellman import Accuracy
+from aoilp.solvers.iteration._policy_iteration import PolicyIteration
+from aoilp.solvers.iteration._residuals import best_pairs
+from aoilp.solvers.iteration._shortest_path import ShortestPath
 
 
 def as_shortest_path(problem: Problem, endings: Endings, tolerance: float) -> Solution:

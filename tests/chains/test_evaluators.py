@@ -7,8 +7,9 @@ from scipy.sparse.linalg import spsolve
 
 import aoilp
 from aoilp._runtime import work
-from aoilp.chains import ProbableStates, _evaluators, _linear, occupation_of
-from aoilp.chains._systems import MultigridSystem, System
+from aoilp.chains import ProbableStates, occupation_of
+from aoilp.chains.equations import _evaluators, _linear
+from aoilp.chains.equations._systems import MultigridSystem, System
 
 SIDE = 40
 TURNS = {

@@ -6,7 +6,7 @@ from scipy import sparse
 
 import aoilp
 from aoilp._runtime import watch
-from aoilp.chains import _evaluators
+from aoilp.chains.equations import _evaluators
 
 pytestmark = pytest.mark.filterwarnings("error")
 BEST = {"average": True, "maximize": "reward"}

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import aoilp
-from aoilp.solvers._bellman import Iterate
-from aoilp.solvers._residuals import reduced_costs, residual_range
+from aoilp.solvers.iteration._bellman import Iterate
+from aoilp.solvers.iteration._residuals import reduced_costs, residual_range
 
 STATES = 48
 

@@ -11,11 +11,11 @@ from aoilp import MDP
 from aoilp._runtime import watch
 from aoilp.chains import chain_of, occupation_on
 from aoilp.lp import pose
-from aoilp.solvers._bellman import Iterate
 from aoilp.solvers._certificate import Proof
 from aoilp.solvers._certified_solver import CertifiedSolver
-from aoilp.solvers._residuals import residual_range
 from aoilp.solvers._tolerance_shares import ToleranceShares
+from aoilp.solvers.iteration._bellman import Iterate
+from aoilp.solvers.iteration._residuals import residual_range
 
 every_method = pytest.mark.parametrize("method", ["auto", "dual", "primal", "opi", "accelerated"])
 

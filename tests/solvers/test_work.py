@@ -8,8 +8,8 @@ from scipy.optimize import linprog
 
 import aoilp
 from aoilp._runtime import work
-from aoilp.solvers import _multichain
 from aoilp.solvers._tolerance_shares import ToleranceShares
+from aoilp.solvers.iteration import _multichain
 
 
 def solved(mdp, **problem):

@@ -1,0 +1,201 @@
+"""Breadth-first search of the states of vectorised rules, in two passes.
+
+The first pass finds the states and stores nothing else, so a model that is too large is refused
+early. The second pass writes their rows, in batches that fit the processor's cache.
+
+A *thin* chain of states, such as a growing age, gives the search only a few new states in each
+batch. The search then departs from breadth-first order and jumps along the chain; see
+`_progressions`.
+"""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from aoilp._runtime import watch
+from aoilp._runtime.arrays import Ints
+from aoilp.errors import InvalidInput, ModelTooLarge
+from aoilp.exploration._array_rows import RowWriter
+from aoilp.exploration._array_rules import NEAR_OVERFLOW, ArrayRules
+from aoilp.exploration._endless import EndlessFieldDetector
+from aoilp.exploration._levels import Levels
+from aoilp.exploration._progressions import Progression, longest_progression
+from aoilp.exploration._successors import with_self_loops
+from aoilp.mdp import (
+    ArrayStates,
+    Parts,
+    SizeLimit,
+    StateTable,
+    StateType,
+    advice,
+    group_by_state,
+    growth_in,
+    start_distribution,
+    too_many_states,
+)
+
+_INTEGER_TYPES = (int, np.integer, np.bool_)
+# The outcomes of one batch should stay in the processor's cache.
+_OUTCOMES_PER_BATCH = 1 << 17
+_BATCHES_PER_CHECKPOINT = 64
+# After this many batches, or this many states, the search looks for an arithmetic progression.
+_DEEP, _LARGE = 1000, 1 << 20
+# A batch of fewer states is thin: it spends more time on calls than on arithmetic.
+_THIN = 256
+# Without max_states, a thin chain that never ends would take many minutes to fill the memory.
+_MAX_THIN_BATCHES = 500_000
+
+
+def search_in_batches(
+    start: Mapping[Hashable, float],
+    actions: Callable[[Any], Any],
+    transitions: Callable[[Any, Any], Any],
+    limit: SizeLimit,
+    endless: EndlessFieldDetector,
+    levels: Levels,
+) -> Parts:
+    state_type, first_rows = _typed(list(start))
+    rules = ArrayRules(state_type, actions, transitions)
+    last_rules = ArrayRules(state_type, actions, with_self_loops(transitions))
+    search = _ArrayExploration(rules, limit)
+    search.table.add_all(first_rows)
+    search.run(endless, levels, last_rules)
+    states, count = search.states(), search.table.count
+    writer, last = (
+        RowWriter(search.table, search.pairs, search.transitions),
+        min(levels.first_of_last_slot, count),
+    )
+    for own, first, end in ((rules, 0, last), (last_rules, last, count)):
+        for begin in range(first, end, search.batch_size):
+            watch.checkpoint(f"Writing transitions: {begin:,} of {count:,} states")
+            writer.write(own, begin, min(begin + search.batch_size, end))
+    weights = np.zeros(search.table.count)
+    weights[: len(start)] = list(start.values())
+    parts = writer.finish(states, start_distribution(weights, len(weights)))
+    return replace(parts, order=_deepest_first(parts)) if search.has_jumped else parts
+
+
+def _typed(states: list[Any]) -> tuple[StateType, Ints]:
+    rows = [state if isinstance(state, tuple) else (state,) for state in states]
+    for state, row in zip(states, rows, strict=True):
+        is_integer = all(isinstance(f, _INTEGER_TYPES) and abs(int(f)) < NEAR_OVERFLOW for f in row)
+        if not (row and is_integer and len(row) == len(rows[0])):
+            raise InvalidInput(
+                "with vectorized rules, the states must be integers, or flat tuples that all hold "
+                f"the same number of integers, not {state!r}; encode other values as integers"
+            )
+    return StateType(states[0]), np.array(rows, dtype=np.int64)
+
+
+class _ArrayExploration:
+    """The first pass. The first ``done`` states have been expanded."""
+
+    def __init__(self, rules: ArrayRules, limit: SizeLimit) -> None:
+        self.rules, self.limit = rules, limit
+        self.table = StateTable(len(rules.type.names))
+        self.done = self.pairs = self.transitions = self.outcomes = 0
+        self.metrics: set[str] = set()
+        self.batch_size, self.has_jumped = _THIN, False
+
+    def run(self, endless: EndlessFieldDetector, levels: Levels, last_rules: ArrayRules) -> None:
+        table, batches, next_check, deep, large = self.table, 0, 0, _DEEP, _LARGE
+        while self.done < table.count:
+            end = levels.end_of_level(self.done, table.count)
+            if self.done == levels.first_of_last_slot:
+                self.rules = last_rules
+            self._expand(min(table.count, self.done + self.batch_size, end))
+            batches += 1
+            if table.count >= endless.next_check and self.done < table.count:
+                most = self.limit.tighter(self.limit.max_states, self._states_that_fit())
+                endless.check(table.count, self._state_at, *most)
+            if self.done >= next_check or batches % _BATCHES_PER_CHECKPOINT == 0:
+                self._check(batches)
+                next_check = self.done + min(self.done, _OUTCOMES_PER_BATCH)
+                may_jump = self.done < table.count and not levels.horizon
+                if (batches >= deep or table.count >= large) and may_jump:
+                    deep = batches + (_BATCHES_PER_CHECKPOINT if self._jump() else batches)
+                    large = max(large, 2 * table.count)
+        self._check(0)
+
+    def states(self) -> ArrayStates:
+        rows = self.table.rows[: self.table.count]
+        for name, column in zip(self.rules.type.names, rows.T, strict=True):
+            if column.max() >= NEAR_OVERFLOW or column.min() <= -NEAR_OVERFLOW:
+                raise ModelTooLarge(
+                    f"the field {name} is too large for NumPy's 64-bit integers; "
+                    "cap it in the model's rules"
+                )
+        return ArrayStates(self.rules.type.example, list(rows.T))
+
+    def _state_at(self, number: int) -> Any:
+        return self.rules.type.make(self.table.rows[number].tolist())
+
+    def _expand(self, end: int) -> None:
+        rules = self.rules
+        rules.size = 0
+        for action, _, rows, batch in rules.allowed(self.table.rows[self.done : end]):
+            self.pairs += len(rows)
+            for amounts in rules.collect(action, rows, batch):
+                self.metrics.update(amounts)
+        self.transitions += self.table.add(rules.successors, rules.probabilities, rules.size)
+        self.outcomes += rules.size
+        self.done = end
+
+    def _states_that_fit(self) -> int:
+        """Estimate how many states fit in memory, from the states expanded so far."""
+        pairs, transitions = max(self.pairs / self.done, 1), self.transitions / self.done
+        return self.limit.states_that_fit(pairs, transitions, len(self.metrics), 0)
+
+    def _check(self, batches: int) -> None:
+        count, most = self.table.count, self.limit.max_states
+        if most is None and batches > _MAX_THIN_BATCHES and self.done < _THIN * batches:
+            most = count - 1
+        if count > min(self._states_that_fit(), most or count):
+            states = self.states()
+            raise self._refusal(most, states[count - 1], growth_in(states, count))
+        self.batch_size = max(_OUTCOMES_PER_BATCH * self.done // (self.outcomes + 1), _THIN)
+        watch.checkpoint(f"Exploring: {count:,} states")
+
+    def _jump(self) -> bool:
+        """Follow an arithmetic progression from the latest state, and say whether it was added.
+
+        It is added if the search is thin. If it has more states than are allowed, the model is
+        refused.
+        """
+        table, fitting = self.table, self._states_that_fit()
+        most = min(fitting, self.limit.max_states or fitting)
+        progression = longest_progression(self.rules, table.rows[table.count - 1].copy(), most)
+        if progression.length >= most:
+            raise self._refusal(self.limit.max_states, *self._end_of(progression))
+        if table.count - self.done >= _THIN or progression.length < _THIN:
+            return False
+        table.add_all(progression.rows(1, progression.length + 1))
+        self.has_jumped = True
+        return True
+
+    def _end_of(self, progression: Progression) -> tuple[Any, str]:
+        last = (progression.origin + progression.length * progression.step).tolist()
+        names = self.rules.type.names
+        growing = {names[field]: last[field] for field in np.flatnonzero(progression.step)}
+        return self.rules.type.make(last), advice(growing)
+
+    def _refusal(self, most: int | None, latest: Any, growth: str) -> ModelTooLarge:
+        if most is not None and most <= self._states_that_fit():
+            return too_many_states(most, latest, growth)
+        return self.limit.out_of_memory(self._states_that_fit(), growth)
+
+
+def _deepest_first(parts: Parts) -> Ints:
+    """Return the states in reverse breadth-first order, which jumps remove from the numbering."""
+    from scipy.sparse.csgraph import breadth_first_order
+
+    matrix, count = parts.transitions, len(parts.states)
+    indptr = matrix.indptr[group_by_state(parts.pair_state, count)[0]]
+    graph = sparse.csr_array((matrix.data, matrix.indices, indptr), shape=(count, count))
+    reached = breadth_first_order(graph, 0, return_predecessors=False)
+    is_left = np.ones(count, dtype=bool)
+    is_left[reached] = False
+    return np.concatenate([reached, np.flatnonzero(is_left)])[::-1].astype(np.int32)

@@ -1,0 +1,1 @@
+"""Column generation for constraints, and turning its mixture into one policy."""

@@ -1,0 +1,215 @@
+"""Recovering one stationary policy from an occupation measure or a mixture of policies.
+
+The standard rule takes each action in proportion to its occupation (Altman, "Constrained Markov
+Decision Processes"). It gives no action for unvisited states, and it may randomise in more states
+than needed. So this module yields several candidates, the simplest first, for the caller to
+certify.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from aoilp._runtime.arrays import Flags, Floats, Ints
+from aoilp._runtime.failures import suppress_solver_failure
+from aoilp._runtime.tolerances import CHAIN_RESIDUAL, EPSILON, MARGIN, OCCUPATION_NOISE, SWEEP_NOISE
+from aoilp.chains import LongRun, Occupation, chain_of
+from aoilp.lp import Problem
+from aoilp.mdp import MDP, Policy, unchecked_policy
+from aoilp.solvers._tolerance_shares import ToleranceShares
+from aoilp.solvers.constraints._column_generation import (
+    MASTER_RELAXATION,
+    Column,
+    ColumnGeneration,
+    ColumnPool,
+    Mixture,
+)
+from aoilp.solvers.iteration._steering import tour
+
+
+def policy_from(mdp: MDP, choice: Ints, *flows: Occupation) -> Policy:
+    """Act in proportion to the first of ``flows`` that visits a state, or else by ``choice``."""
+    probabilities = np.zeros(mdp.n_pairs)
+    settled = np.zeros(mdp.n_states, dtype=bool)
+    for flow in flows:
+        used = flow.only((flow.weights > 0) & ~settled[mdp.pair_state[flow.pairs]])
+        states, where = np.unique(mdp.pair_state[used.pairs], return_inverse=True)
+        probabilities[used.pairs] = used.weights / np.bincount(where, used.weights)[where]
+        settled[states] = True
+    probabilities[choice[~settled]] = 1.0
+    return unchecked_policy(mdp, probabilities)
+
+
+def candidates(mdp: MDP, choice: Ints, flow: Occupation, *others: Occupation) -> Iterator[Policy]:
+    """Yield policies for ``flow``, with several thresholds below which occupation is ignored."""
+    tried = None
+    for noise in OCCUPATION_NOISE:
+        policy = policy_from(mdp, choice, flow.only(flow.weights > noise), *others)
+        if tried is None or not np.array_equal(policy.probabilities, tried):
+            tried = policy.probabilities
+            yield policy
+
+
+@dataclass(frozen=True)
+class _Deterministic:
+    choice: Ints
+    column: Column
+
+
+class PolicyRecovery:
+    """Candidate policies for the optimal mixture.
+
+    The policy iteration of ``generation`` must be at the optimum for the mixture's prices (Lagrange
+    multipliers).
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        generation: ColumnGeneration,
+        optimum: Mixture,
+        shares: ToleranceShares,
+    ) -> None:
+        self._problem, self._iteration, self._optimum = problem, generation.iteration, optimum
+        self._column_of = generation.column_of
+        self._known, self._goal = generation.columns.known, shares.recovery * optimum.abs_cost
+
+    def policies(self) -> Iterator[tuple[Policy, Floats]]:
+        """Yield candidates, cheapest first, each with the prices of tightening the constraints."""
+        mdp, choice = self._problem.mdp, self._iteration.choice
+        # A constraint that can only just be met may be missed through the error in a column's
+        # rates. So the constraints are relaxed in steps.
+        for relaxation in (-MARGIN, 0.0, CHAIN_RESIDUAL, MASTER_RELAXATION):
+            if not (mixture := self._mixed(self._known, relaxation)):
+                continue
+            for base, simpler in self._simpler(mixture, relaxation):
+                for policy in candidates(mdp, base, simpler.occupation):
+                    yield policy, mixture.multipliers
+            for policy in candidates(mdp, choice, mixture.occupation):
+                yield policy, mixture.multipliers
+            if self._problem.discount < 1 or len(mixture.parts) == 1:
+                continue
+            for policy in candidates(
+                mdp, choice, mixture.occupation, *self._transient_visits(mixture)
+            ):
+                yield policy, mixture.multipliers
+            if connected := self._connected(mixture):
+                yield policy_from(mdp, choice, connected.occupation), mixture.multipliers
+
+    def _connected(self, mixture: Mixture) -> Mixture | None:
+        """Connect the policies by mixing in a little of a tour through their most visited states.
+
+        Two policies may share recurrent states, but visit them too rarely for double precision. A
+        stationary optimum then exists, and the tour gives one that can be evaluated. A cycle that
+        takes no time may be entered arbitrarily rarely, so it can always be connected.
+        """
+        problem, mdp = self._problem, self._problem.mdp
+        flows = [column.occupation for _, column in mixture.parts]
+        most_visited = np.unique(
+            [mdp.pair_state[flow.pairs[flow.weights.argmax()]] for flow in flows]
+        )
+        may_join = problem.may_switch_rarely or not all(column.time for _, column in mixture.parts)
+        if len(most_visited) < 2 or not (
+            may_join or any(self._recurs_in(f, most_visited) for f in flows)
+        ):
+            return None
+        step_costs = 1 + np.abs(problem.cost) / problem.scale(mixture.occupation)
+        if not (trip := tour(mdp, most_visited, np.minimum(step_costs, 1 / EPSILON))):
+            return None
+        extra = Column.at(problem, trip)
+        loss = extra.abs_cost + mixture.abs_cost + float(self._optimum.multipliers @ extra.sizes)
+        share = self._goal / 2 / loss if self._goal else MARGIN
+        blends = [Occupation.mixed([(1 - share, flow), (share, trip)]) for flow in flows]
+        columns = [Column.at(problem, blend) for blend in blends]
+        return self._mixed(columns, -MARGIN) or self._mixed(columns, 0.0)
+
+    def _recurs_in(self, flow: Occupation, states: Ints) -> bool:
+        chain = chain_of(self._problem.mdp, self._own_choice(flow))
+        return bool(np.isin(states, chain.states[LongRun(chain.matrix).recurrent]).all())
+
+    def _own_choice(self, flow: Occupation) -> Ints:
+        choice = self._iteration.choice.copy()
+        choice[self._problem.mdp.pair_state[flow.pairs]] = flow.pairs
+        return choice
+
+    def _mixed(self, columns: list[Column], relaxation: float) -> Mixture | None:
+        """Return the best mixture of some policies, if it is as good as the optimum."""
+        if not any(column.time for column in columns):
+            return None
+        mixture = ColumnPool(self._problem, relaxation, columns).best()
+        optimum = self._optimum
+        allowance = optimum.multipliers @ optimum.sizes * (MASTER_RELAXATION - max(relaxation, 0.0))
+        is_good = mixture.value <= optimum.value + allowance + self._goal
+        return mixture if mixture.is_feasible and is_good else None
+
+    def _simpler(self, mixture: Mixture, relaxation: float) -> Iterator[tuple[Ints, Mixture]]:
+        """Yield mixtures of policies that are optimal in every state, and differ in few states."""
+        parts = [self._completed(column) for _, column in mixture.parts]
+        if len(parts) == 2 and mixture.parts[1][0] > OCCUPATION_NOISE[0]:
+            # The policy that uses less takes over from the first states on, like a rising
+            # threshold.
+            parts.sort(key=lambda part: -float(mixture.multipliers @ part.column.excess))
+            choices = [self._adjacent_policies(a, b, relaxation) for a, b in (parts, parts[::-1])]
+        else:
+            choices = []
+        for kept in (*choices, iter([parts])):
+            for found in kept:
+                if mixed := self._mixed([part.column for part in found], relaxation):
+                    heaviest = mixed.parts[0][1]
+                    yield next(part.choice for part in found if part.column is heaviest), mixed
+
+    def _completed(self, column: Column) -> _Deterministic:
+        """Keep a policy's actions where they are optimal at the prices, and replace the others."""
+        mdp, choice = self._problem.mdp, self._iteration.choice.copy()
+        own = column.occupation.pairs
+        own = own[choice[mdp.pair_state[own]] != own]
+        is_optimal = self._ties(own, choice[mdp.pair_state[own]])
+        choice[mdp.pair_state[own[is_optimal]]] = own[is_optimal]
+        return _Deterministic(choice, column) if is_optimal.all() else self._evaluated(choice)
+
+    def _ties(self, pairs: Ints, rivals: Ints) -> Flags:
+        problem, optimum = self._problem, self._optimum
+        if not self._iteration.has_values:
+            return np.ones(len(pairs), dtype=bool)
+        values = self._iteration.values
+        cost = problem.lagrangian_cost(optimum.multipliers, ratio=optimum.value)
+        own, other = (
+            cost[which] + problem.discount * (problem.mdp.transitions[which] @ values.relative)
+            for which in (pairs, rivals)
+        )
+        return own - other <= 100 * self._goal + SWEEP_NOISE * np.abs(other)
+
+    def _adjacent_policies(
+        self, first: _Deterministic, last: _Deterministic, relaxation: float
+    ) -> Iterator[list[_Deterministic]]:
+        """Bisect between two policies, and yield two that differ in one state if it finds them.
+
+        Where actions tie, the given policies may differ in many states, or share no state that both
+        visit often. Their mixture then randomises needlessly, or is not a stationary policy.
+        """
+        while len(differing := np.flatnonzero(first.choice != last.choice)) > 1:
+            choice, earlier = first.choice.copy(), differing[: len(differing) // 2]
+            choice[earlier] = last.choice[earlier]
+            middle = self._evaluated(choice)
+            if self._mixed([first.column, middle.column], relaxation):
+                last = middle
+            elif self._mixed([middle.column, last.column], relaxation):
+                first = middle
+            else:
+                return
+        yield [first, last]
+
+    def _evaluated(self, choice: Ints) -> _Deterministic:
+        return _Deterministic(choice, self._column_of(choice))
+
+    def _transient_visits(self, mixture: Mixture) -> list[Occupation]:
+        """Return the policies' expected visits to transient states, if these can be computed."""
+        mdp, parts = self._problem.mdp, []
+        with suppress_solver_failure():
+            for share, column in mixture.parts:
+                chain = chain_of(mdp, self._own_choice(column.occupation))
+                visits = LongRun(chain.matrix).transient_visits(chain.start)
+                parts.append((share, Occupation.on(chain, visits)))
+            return [Occupation.mixed(parts)]
+        return []

@@ -1,0 +1,1 @@
+"""Policy iteration for one cost, and the bounds that prove its result."""

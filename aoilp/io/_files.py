@@ -87,7 +87,9 @@ def unwritable(path: PathLike, error: Exception) -> InvalidInput:
 class WriteLock:
     """An exclusive lock for writing a file, held on a hidden lock file beside it.
 
-    The system releases the lock when the process ends, so a leftover lock file does no harm.
+    The system releases the lock when the process ends, so a leftover lock file does no harm. But
+    on a file system without locks, filelock takes the file itself as the lock, and cannot tell
+    whether a run on another host has ended.
     """
 
     def __init__(self, path: PathLike) -> None:
@@ -162,7 +164,8 @@ def _target(path: PathLike) -> Path:
 
 
 def _locked_error(path: PathLike) -> InvalidInput:
-    return _refusal(path, "another run is writing it; wait for that one, or choose another name")
+    reason = "another run is writing it; wait for that one, or choose another name"
+    return _refusal(path, f"{reason}. If that run has ended, delete {_lock_file(path)}")
 
 
 def _refusal(path: PathLike, reason: str) -> InvalidInput:

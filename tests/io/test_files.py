@@ -1,5 +1,6 @@
 """A failed write keeps the old file, and oversize input is refused before it is all read."""
 
+import errno
 import os
 import signal
 import subprocess
@@ -141,3 +142,27 @@ def test_endless_input_is_refused(tmp_path, puterman, head, body, read, message)
         aoilp.read_policy(puterman, path) if read == "policy" else read(path)
     feeder.join()
     assert not was_read_whole.is_set()
+
+
+@posix
+@pytest.mark.filterwarnings("ignore:flock not supported")
+def test_without_flock_a_lock_from_another_host_is_passed_or_named(tmp_path, monkeypatch):
+    def no_flock(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    def sweep():
+        model, vary = aoilp.SharedQueue(queue_size=1), {"p_success": [0.5]}
+        return aoilp.sweep(model, vary, out=tmp_path / "a.csv", workers=1)
+
+    sweep()
+    lock = WriteLock(tmp_path / "a.csv")
+    (file,) = tmp_path.glob("*.lock")
+    lock.release()
+    file.write_text("4242\nanother-host\n")
+    monkeypatch.setattr("fcntl.flock", no_flock)
+    try:
+        resumed = sweep().resumed  # an older filelock takes no lock here
+    except aoilp.InvalidInput as error:
+        os.remove(str(error).partition("If that run has ended, delete ")[2])
+        resumed = sweep().resumed
+    assert resumed == 1

@@ -36,10 +36,8 @@ class RowWriter:
         self._codes: dict[Hashable, int] = {}
         self._pair_state, self._pair_action = (np.empty(n_pairs, np.int32) for _ in range(2))
         self._indptr = np.zeros(n_pairs + 1, dtype=np.int32)
-        self._indices, self._probabilities = (
-            np.empty(n_transitions, np.int32),
-            np.empty(n_transitions),
-        )
+        self._indices = np.empty(n_transitions, np.int32)
+        self._probabilities = np.empty(n_transitions)
         self._metrics: dict[str, Floats] = {}
 
     def write(self, rules: ArrayRules, begin: int, end: int) -> None:

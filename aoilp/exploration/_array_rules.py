@@ -3,12 +3,12 @@
 In a long chain of states, a batch may hold only one state. So this code makes few NumPy calls.
 """
 
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
-from aoilp._runtime.arrays import Ints
+from aoilp._runtime.arrays import Floats, Ints
 from aoilp.errors import InvalidInput
 from aoilp.mdp import StateType, hashable, label
 
@@ -90,6 +90,27 @@ class ArrayRules:
             self.size = end
             yield amounts
 
+    def outcomes(
+        self, rows: Ints, only: Collection[Hashable] | None = None
+    ) -> Iterator[tuple[Hashable, Ints, Floats, Ints, Mapping[str, Any]]]:
+        """Yield the outcomes of all actions, or of those in ``only``. Each overwrites the last.
+
+        An item has the action, the indices in ``rows`` of the states that allow it, and their
+        probabilities, successors and amounts.
+        """
+        for action, places, some, batch in self.allowed(rows):
+            if only is None or action in only:
+                places, self.size = np.arange(len(rows)) if places is None else places, 0
+                for amounts in self.collect(action, some, batch):
+                    count, self.size = self.size, 0
+                    yield (
+                        action,
+                        places,
+                        self.probabilities[:count],
+                        self.successors[:count],
+                        amounts,
+                    )
+
     def describe(self, row: Ints, action: Hashable) -> str:
         return f"state {self.label(row)}, action {label(action)}"
 
@@ -118,11 +139,8 @@ class ArrayRules:
         probabilities = np.empty(capacity)
         successors[: self.size] = self.successors[: self.size]
         probabilities[: self.size] = self.probabilities[: self.size]
-        self.successors, self.probabilities, self._columns = (
-            successors,
-            probabilities,
-            list(successors.T),
-        )
+        self.successors, self.probabilities = successors, probabilities
+        self._columns = list(successors.T)
 
 
 def _shown(value: Any) -> str:

@@ -8,7 +8,7 @@ batch. The search then departs from breadth-first order and jumps along the chai
 `_progressions`.
 """
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -17,12 +17,14 @@ from scipy import sparse
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Ints
-from aoilp.errors import InvalidInput, ModelTooLarge
+from aoilp.errors import AoilpError, InvalidInput, ModelTooLarge
 from aoilp.exploration._array_rows import RowWriter
 from aoilp.exploration._array_rules import NEAR_OVERFLOW, ArrayRules
+from aoilp.exploration._dynamics import Dynamics
 from aoilp.exploration._endless import EndlessFieldDetector
 from aoilp.exploration._levels import Levels
 from aoilp.exploration._progressions import Progression, longest_progression
+from aoilp.exploration._rule_errors import batch_note
 from aoilp.exploration._successors import with_self_loops
 from aoilp.mdp import (
     ArrayStates,
@@ -51,30 +53,35 @@ _MAX_THIN_BATCHES = 500_000
 
 def search_in_batches(
     start: Mapping[Hashable, float],
-    actions: Callable[[Any], Any],
-    transitions: Callable[[Any, Any], Any],
+    dynamics: Dynamics,
     limit: SizeLimit,
     endless: EndlessFieldDetector,
     levels: Levels,
 ) -> Parts:
     state_type, first_rows = _typed(list(start))
-    rules = ArrayRules(state_type, actions, transitions)
-    last_rules = ArrayRules(state_type, actions, with_self_loops(transitions))
+    rules = ArrayRules(state_type, dynamics.actions, dynamics.transitions)
+    last_rules = ArrayRules(state_type, dynamics.actions, with_self_loops(dynamics.transitions))
     search = _ArrayExploration(rules, limit)
-    search.table.add_all(first_rows)
-    search.run(endless, levels, last_rules)
-    states, count = search.states(), search.table.count
-    writer, last = (
-        RowWriter(search.table, search.pairs, search.transitions),
-        min(levels.first_of_last_slot, count),
-    )
-    for own, first, end in ((rules, 0, last), (last_rules, last, count)):
-        for begin in range(first, end, search.batch_size):
-            watch.checkpoint(f"Writing transitions: {begin:,} of {count:,} states")
-            writer.write(own, begin, min(begin + search.batch_size, end))
-    weights = np.zeros(search.table.count)
+    table = search.table
+    table.add_all(first_rows)
+    try:
+        search.run(endless, levels, last_rules)
+        states, count = search.states(), table.count
+        writer = RowWriter(table, search.pairs, search.transitions)
+        last = min(levels.first_of_last_slot, count)
+        for own, first, end in ((rules, 0, last), (last_rules, last, count)):
+            for begin in range(first, end, search.batch_size):
+                watch.checkpoint(f"Writing transitions: {begin:,} of {count:,} states")
+                writer.write(own, begin, min(begin + search.batch_size, end))
+    except (AoilpError, MemoryError):
+        raise
+    except Exception as error:
+        suspect = search.done if search.done < table.count else 0  # the second pass starts again
+        error.add_note(batch_note(error, rules, table.rows[: table.count], suspect, len(start)))
+        raise
+    weights = np.zeros(count)
     weights[: len(start)] = list(start.values())
-    parts = writer.finish(states, start_distribution(weights, len(weights)))
+    parts = writer.finish(states, start_distribution(weights, count))
     return replace(parts, order=_deepest_first(parts)) if search.has_jumped else parts
 
 

@@ -1,15 +1,15 @@
 """The outcomes of one slot in a few given states, from a model's rules or an MDP's matrices."""
 
 import warnings
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from aoilp.errors import InvalidInput
 from aoilp.exploration._array_rules import ArrayRules
-from aoilp.exploration._plain_search import allowed_actions
-from aoilp.mdp import Layout, StateType
+from aoilp.mdp import Layout, StateType, label
 
 
 class Step(NamedTuple):
@@ -84,28 +84,37 @@ class Dynamics:
         rules = ArrayRules(kind, self.actions, self.transitions)
         found: list[Steps] = [{} for _ in states]
         every = np.array([kind.split(state) for state in states], dtype=np.int64)
-        for action, places, rows, batch in rules.allowed(every):
-            if only is not None and action not in only:
-                continue
-            owners = found if places is None else [found[place] for place in places]
-            steps = [owner.setdefault(action, Step({}, {})) for owner in owners]
-            for amounts in rules.collect(action, rows, batch):
-                latest = slice(rules.size - len(rows), rules.size)
-                probabilities, successors = (
-                    rules.probabilities[latest],
-                    rules.successors[latest].tolist(),
-                )
-                columns = np.empty((len(rows), len(amounts)))
-                for place, amount in enumerate(amounts.values()):
-                    columns[:, place] = amount
-                lines = zip(
-                    steps, probabilities.tolist(), successors, columns.tolist(), strict=True
-                )
-                for step, probability, successor, own in lines:
-                    step.add(
-                        probability, kind.make(successor), dict(zip(amounts, own, strict=True))
-                    )
+        for action, places, probabilities, successors, amounts in rules.outcomes(every, only):
+            columns = np.empty((len(places), len(amounts)))
+            for place, amount in enumerate(amounts.values()):
+                columns[:, place] = amount
+            lines = (array.tolist() for array in (places, probabilities, successors, columns))
+            for place, probability, successor, own in zip(*lines, strict=True):
+                step = found[place].setdefault(action, Step({}, {}))
+                step.add(probability, kind.make(successor), dict(zip(amounts, own, strict=True)))
         return found
+
+
+def allowed_actions(state: Any, answer: Any) -> Iterable[Any]:
+    if isinstance(answer, dict) and all(isinstance(m, bool | np.bool_) for m in answer.values()):
+        return [action for action, is_allowed in answer.items() if is_allowed]
+    if isinstance(answer, str) or not isinstance(answer, Iterable):
+        raise InvalidInput(
+            f"state {label(state)}: actions must yield or list the allowed actions; "
+            f"it returned {answer!r}"
+        )
+    return answer
+
+
+def leaves(state: Any) -> Iterator[Any]:
+    """Yield the innermost parts by which a state is compared."""
+    if is_dataclass(state) and type(state).__eq__ is not object.__eq__:
+        state = tuple(getattr(state, f.name) for f in fields(state) if f.compare and f.init)
+    if isinstance(state, tuple | frozenset):
+        for part in state:
+            yield from leaves(part)
+    else:
+        yield state
 
 
 def _like(batch: Any, row: tuple[int, ...]) -> Any:

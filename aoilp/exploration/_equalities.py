@@ -4,7 +4,7 @@ A cap written as ``if age == cap`` or ``age % period`` has an effect at one valu
 along the field would miss it. So the rules are run once on numbers that record every such test.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -24,11 +24,10 @@ def recording_equalities(dynamics: Dynamics, distances: set[int]) -> Dynamics:
 
     wrap = _array_wrapper(record) if dynamics.vectorized else _state_wrapper(record)
 
-    def transitions(state: Any, action: Any) -> Iterator[Any]:
-        yield from dynamics.transitions(wrap(state), action)
-
     return replace(
-        dynamics, actions=lambda state: dynamics.actions(wrap(state)), transitions=transitions
+        dynamics,
+        actions=lambda state: dynamics.actions(wrap(state)),
+        transitions=lambda state, action: dynamics.transitions(wrap(state), action),
     )
 
 

@@ -14,6 +14,7 @@ from aoilp.exploration._endless import EndlessFieldDetector
 from aoilp.exploration._levels import Levels
 from aoilp.exploration._plain_search import DEFAULT_MAX_STATES, search_state_by_state
 from aoilp.exploration._pumping import PumpSearch
+from aoilp.exploration._rule_errors import noting_caps
 from aoilp.exploration._successors import clipping
 from aoilp.mdp import MDP, Caps, Origin, SizeLimit, Unsaved, hashable, label, sorted_by
 
@@ -74,18 +75,20 @@ def explore_within(
     """
     most = None if max_states is None else checks.integer("max_states", max_states)
     limit, weights = SizeLimit(most, memory_limit), _start_weights(start)
-    transitions = clipping(dynamics.transitions, caps, dynamics.vectorized)
+    capped = replace(
+        dynamics, transitions=clipping(dynamics.transitions, caps, dynamics.vectorized)
+    )
     exempt = {*fixed_caps, *(field.name for field in caps)}
-    pumps = PumpSearch(replace(dynamics, transitions=transitions))
-    endless = EndlessFieldDetector(pumps.height, list(weights), exempt)
+    endless = EndlessFieldDetector(PumpSearch(capped).height, list(weights), exempt)
     search = search_state_by_state
     if dynamics.vectorized:
         from aoilp.exploration._array_search import search_in_batches as search
     levels = Levels(horizon, len(weights))
     if horizon:
         endless.next_check = sys.maxsize
-    with nullcontext() if horizon else endless.explaining(most or DEFAULT_MAX_STATES):
-        parts = search(weights, dynamics.actions, transitions, limit, endless, levels)
+    explaining = nullcontext() if horizon else endless.explaining(most or DEFAULT_MAX_STATES)
+    with explaining, noting_caps(caps):
+        parts = search(weights, capped, limit, endless, levels)
     origin = Origin(
         caps=dict(caps), dynamics=Unsaved(dynamics), reached_by_slot=levels.reached_by_slot
     )

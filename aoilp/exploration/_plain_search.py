@@ -1,7 +1,7 @@
 """The breadth-first search of rules that take one state at a time."""
 
 from array import array
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,12 @@ from scipy import sparse
 
 from aoilp._runtime import watch
 from aoilp._runtime.tolerances import NEGATIVE_PROBABILITY
-from aoilp.errors import InvalidInput
-from aoilp.exploration._endless import EndlessFieldDetector
+from aoilp.errors import AoilpError, InvalidInput, ModelTooLarge
+from aoilp.exploration._dynamics import Dynamics, allowed_actions
+from aoilp.exploration._endless import EndlessFieldDetector, EndlessFields
 from aoilp.exploration._levels import Levels
+from aoilp.exploration._look_ahead import look_ahead, unequal_repeats
+from aoilp.exploration._rule_errors import NO_ACTION, rule_note
 from aoilp.exploration._successors import with_self_loops
 from aoilp.mdp import (
     Parts,
@@ -26,6 +29,8 @@ from aoilp.mdp import (
 
 DEFAULT_MAX_STATES = 500_000
 _STATES_PER_CHECKPOINT = 1024
+# By this many states, the integer fields that need a cap have usually been found.
+_LOOK_AHEAD_AT = 2 * _STATES_PER_CHECKPOINT
 # Memory needed in addition to the MDP's: for a state as a Python object, and for a transition
 # before it is stored in the matrix.
 _BYTES_PER_OBJECT, _BYTES_PER_LISTED_TRANSITION = 200, 32
@@ -33,56 +38,71 @@ _BYTES_PER_OBJECT, _BYTES_PER_LISTED_TRANSITION = 200, 32
 
 def search_state_by_state(
     start: Mapping[Hashable, float],
-    actions: Callable[[Any], Any],
-    transitions: Callable[[Any, Any], Any],
+    dynamics: Dynamics,
     limit: SizeLimit,
     endless: EndlessFieldDetector,
     levels: Levels,
 ) -> Parts:
-    search = _PlainExploration(limit.max_states or DEFAULT_MAX_STATES)
+    search = _PlainExploration(limit)
     weights = {search.number(state): probability for state, probability in start.items()}
-    for number, state in enumerate(search.states):  # the list grows during the loop
-        if number and number % _STATES_PER_CHECKPOINT == 0:
-            search.require_memory(number, limit)
-            watch.checkpoint(f"Exploring: {len(search.states):,} states")
-        if number and len(search.states) >= endless.next_check:
-            most = limit.tighter(search.max_states, search.states_that_fit(number, limit))
-            endless.check(len(search.states), search.states.__getitem__, *most)
-        if levels.horizon:
-            levels.end_of_level(number, len(search.states))
-            if number == levels.first_of_last_slot:
-                transitions = with_self_loops(transitions)
-        before = len(search.pair_state)
-        for action in allowed_actions(state, actions(state)):
-            search.add_pair(number, hashable("an action", action), transitions(state, action))
-        if len(search.pair_state) == before:
-            raise no_action(label(state))
-    search.require_memory(len(search.states), limit)
+    try:
+        search.run(dynamics, endless, levels)
+    except EndlessFields:
+        raise
+    except ModelTooLarge as error:
+        raise unequal_repeats(dynamics, search.states) or error from None
     return search.finish(weights)
-
-
-def allowed_actions(state: Any, answer: Any) -> Iterable[Any]:
-    if isinstance(answer, dict) and all(isinstance(m, bool | np.bool_) for m in answer.values()):
-        return [action for action, is_allowed in answer.items() if is_allowed]
-    if isinstance(answer, str) or not isinstance(answer, Iterable):
-        raise InvalidInput(
-            f"state {label(state)}: actions must yield or list the allowed actions; "
-            f"it returned {answer!r}"
-        )
-    return answer
 
 
 class _PlainExploration:
     """The states and pairs found so far."""
 
-    def __init__(self, max_states: int) -> None:
-        self.max_states = max_states
+    def __init__(self, limit: SizeLimit) -> None:
+        self.limit, self.max_states = limit, limit.max_states or DEFAULT_MAX_STATES
         self.states: list[Hashable] = []
         self.numbers: dict[Hashable, int] = {}
         self.pair_state = array("i")
         self.pair_actions: list[Hashable] = []
         self.rows, self.columns, self.probabilities = array("i"), array("i"), array("d")
         self.metrics: dict[str, array[float]] = {}
+
+    def run(self, dynamics: Dynamics, endless: EndlessFieldDetector, levels: Levels) -> None:
+        actions, transitions = dynamics.actions, dynamics.transitions
+        states, starts = self.states, len(self.states)
+        for number, state in enumerate(states):  # the list grows during the loop
+            if number and len(states) >= endless.next_check:
+                most = self.limit.tighter(self.max_states, self.states_that_fit(number))
+                endless.check(len(states), states.__getitem__, *most)
+            if number and number % _STATES_PER_CHECKPOINT == 0:
+                self.require_memory(number)
+                watch.checkpoint(f"Exploring: {len(states):,} states")
+                if number == _LOOK_AHEAD_AT and not levels.horizon:
+                    look_ahead(dynamics, states, self.max_states)
+            if levels.horizon:
+                levels.end_of_level(number, len(states))
+                if number == levels.first_of_last_slot:
+                    transitions = with_self_loops(transitions)
+            before, action = len(self.pair_state), NO_ACTION
+            try:
+                for action in allowed_actions(state, actions(state)):
+                    self.add_pair(number, hashable("an action", action), transitions(state, action))
+                    action = NO_ACTION
+            except AoilpError:
+                raise
+            except Exception as error:
+                last_step = self.last_step(number) if number >= starts else None
+                error.add_note(rule_note(state, action, last_step))
+                if isinstance(error, OverflowError):
+                    error.add_note(f"{growth_in(states, len(states))}.")
+                raise
+            if len(self.pair_state) == before:
+                raise no_action(label(state))
+        self.require_memory(len(states))
+
+    def last_step(self, number: int) -> tuple[Hashable, Hashable]:
+        """Return the state and the action from which a state was first reached."""
+        pair = self.rows[self.columns.index(number)]
+        return self.states[self.pair_state[pair]], self.pair_actions[pair]
 
     def number(self, state: Hashable) -> int:
         number = self.numbers.setdefault(state, len(self.states))
@@ -121,14 +141,14 @@ class _PlainExploration:
         for name, column in self.metrics.items():
             column.append(expected.get(name, 0.0))
 
-    def states_that_fit(self, done: int, limit: SizeLimit) -> int:
+    def states_that_fit(self, done: int) -> int:
         pairs, transitions = len(self.pair_state) / done, len(self.probabilities) / done
         own = _BYTES_PER_OBJECT + _BYTES_PER_LISTED_TRANSITION * transitions
-        return limit.states_that_fit(pairs, transitions, len(self.metrics), own)
+        return self.limit.states_that_fit(pairs, transitions, len(self.metrics), own)
 
-    def require_memory(self, done: int, limit: SizeLimit) -> None:
-        if len(self.states) > (most := self.states_that_fit(done, limit)):
-            raise limit.out_of_memory(most, growth_in(self.states, len(self.states)))
+    def require_memory(self, done: int) -> None:
+        if len(self.states) > (most := self.states_that_fit(done)):
+            raise self.limit.out_of_memory(most, growth_in(self.states, len(self.states)))
 
     def finish(self, start_weights: Mapping[int, float]) -> Parts:
         start = np.zeros(len(self.states))

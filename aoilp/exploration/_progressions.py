@@ -33,12 +33,10 @@ class Progression(NamedTuple):
 def longest_progression(rules: ArrayRules, origin: Ints, most: int) -> Progression:
     """Return the longest progression from ``origin``, followed no further than ``most``."""
     steps: dict[tuple[int, ...], Hashable] = {}
-    for action, _, rows, batch in rules.allowed(origin[None]):
-        rules.size = 0
-        for _amounts in rules.collect(action, rows, batch):
-            step = rules.successors[rules.size - 1] - origin
-            if rules.probabilities[rules.size - 1] > 0 and step.any():
-                steps.setdefault(tuple(step.tolist()), action)
+    for action, _, probabilities, successors, _ in rules.outcomes(origin[None]):
+        step = successors[0] - origin
+        if probabilities[0] > 0 and step.any():
+            steps.setdefault(tuple(step.tolist()), action)
     best = Progression(origin, 0 * origin, 0)
     for short in sorted(steps, key=lambda step: sum(map(abs, step)))[:_MAX_STEPS_TRIED]:
         farthest = min(most, NEAR_OVERFLOW // max(map(abs, short)))
@@ -75,13 +73,9 @@ def _confirmed(rules: ArrayRules, progression: Progression, action: Hashable, si
     """Count how many further states of the progression the rules confirm, up to ``size``."""
     leads_on = np.zeros(size + 1, dtype=bool)
     ahead = progression.rows(progression.length, progression.length + size)
-    for other, places, rows, batch in rules.allowed(ahead):
-        if other == action:
-            rules.size = 0
-            for _amounts in rules.collect(action, rows, batch):
-                lines = slice(rules.size - len(rows), rules.size)
-                hits = rules.probabilities[lines] > 0
-                for field, step in enumerate(progression.step):
-                    hits &= rules.successors[lines, field] == rows[:, field] + step
-                leads_on[slice(size) if places is None else places] |= hits
+    for _, places, probabilities, successors, _ in rules.outcomes(ahead, [action]):
+        hits = probabilities > 0
+        for field, step in enumerate(progression.step):
+            hits &= successors[:, field] == ahead[places, field] + step
+        leads_on[places] |= hits
     return int(leads_on.argmin())

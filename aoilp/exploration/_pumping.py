@@ -13,11 +13,12 @@ If a pump stops repeating, the walk continues from that point.
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any, NamedTuple
 
 from aoilp._runtime import watch
 from aoilp.errors import ModelTooLarge, TimeLimitReached
-from aoilp.exploration._dynamics import Dynamics, Steps
+from aoilp.exploration._dynamics import Dynamics, leaves
 from aoilp.exploration._equalities import recording_equalities
 from aoilp.mdp import Path, integers_in, number_at, with_numbers
 
@@ -29,11 +30,17 @@ _TOO_FAR = (OverflowError, RecursionError)
 
 
 class _Visit(NamedTuple):
-    """A state on the walk, with its integers and the action that led to it."""
+    """A state on the walk, with its integers, a hash of the rest, and the action that led to it."""
 
     state: Any
     numbers: dict[Path, int]
+    rest: int
     action: Hashable
+
+    @classmethod
+    def of(cls, state: Any, action: Hashable = None) -> "_Visit":
+        rest = (p for p in leaves(state) if isinstance(p, Hashable) and not isinstance(p, Integral))
+        return cls(state, dict(integers_in(state)), sum(map(hash, rest)), action)
 
 
 @dataclass(frozen=True)
@@ -48,7 +55,7 @@ class _Pump:
 
     def moved(self, visit: _Visit, repeats: int) -> _Visit:
         moved = {path: visit.numbers[path] + repeats * step for path, step in self.shift.items()}
-        return _Visit(with_numbers(visit.state, moved), visit.numbers | moved, visit.action)
+        return visit._replace(state=with_numbers(visit.state, moved), numbers=visit.numbers | moved)
 
 
 class PumpSearch:
@@ -61,7 +68,7 @@ class PumpSearch:
         It seems to if a pump gives more than ``most_states`` states, or makes the rules overflow.
         The walk gives up after ``patience`` steps without a new maximum.
         """
-        trail = [_Visit(state, dict(integers_in(state)), None)]
+        trail = [_Visit.of(state)]
         seen, fallen = {state}, set[Path]()
         record, waited = abs(number_at(state, path)), 0
         for _ in range(_MAX_STEPS):
@@ -90,17 +97,19 @@ class PumpSearch:
     def _next(self, here: _Visit, path: Path, seen: set[Any]) -> _Visit | None:
         """Take the new successor that is highest in the field, and changes the others least."""
 
-        def rank(visit: _Visit) -> tuple[int, int]:
-            changed = sum(here.numbers.get(p) != number for p, number in visit.numbers.items())
-            return abs(visit.numbers.get(path, 0)), -changed
+        def rank(move: tuple[Any, Hashable]) -> tuple[int, int]:
+            numbers = dict(integers_in(move[0]))
+            changed = sum(here.numbers.get(p) != number for p, number in numbers.items())
+            return abs(numbers.get(path, 0)), -changed
 
-        visits = [
-            _Visit(state, dict(integers_in(state)), action)
-            for action, step in (self._steps(here.state) or {}).items()
-            for state in step.successors
-            if state not in seen
-        ]
-        return max(visits, key=rank, default=None)
+        try:
+            (steps,) = self._dynamics.steps([here.state])
+        except (TimeLimitReached, ModelTooLarge):
+            raise
+        except Exception:  # the search reports a real error when it reaches this state
+            return None
+        moves = [(s, a) for a, step in steps.items() for s in step.successors if s not in seen]
+        return _Visit.of(*max(moves, key=rank)) if moves else None
 
     def _repeats(self, pump: _Pump, most_states: int) -> tuple[int, bool]:
         """Return how often a pump repeats, and whether that is more than a search could list."""
@@ -153,20 +162,14 @@ class PumpSearch:
             return False
         return True
 
-    def _steps(self, state: Any) -> Steps | None:
-        try:
-            return self._dynamics.steps([state])[0]
-        except (TimeLimitReached, ModelTooLarge):
-            raise
-        except Exception:  # the search reports a real error when it reaches this state
-            return None
-
 
 def _pumps(trail: list[_Visit], path: Path, fallen: set[Path]) -> Iterator[_Pump]:
     """Yield the trail's shortest suffixes that raise the field and restore fields that fell."""
     last, tried = trail[-1], 0
     kept = [(p, last.numbers.get(p)) for p in fallen - {path}]
     for begin in range(len(trail) - 2, -1, -1):
+        if trail[begin].rest != last.rest:  # a quick test, for a float that never repeats
+            continue
         before = trail[begin].numbers
         if any(before.get(p) != number for p, number in kept) or path not in before:
             continue

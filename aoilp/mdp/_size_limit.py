@@ -78,7 +78,7 @@ def advice(reached: dict[str, Any]) -> str:
     subject, them = ("One field is", "it") if len(reached) == 1 else ("Several fields are", "them")
     remedy = f"Cap {them} in the model's rules"
     if any(isinstance(value, float) for value in reached.values()):
-        remedy += " (aoilp chooses caps only for integer fields)"
+        remedy += " (aoilp caps only integers, not floats: for whole numbers write 1, not 1.0)"
     return f"{subject} still growing: {named}. {remedy}"
 
 

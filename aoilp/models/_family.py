@@ -122,4 +122,6 @@ def located_error(error: BaseException, file: str) -> InvalidInput | None:
         return InvalidInput(f"{Path(file).name}, line {error.lineno}: {error.msg}")
     if not lines:
         return None
-    return InvalidInput(f"{Path(file).name}, line {lines[-1]}: {type(error).__name__}: {error}")
+    text = f"{Path(file).name}, line {lines[-1]}: {type(error).__name__}: {error}"
+    notes = " ".join(getattr(error, "__notes__", ()))
+    return InvalidInput(f"{text.removesuffix('.')}. {notes}" if notes else text)

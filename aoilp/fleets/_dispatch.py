@@ -104,9 +104,8 @@ class Memory(NamedTuple):
 def blank_memory(tables: Tables, queues: VirtualQueues, n_sources: int) -> Memory:
     most = n_sources * int(np.diff(tables.first).max())
     capacity, turn = np.zeros(len(tables.levels)), np.zeros(1, dtype=np.int64)
-    return Memory(
-        capacity, queues.first.copy(), turn, np.empty((3, most), np.int64), np.empty((2, most))
-    )
+    offers, scores = np.empty((3, most), np.int64), np.empty((2, most))
+    return Memory(capacity, queues.first.copy(), turn, offers, scores)
 
 
 @compiled
@@ -130,9 +129,8 @@ def choose(
     heap, sources, pairs = memory.offers[0], memory.offers[1], memory.offers[2]
     offered, held_scores = memory.scores[0], memory.scores[1]
     for column in range(len(capacity)):
-        capacity[column] = rule.levels[column] + (
-            capacity[column] if column >= rule.n_strict else 0.0
-        )
+        carried_over = capacity[column] if column >= rule.n_strict else 0.0
+        capacity[column] = rule.levels[column] + carried_over
     turn = memory.turn[0] if rule.ties == IN_TURN else 0
     if rule.ties == BY_STATES:
         hashed = np.uint64(0)
@@ -153,10 +151,8 @@ def choose(
             sources[size], pairs[size], offered[size] = source, pair, rule.scores[table, pair]
             heap[size] = rule.ranks[table, pair]
             for column in range(queues.places.shape[1]):
-                offered[size] += (
-                    memory.extra_prices[queues.places[source, column]]
-                    * queues.marginal_uses[pair, column]
-                )
+                extra_price = memory.extra_prices[queues.places[source, column]]
+                offered[size] += extra_price * queues.marginal_uses[pair, column]
             size += 1
         if len(queues.first):
             base, least = _rank_by_scores(rule, heap, pairs, offered, begin, size)
@@ -206,9 +202,8 @@ def choose(
         for source in range(count):
             for column in range(queues.places.shape[1]):
                 queue = queues.places[source, column]
-                memory.extra_prices[queue] += (
-                    queues.slopes[queue] * queues.arrivals[chosen[source], column]
-                )
+                arrival = queues.arrivals[chosen[source], column]
+                memory.extra_prices[queue] += queues.slopes[queue] * arrival
         for queue in range(len(queues.first)):
             price = memory.extra_prices[queue] - queues.slopes[queue] * queues.targets[queue]
             memory.extra_prices[queue] = max(price, queues.least[queue])
@@ -342,9 +337,8 @@ def run_slots(
             memory.turn[0] = 0
             for queue in range(len(queues.first)):
                 memory.extra_prices[queue] = queues.first[queue]
-        if not choose(
-            rule, queues, memory, states, table_draws[min(slot, len(table_draws) - 1)], chosen
-        ):
+        own_draws = table_draws[min(slot, len(table_draws) - 1)]
+        if not choose(rule, queues, memory, states, own_draws, chosen):
             return False
         total, weight = 0.0, weights[slot]
         for source in range(len(chosen)):

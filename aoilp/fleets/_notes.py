@@ -9,10 +9,14 @@ from aoilp._runtime.text import counted
 from aoilp._runtime.tolerances import DEFAULT_GAP
 from aoilp.chains import effective_horizon
 from aoilp.fleets._fleet import Fleet
-from aoilp.fleets._missed import missed_budgets, missed_metrics, missed_own_constraints
 from aoilp.fleets._outcomes import ScheduleResult
 from aoilp.fleets._relaxation import Relaxation
-from aoilp.fleets._trials import SimulatedRates
+from aoilp.fleets._trials import (
+    SimulatedRates,
+    missed_budgets,
+    missed_metrics,
+    missed_own_constraints,
+)
 from aoilp.fleets._truncated import relaxed_effects, simulated_effects
 from aoilp.mdp import origin_of
 from aoilp.models import CapNotes, cap_warning
@@ -25,9 +29,7 @@ _DOUBTFUL_EXCESS = 0.01
 
 def starved_sources(fleet: Fleet, trial: SimulatedRates) -> tuple[int, ...]:
     """Return the sources that could use a limited (or else a budgeted) metric, but never do."""
-    rationed = [
-        constraint.metric for constraint in fleet.limits or fleet.budgets if constraint.sign > 0
-    ]
+    rationed = [c.metric for c in fleet.limits or fleet.budgets if c.sign > 0]
     could = np.array([any(k.mdp.metrics[n].any() for n in rationed) for k in fleet.kinds])
     used = trial.source_rates[:, [fleet.metrics.index(name) for name in rationed]].any(axis=1)
     return tuple(np.flatnonzero(could[fleet.kind_of] & ~used).tolist())
@@ -64,9 +66,8 @@ def schedule_notes(fleet: Fleet, relaxed: Relaxation, outcome: ScheduleResult) -
             "that all constraints are met, so the gap means little."
         )
     elif result.slots and fleet.has_own_constraints:
-        worst = max(
-            (excess for *_, excess in missed_own_constraints(fleet, result, 0)), default=0.0
-        )
+        excesses = [excess for *_, excess in missed_own_constraints(fleet, result, 0)]
+        worst = max(excesses, default=0.0)
         yield (
             f"A source's simulated rate violates its own constraint by {worst:.1%}. The runs are "
             "too short to tell whether this is only sampling error; simulate more slots."
@@ -126,23 +127,15 @@ def notes_on_caps(
         chain(*simulated_effects(fleet, result)), "Under the schedule, some source spends", False
     )
     names = [n for n, trial in baselines.items() if trial and any(simulated_effects(fleet, trial))]
-    return CapNotes(
-        warning,
-        f"Baselines whose results may depend on a cap: {', '.join(names)}." if names else None,
-    )
+    note = f"Baselines whose results may depend on a cap: {', '.join(names)}."
+    return CapNotes(warning, note if names else None)
 
 
 def baseline_notes(fleet: Fleet, baselines: Mapping[str, SimulatedRates | None]) -> Iterator[str]:
     tried = {name: trial for name, trial in baselines.items() if trial}
-    faults = {
-        "Baselines left out because they exceeded a limit": [
-            name for name in baselines if name not in tried
-        ],
-        "Baselines that miss a budget or floor": [
-            n for n, t in tried.items() if missed_metrics(fleet, t)
-        ],
-        "Baselines whose objective was still drifting when the runs ended": [
-            n for n, t in tried.items() if not t.has_settled
-        ],
-    }
-    yield from (f"{fault}: {', '.join(names)}." for fault, names in faults.items() if names)
+    if left_out := ", ".join(name for name in baselines if name not in tried):
+        yield f"Baselines left out because they exceeded a limit: {left_out}."
+    if missing := ", ".join(name for name, trial in tried.items() if missed_metrics(fleet, trial)):
+        yield f"Baselines that miss a budget or floor: {missing}."
+    if drifting := ", ".join(name for name, trial in tried.items() if not trial.has_settled):
+        yield f"Baselines whose objective was still drifting when the runs ended: {drifting}."

@@ -3,36 +3,43 @@
 Without limits, the Lagrangian relaxation is exact and each source follows its own optimal policy.
 Otherwise priority rules are compared by simulation. If the joint MDP is small, it may be solved
 exactly instead.
+
+Each method has a *decider*. It takes the number of each source's state and returns the number of
+its pair, both as in the source's own MDP, or None if it finds no actions that meet the limits.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
+from typing import Protocol
 
 import numpy as np
 
 from aoilp._runtime import watch
-from aoilp._runtime.arrays import Floats
+from aoilp._runtime.arrays import Floats, Ints
 from aoilp._runtime.failures import suppress_solver_failure
 from aoilp._runtime.tolerances import DEFAULT_GAP, SLACK
 from aoilp.chains import Occupation, occupation_of
-from aoilp.errors import (
-    Infeasible,
-    ModelTooLarge,
-    NoStationaryPolicy,
-    SolverFailed,
-)
-from aoilp.fleets._deciders import ByJointPolicy, ByOwnPolicies, ByPriority, Decider
+from aoilp.errors import Infeasible, ModelTooLarge, NoStationaryPolicy, SolverFailed
+from aoilp.fleets._dispatch import Memory, blank_memory, choose
 from aoilp.fleets._fleet import Fleet, limits_text
-from aoilp.fleets._joint import Product
-from aoilp.fleets._missed import missed_budgets, missed_metrics, missed_own_constraints
+from aoilp.fleets._joint import Joint, Product
 from aoilp.fleets._priorities import RandomizedRule, RuleFactory
-from aoilp.fleets._relaxation import Relaxation, mixed_policy
+from aoilp.fleets._relaxation import Relaxation, mixed_policy, uses_under
 from aoilp.fleets._search import RuleSelection, rank
-from aoilp.fleets._trials import FleetSimulator, Seed, SimulatedRates
-from aoilp.mdp import Policy, with_parts
+from aoilp.fleets._stack import Stack
+from aoilp.fleets._trials import (
+    FleetSimulator,
+    Seed,
+    SimulatedRates,
+    missed_budgets,
+    missed_metrics,
+    missed_own_constraints,
+)
+from aoilp.mdp import Policy, layout_of, with_parts
 from aoilp.simulation import Estimate
 from aoilp.solvers import occupation_in, solve_problem
 
@@ -41,6 +48,71 @@ _SMALL_PRODUCT = 2e6
 # A priority rule is far easier to deploy than a table of joint states, so it is preferred unless
 # it is worse by more than this share.
 _JOINT_POLICY_MARGIN = 0.005
+
+
+class Decider(Protocol):
+    def __call__(self, numbers: Ints, random: np.random.Generator) -> Ints | None: ...
+
+    def started(self) -> "Decider":
+        """Return a decider for one run, which keeps whatever memory the rule needs."""
+        return self
+
+
+class ByPriority(Decider):
+    """A priority rule, run by the same kernel that simulated it. Only `started` gives it memory."""
+
+    def __init__(self, rule: RandomizedRule, stack: Stack, kind_of: Ints) -> None:
+        self._rule, self._own_pairs = rule, stack.own_pairs
+        self._offsets = stack.state_offsets[kind_of]
+        self._memory: Memory | None = None
+
+    def started(self) -> "ByPriority":
+        run = copy(self)
+        run._memory = self._blank()
+        return run
+
+    def __call__(self, numbers: Ints, random: np.random.Generator) -> Ints | None:
+        rule, chosen = self._rule, np.empty(len(numbers), dtype=np.int64)
+        memory, draws = self._memory or self._blank(), rule.draw(random, 1, len(numbers))[0]
+        states = numbers + self._offsets
+        is_feasible = choose(rule.tables, rule.queues, memory, states, draws, chosen)
+        return self._own_pairs[chosen] if is_feasible else None
+
+    def _blank(self) -> Memory:
+        return blank_memory(self._rule.tables, self._rule.queues, len(self._offsets))
+
+
+class ByOwnPolicies(Decider):
+    """With no limits, each source follows the policy of its kind."""
+
+    def __init__(self, policies: Sequence[Policy], kind_of: Ints) -> None:
+        self._policies = [policies[kind] for kind in kind_of.tolist()]
+
+    def __call__(self, numbers: Ints, random: np.random.Generator) -> Ints:
+        draws = random.random(len(numbers)).tolist()
+        return np.array(list(map(_sampled_pair, self._policies, numbers.tolist(), draws)))
+
+
+class ByJointPolicy(Decider):
+    """A policy of the product MDP."""
+
+    def __init__(self, joint: Joint, policy: Policy) -> None:
+        self._joint, self._policy = joint, policy
+
+    def __call__(self, numbers: Ints, random: np.random.Generator) -> Ints | None:
+        state = self._joint.states.number_of(numbers.tolist())
+        if state is None:
+            return None
+        return self._joint.members[_sampled_pair(self._policy, state, random.random())]
+
+
+def _sampled_pair(policy: Policy, state: int, draw: float) -> int:
+    pairs = [pair for pair in layout_of(policy.mdp).pairs_of(state) if policy.probabilities[pair]]
+    for pair in pairs[:-1]:
+        draw -= policy.probabilities[pair]
+        if draw < 0:
+            return pair
+    return pairs[-1]
 
 
 @dataclass(frozen=True)
@@ -102,10 +174,8 @@ def _by_trials(
 ) -> ScheduleResult:
     tried = search.best_first()
     evaluated = (search.consider(c.name, c.rule, t) for c in tried if (t := evaluate(c.rule)))
-    finalists = [
-        *islice(evaluated, 1),
-        *(search.consider(k, *both) for k, both in baselines.items()),
-    ]
+    finalists = list(islice(evaluated, 1))
+    finalists += [search.consider(name, rule, trial) for name, (rule, trial) in baselines.items()]
     if not finalists:
         raise SolverFailed(
             f"no schedule was found that keeps {limits_text(fleet.limits)} in every slot: under "
@@ -114,22 +184,17 @@ def _by_trials(
         )
     best = finalists[0]
     for baseline in finalists[1:]:
-        may_miss = missed_budgets(fleet, baseline.trial) or any(
-            missed_own_constraints(fleet, baseline.trial, 0)
-        )
-        if not may_miss and (
-            missed_metrics(fleet, best.trial) or baseline.trial.cost.high < best.cost
-        ):
+        trial = baseline.trial
+        may_miss = missed_budgets(fleet, trial) or any(missed_own_constraints(fleet, trial, 0))
+        if not may_miss and (missed_metrics(fleet, best.trial) or trial.cost.high < best.cost):
             best = baseline
     memoryless = [c for c in sorted([*tried, *finalists], key=rank) if not c.rule.has_memory]
-    decider, *others = (
-        ByPriority(c.rule, rules.stack, fleet.kind_of) for c in [best, *memoryless[:1]]
-    )
-    without_memory = others[0] if others and not fleet.has_own_constraints else None
+    fallback = None
+    if memoryless and not fleet.has_own_constraints:
+        fallback = ByPriority(memoryless[0].rule, rules.stack, fleet.kind_of)
+    decider = ByPriority(best.rule, rules.stack, fleet.kind_of)
     is_certain, has_memory = rules.reserves.is_certain, best.rule.has_memory
-    return ScheduleResult(
-        best.name, decider, best.trial, is_certain, None, has_memory, without_memory
-    )
+    return ScheduleResult(best.name, decider, best.trial, is_certain, None, has_memory, fallback)
 
 
 def _by_joint_optimum(fleet: Fleet, product: Product) -> ScheduleResult:
@@ -137,11 +202,10 @@ def _by_joint_optimum(fleet: Fleet, product: Product) -> ScheduleResult:
     metrics, constraints = dict(joint.mdp.metrics), list(fleet.budgets)
     for source, kind in enumerate(fleet.kind_of.tolist()):
         for constraint in fleet.own_constraints(kind):
-            constraints.append(
-                replace(constraint, metric=f"{constraint.metric} of source {source}")
-            )
+            name = f"{constraint.metric} of source {source}"
+            constraints.append(replace(constraint, metric=name))
             amounts = fleet.sources[source].metrics[constraint.metric]
-            metrics[constraints[-1].metric] = amounts[joint.members[:, source]]
+            metrics[name] = amounts[joint.members[:, source]]
     try:
         mdp = with_parts(joint.mdp, metrics=metrics)
         best = solve_problem(replace(fleet.kinds[0], mdp=mdp, constraints=tuple(constraints)))
@@ -151,16 +215,13 @@ def _by_joint_optimum(fleet: Fleet, product: Product) -> ScheduleResult:
     visits = occupation_in(best)
     own = [Occupation(pairs, visits.weights) for pairs in joint.members[visits.pairs].T]
     rates = [_rates(fleet, source, each) for source, each in enumerate(own)]
-    by_kind = [
-        Occupation.mixed(
-            [(1 / count, own[source]) for source in np.flatnonzero(fleet.kind_of == kind)]
-        )
-        for kind, count in enumerate(fleet.counts)
-    ]
+    by_kind = []
+    for kind, count in enumerate(fleet.counts):
+        members = np.flatnonzero(fleet.kind_of == kind)
+        by_kind.append(Occupation.mixed([(1 / count, own[source]) for source in members]))
     result = replace(_exact(fleet, np.array(rates)), occupations=by_kind)
-    return ScheduleResult(
-        "joint", ByJointPolicy(joint, best.policy), result, optimum=result.cost.mean
-    )
+    decider = ByJointPolicy(joint, best.policy)
+    return ScheduleResult("joint", decider, result, optimum=result.cost.mean)
 
 
 def _by_own_policies(fleet: Fleet, relaxed: Relaxation) -> ScheduleResult:
@@ -185,20 +246,14 @@ def _policy_of(fleet: Fleet, relaxed: Relaxation, kind: int) -> tuple[Policy, Oc
     rows = fleet.rows[kind, : len(problem.constraints)]
     uses = sum(weight * column.uses[: len(rows)] for weight, column in parts)
     cost, count = sum(weight * column.cost for weight, column in parts), fleet.counts[kind]
-    own = [
-        constraint.sign * visits.rate(problem.mdp.metrics[constraint.metric])
-        for constraint in problem.constraints
-    ]
-    excess = count * (np.array(own) - uses)
+    excess = count * (uses_under(problem, visits) - uses)
     loss = count * (visits.rate(problem.cost) - cost)
     if np.all(excess <= SLACK * fleet.all_scales[rows]) and loss <= DEFAULT_GAP / 10 * relaxed.size:
         return policy, visits
     # The mixture spans several recurrent classes, so a full solve must find how to enter each.
-    shares = [
-        replace(c, level=c.sign * u)
-        for c, u in zip(problem.constraints, np.ravel(uses), strict=True)
-    ]
-    best = solve_problem(replace(problem, constraints=tuple(shares)))
+    levels = zip(problem.constraints, np.ravel(uses), strict=True)
+    shares = tuple(replace(c, level=c.sign * use) for c, use in levels)
+    best = solve_problem(replace(problem, constraints=shares))
     return best.policy, occupation_in(best)
 
 
@@ -211,6 +266,5 @@ def _exact(fleet: Fleet, source_rates: Floats) -> SimulatedRates:
     cost = fleet.kinds[0].sign * totals[fleet.kinds[0].metric]
     rates = {name: Estimate(total, total, total) for name, total in totals.items()}
     error = DEFAULT_GAP * abs(cost)
-    return SimulatedRates(
-        Estimate(cost, cost - error, cost + error), rates, source_rates, slots=0, has_settled=True
-    )
+    estimate = Estimate(cost, cost - error, cost + error)
+    return SimulatedRates(estimate, rates, source_rates, np.zeros_like(source_rates), np.empty(0))

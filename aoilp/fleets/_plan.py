@@ -15,7 +15,7 @@ from aoilp._runtime.display import html_table
 from aoilp._runtime.lazy import Lazy
 from aoilp._runtime.text import counted, criterion_text
 from aoilp.errors import Infeasible, InvalidInput
-from aoilp.fleets._deciders import Decider
+from aoilp.fleets._outcomes import Decider
 from aoilp.mdp import MDP, number_of, origin_of
 from aoilp.models import CapNotes, cap_remarks
 from aoilp.simulation import Estimate

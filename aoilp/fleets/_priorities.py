@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aoilp._runtime.arrays import Floats, Ints
-from aoilp.errors import SolverFailed, TimeLimitReached
+from aoilp._runtime.failures import suppress_solver_failure
 from aoilp.fleets._arm import Arm
 from aoilp.fleets._dispatch import (
     BY_NUMBER,
@@ -51,6 +51,23 @@ class Ranking:
     priorities: Floats
 
 
+@dataclass(frozen=True, eq=False)
+class RandomizedRule:
+    """A scheduling rule in the form that the kernels take."""
+
+    tables: Tables
+    queues: VirtualQueues = NO_QUEUES
+
+    @property
+    def has_memory(self) -> bool:
+        saves_up = len(self.tables.levels) > self.tables.n_strict
+        return saves_up or self.tables.ties == IN_TURN or len(self.queues.first) > 0
+
+    def draw(self, random: np.random.Generator, slots: int, sources: int) -> Floats:
+        """Return the random numbers that choose a table, or none if there is only one."""
+        return random.random((slots, sources) if self.tables.ends.size else (1, 0))
+
+
 class RuleFactory:
     """Makes the rules of one fleet."""
 
@@ -66,9 +83,7 @@ class RuleFactory:
         self._load = self._taken @ self._weights
         self._is_light = np.all(amounts <= amounts[reserves.fallback][stack.owners], axis=1)
         # A baseline has no prices, so it meets a budget as a token bucket does: by saving up.
-        self._accruing = [
-            count + n for n, constraint in enumerate(fleet.budgets) if constraint.sign > 0
-        ]
+        self._accruing = [n for n, budget in enumerate(fleet.budgets, count) if budget.sign > 0]
 
     def by_prices(self, solvers: Sequence[PolicyIteration], prices: Floats) -> Ranking:
         """Rank by the solvers' values, which must be optimal for these prices."""
@@ -88,14 +103,11 @@ class RuleFactory:
         by the saving alone and ignores the load.
         """
         bases, scores, count = ranking.bases, ranking.scores, len(self._weights)
-        highest_priced = np.sort(
-            np.argsort(-self._weights * self._fleet.scales[:count])[:_MOST_REWEIGHTED]
-        )
+        shares = self._weights * self._fleet.scales[:count]
+        highest_priced = np.sort(np.argsort(-shares)[:_MOST_REWEIGHTED])
         for factor in _WEIGHT_FACTORS if count > 1 else ():
             for weights in self._weights * (1 + (factor - 1) * np.eye(count)[highest_priced]):
-                yield Ranking(
-                    bases, scores, self._efficiencies(bases, scores, self._taken @ weights)
-                )
+                yield self._by_efficiency(bases, scores, self._taken @ weights)
         own_bases, offers = bases[self.stack.owners], ranking.priorities > -np.inf
         if len(np.unique((self._load - self._load[own_bases])[offers])) > 1:
             yield Ranking(bases, scores, np.where(offers, scores[own_bases] - scores, -np.inf))
@@ -109,13 +121,10 @@ class RuleFactory:
         for number, kind in enumerate(fleet.kinds):
             cost = fleet.priced(number, np.append(0.0, prices[1:]))
             arm = Arm.of(kind.mdp, cost, fleet.uses(number)[:, 0], fleet.discount)
-            try:
+            indices = None
+            with suppress_solver_failure():
                 indices, not_indexable = indices_of(arm)
-            except TimeLimitReached:
-                raise
-            except SolverFailed:
-                return None
-            if not_indexable:
+            if indices is None or not_indexable:
                 return None
             extra = arm.amounts[1::2, 1] - arm.amounts[::2, 1]
             scores.append(np.zeros(kind.mdp.n_pairs))
@@ -128,7 +137,7 @@ class RuleFactory:
         urgency = self.reserves.urgency
         return None if urgency is None else self._by_scores(urgency)
 
-    def following(self, policies: Sequence[Policy]) -> "RandomizedRule":
+    def following(self, policies: Sequence[Policy]) -> RandomizedRule:
         """Return the ID policy: each source draws an action from its kind's policy.
 
         Actions are granted in the order of the sources' numbers, as far as the limits allow. The
@@ -142,24 +151,14 @@ class RuleFactory:
             wanted = stack.best(-left)
             is_wanted = np.isin(np.arange(len(left)), wanted)
             bases = np.where(self._is_light[wanted], wanted, fallback)
-            rankings.append(
-                Ranking(bases, np.where(is_wanted, -1.0, 0.0), np.where(is_wanted, 0.0, -np.inf))
-            )
+            scores, priorities = np.where(is_wanted, -1.0, 0.0), np.where(is_wanted, 0.0, -np.inf)
+            rankings.append(Ranking(bases, scores, priorities))
             shares.append(left[wanted])
             left = np.where(is_wanted, 0.0, left)
         later = np.cumsum(shares[::-1], axis=0)[::-1][1:]
-        return RandomizedRule(self.tables(rankings, ends=1 - later.T, ties=BY_NUMBER))
+        return self._rule(rankings, ends=1 - later.T, ties=BY_NUMBER)
 
-    def baselines(self) -> dict[str, "RandomizedRule"]:
-        ties = {"round_robin": IN_TURN}
-        return {
-            name: RandomizedRule(
-                self.tables([ranking], saves_up=True, ties=ties.get(name, BY_STATES))
-            )
-            for name, ranking in self.simple_rankings().items()
-        }
-
-    def simple_rankings(self) -> dict[str, Ranking]:
+    def baselines(self) -> dict[str, RandomizedRule]:
         """Return the rules that need no LP. Each looks one slot ahead to choose among actions."""
         fleet, stack = self._fleet, self.stack
         scores = stack.cost + fleet.discount * (stack.transitions @ stack.least(stack.cost))
@@ -169,23 +168,25 @@ class RuleFactory:
         bases = stack.best(~self._is_light, spending, scores)
         is_served = load > load[bases][stack.owners]
         ordered = np.where(is_served, scores, np.inf)
+        in_turn = Ranking(bases, ordered, np.where(is_served, 0.0, -np.inf))
         found = {
-            "round_robin": Ranking(bases, ordered, np.where(is_served, 0.0, -np.inf)),
-            "greedy": Ranking(bases, scores, self._efficiencies(bases, scores, load)),
+            "round_robin": self._rule([in_turn], saves_up=True, ties=IN_TURN),
+            "greedy": self._rule([self._by_efficiency(bases, scores, load)], saves_up=True),
         }
         if fleet.ages is not None:
             ages = np.concatenate(fleet.ages)[stack.owners]
-            found["oldest_first"] = Ranking(bases, ordered, np.where(is_served, ages, -np.inf))
+            by_age = Ranking(bases, ordered, np.where(is_served, ages, -np.inf))
+            found["oldest_first"] = self._rule([by_age], saves_up=True)
         return found
 
-    def tables(
+    def _rule(
         self,
         rankings: Sequence[Ranking],
         saves_up: bool = False,
-        ends: Floats | None = None,
+        ends: Floats | float = 0.0,
         ties: int = BY_STATES,
-    ) -> Tables:
-        """Return rankings in the form that the kernels take.
+    ) -> RandomizedRule:
+        """Return a rule that draws one of the rankings; see `Tables` for ``ends`` and ``ties``.
 
         With ``saves_up``, each budget is also a capacity, whose unused part carries over.
         """
@@ -201,7 +202,7 @@ class RuleFactory:
             may_switch = (is_offer[:, pairs] & (scores[:, pairs] < scores[:, others])).any(axis=0)
             steps = amounts[pairs[may_switch]] - amounts[others[may_switch]]
             least_steps = np.minimum(least_steps, steps.min(axis=0, initial=np.inf))
-        return Tables(
+        tables = Tables(
             first=stack.first.astype(np.uint32),
             amounts=amounts,
             levels=np.append(reserves.levels, self._fleet.levels[saved]),
@@ -211,18 +212,18 @@ class RuleFactory:
             bases=np.array([ranking.bases for ranking in rankings], dtype=np.uint32),
             ranks=np.where(is_offer, ranks, NO_OFFER).astype(np.int32),
             scores=scores,
-            ends=np.zeros((len(stack.first) - 1, len(rankings) - 1))
-            + (0 if ends is None else ends),
+            ends=np.zeros((len(stack.first) - 1, len(rankings) - 1)) + ends,
             loads=self._load,
             is_light=self._is_light,
             ties=ties,
         )
+        return RandomizedRule(tables)
 
-    def randomized(self, shares: Mapping[Ranking, float]) -> "RandomizedRule":
-        return RandomizedRule(self.tables(list(shares), ends=np.cumsum([*shares.values()])[:-1]))
+    def randomized(self, shares: Mapping[Ranking, float]) -> RandomizedRule:
+        return self._rule(list(shares), ends=np.cumsum([*shares.values()])[:-1])
 
-    def with_queues(self, ranking: Ranking, queues: VirtualQueues) -> "RandomizedRule":
-        tables, steps = self.tables([ranking]), []
+    def with_queues(self, ranking: Ranking, queues: VirtualQueues) -> RandomizedRule:
+        tables, steps = self._rule([ranking]).tables, []
         # With changing scores, any pair that is not light may become an offer.
         for pairs, others in self.stack.alternatives():
             may_switch = ~self._is_light[pairs]
@@ -232,10 +233,10 @@ class RuleFactory:
 
     def _by_scores(self, scores: Floats) -> Ranking:
         bases = self.stack.best(~self._is_light, scores, self._load)
-        return Ranking(bases, scores, self._efficiencies(bases, scores, self._load))
+        return self._by_efficiency(bases, scores, self._load)
 
-    def _efficiencies(self, bases: Ints, scores: Floats, load: Floats) -> Floats:
-        """Return each pair's priority: its least saving per unit of load over a lighter pair."""
+    def _by_efficiency(self, bases: Ints, scores: Floats, load: Floats) -> Ranking:
+        """Rank each pair by its least saving per unit of load over a lighter pair."""
         stack = self.stack
         priorities = np.full(len(scores), np.inf)
         for pairs, others in stack.alternatives():
@@ -244,21 +245,5 @@ class RuleFactory:
             with np.errstate(over="ignore"):
                 ratios = saving[counts] / extra[counts]
             priorities[pairs[counts]] = np.minimum(priorities[pairs[counts]], ratios)
-        return np.where(scores < scores[bases][stack.owners], priorities, -np.inf)
-
-
-@dataclass(frozen=True, eq=False)
-class RandomizedRule:
-    """A scheduling rule in the form that the kernels take."""
-
-    tables: Tables
-    queues: VirtualQueues = NO_QUEUES
-
-    @property
-    def has_memory(self) -> bool:
-        saves_up = len(self.tables.levels) > self.tables.n_strict
-        return saves_up or self.tables.ties == IN_TURN or len(self.queues.first) > 0
-
-    def draw(self, random: np.random.Generator, slots: int, sources: int) -> Floats:
-        """Return the random numbers that choose a table, or none if there is only one."""
-        return random.random((slots, sources) if self.tables.ends.size else (1, 0))
+        is_offer = scores < scores[bases][stack.owners]
+        return Ranking(bases, scores, np.where(is_offer, priorities, -np.inf))

@@ -25,9 +25,10 @@ from aoilp._runtime import watch
 from aoilp._runtime.arrays import Flags, Floats, Ints
 from aoilp._runtime.tolerances import EPSILON, LIMIT_ROUNDING, PRICED_GAP, SLACK
 from aoilp.chains import Occupation, occupation_on
-from aoilp.errors import SolverFailed
+from aoilp.errors import Infeasible, SolverFailed
 from aoilp.fleets._fleet import Fleet
 from aoilp.fleets._master import FleetMixture, best_mixture
+from aoilp.lp import Constraint, Problem
 from aoilp.mdp import Policy, layout_of, unchecked_policy
 from aoilp.solvers import PolicyIteration
 
@@ -112,17 +113,15 @@ class _Decomposition:
         absolute_cost = fleet.counts * [column.absolute_cost for column in self._columns.values()]
         size, scales = float(absolute_cost.sum()), fleet.all_scales
         self._solve(guess * _SAMPLE_ERROR, every_kind, 1)
-        at_stake = [size] * len(fleet.constraints) + [
-            absolute_cost[k] for k, *_ in fleet.each_own_constraint()
-        ]
+        at_stake = [size] * len(fleet.constraints)
+        at_stake += [absolute_cost[kind] for kind, *_ in fleet.each_own_constraint()]
         default_big_m = np.where(at_stake, at_stake, size or self._typical_cost()) / scales
         big_m, rises = np.where(guess > 0, _SAMPLE_ERROR**4 * guess, default_big_m), 0
         for round_number in range(2, _MOST_ROUNDS):
             columns = list(self._columns.values())
             mixture = self._master(columns, big_m, size)
-            size = float(
-                mixture.weights @ [fleet.counts[c.kind] * c.absolute_cost for c in columns]
-            )
+            absolute_costs = [fleet.counts[c.kind] * c.absolute_cost for c in columns]
+            size = float(mixture.weights @ absolute_costs)
             exceeded = mixture.excess > SLACK * scales
             penalty = float(big_m[exceeded] @ mixture.excess[exceeded])
             # A rough optimum is enough to see that a big-M penalty binds.
@@ -160,10 +159,8 @@ class _Decomposition:
             return FleetMixture(np.ones(len(columns)), np.empty(0), np.empty(0))
         kinds = np.array([column.kind for column in columns])
         costs = fleet.counts[kinds] * [column.cost for column in columns]
-        amounts, rows = (
-            fleet.counts[kinds, None] * [column.uses for column in columns],
-            fleet.rows[kinds],
-        )
+        amounts = fleet.counts[kinds, None] * [column.uses for column in columns]
+        rows = fleet.rows[kinds]
         layout = amounts.ravel(), rows.ravel(), np.arange(len(kinds) + 1) * rows.shape[1]
         uses = sparse.csr_array(layout, shape=(len(kinds), len(fleet.all_levels) + 1))[:, :-1]
         uses.eliminate_zeros()
@@ -188,7 +185,7 @@ class _Decomposition:
         solved as well.
         """
         before = self._least_priced(prices)
-        lowest, highest = (np.array([c.lowest for c in columns]), [c.highest for c in columns])
+        lowest, highest = np.array([c.lowest for c in columns]), [c.highest for c in columns]
         kinds = np.array([column.kind for column in columns])
         own = self._prices_by_kind(prices)[kinds]
         may_improve = np.ones(len(before), dtype=bool)
@@ -220,9 +217,8 @@ class _Decomposition:
 
     def _solve_kind(self, kind: int, prices: Floats) -> None:
         problem, solver = self._fleet.kinds[kind], self._solvers[kind]
-        solver.minimize(
-            problem.lagrangian_cost(prices[: len(problem.constraints)], self._with_cost), PRICED_GAP
-        )
+        count = len(problem.constraints)
+        solver.minimize(problem.lagrangian_cost(prices[:count], self._with_cost), PRICED_GAP)
         chain = solver.reached()
         key = kind, np.sort(chain.pairs).tobytes()
         if known := self._columns.get(key):
@@ -230,19 +226,11 @@ class _Decomposition:
             known.highest = np.maximum(known.highest, prices)
             return
         occupation = occupation_on(chain, problem.discount)
-        costs = problem.cost[occupation.pairs] * occupation.weights * self._with_cost
+        cost = problem.cost[occupation.pairs] * occupation.weights * self._with_cost
         uses = np.zeros(len(prices))
-        for place, constraint in enumerate(problem.constraints):
-            uses[place] = constraint.sign * occupation.rate(problem.mdp.metrics[constraint.metric])
+        uses[:count] = uses_under(problem, occupation)
         self._columns[key] = SourceColumn(
-            kind,
-            chain.pairs.copy(),
-            occupation,
-            costs.sum(),
-            abs(costs).sum(),
-            uses,
-            prices,
-            prices,
+            kind, chain.pairs.copy(), occupation, cost.sum(), abs(cost).sum(), uses, prices, prices
         )
 
     def _result(
@@ -267,6 +255,11 @@ class _Decomposition:
         return math.fsum(terms) - 4 * EPSILON * math.fsum(map(abs, terms))
 
 
+def uses_under(kind: Problem, visits: Occupation) -> Floats:
+    """Return the rate of each constraint's metric, with floors negated."""
+    return np.array([c.sign * visits.rate(kind.mdp.metrics[c.metric]) for c in kind.constraints])
+
+
 def mixed_policy(relaxed: Relaxation, kind: int) -> Policy:
     """Return the stationary policy given by the occupation measure of a kind's mixture."""
     mdp, choice = relaxed.solvers[kind].mdp, relaxed.choices[kind].copy()
@@ -277,3 +270,50 @@ def mixed_policy(relaxed: Relaxation, kind: int) -> Policy:
     per_state = layout_of(mdp).per_state
     weights[choice[per_state(weights) == 0]] = 1.0
     return unchecked_policy(mdp, weights / per_state(weights)[mdp.pair_state])
+
+
+def explain(fleet: Fleet, prices: Floats) -> Infeasible:
+    """Say why the constraints cannot hold even on average, given `Unattainable.prices`."""
+    own = zip(fleet.each_own_constraint(), prices[len(fleet.constraints) :], strict=True)
+    at_fault = [(kind, constraint) for (kind, _, constraint), price in own if price > 0]
+    for kind, constraint in at_fault:
+        rate = _best_of(fleet.kinds[kind], constraint)
+        if constraint.sign * (rate - constraint.level) > SLACK * abs(rate):
+            return Infeasible(
+                f"source {fleet.kind_of.tolist().index(kind)} cannot keep {constraint}: its "
+                f"{'least' if constraint.sign > 0 else 'greatest'} attainable rate is {rate:.9g}",
+                {constraint.metric: rate},
+                (constraint.metric,),
+            )
+
+    shared = fleet.constraints
+    best = [float(fleet.counts @ [_best_of(kind, c) for kind in fleet.kinds]) for c in shared]
+    attainable = {c.metric: rate for c, rate in zip(shared, best, strict=True)}
+    names = [f"the limit {limit}" for limit in fleet.limits]
+    names += [f"the {'budget' if c.sign > 0 else 'floor'} {c}" for c in fleet.budgets]
+    reasons = []
+    for name, constraint, rate, scale in zip(names, shared, best, fleet.scales, strict=True):
+        if constraint.sign * (rate - constraint.level) > SLACK / 2 * scale:
+            reason = (
+                f"{name} cannot be kept: the {'least' if constraint.sign > 0 else 'greatest'} "
+                f"attainable rate of {constraint.metric}, over all sources, is {rate:.9g}"
+            )
+            reasons.append((constraint.metric, reason))
+            attainable[constraint.metric] = rate
+    if reasons:
+        return Infeasible("; ".join(text for _, text in reasons), attainable, (reasons[0][0],))
+
+    conflict = np.flatnonzero(prices[: len(shared)] > 0).tolist()
+    own_metrics = dict.fromkeys(constraint.metric for _, constraint in at_fault)
+    parts = [names[n] for n in conflict]
+    parts += [f"the sources' own constraints on {name}" for name in own_metrics]
+    message = f"{' and '.join(parts)} cannot be kept together, even on average; relax one of them"
+    metrics = dict.fromkeys(shared[n].metric for n in conflict) | own_metrics
+    return Infeasible(message, attainable, tuple(metrics))
+
+
+def _best_of(kind: Problem, constraint: Constraint) -> float:
+    watch.checkpoint()
+    amounts, solver = kind.mdp.metrics[constraint.metric], PolicyIteration(kind.mdp, kind.discount)
+    solver.minimize(constraint.sign * amounts, SLACK)
+    return occupation_on(solver.reached(), kind.discount).rate(amounts)

@@ -13,7 +13,6 @@ from aoilp._runtime.lazy import Lazy
 from aoilp._runtime.tolerances import DEFAULT_GAP
 from aoilp.chains import effective_horizon
 from aoilp.fleets._fleet import Fleet, pose_fleet
-from aoilp.fleets._missed import missed_metrics
 from aoilp.fleets._notes import (
     baseline_notes,
     is_wide,
@@ -24,12 +23,17 @@ from aoilp.fleets._notes import (
 from aoilp.fleets._outcomes import ScheduleResult, best_outcome
 from aoilp.fleets._plan import Plan
 from aoilp.fleets._priorities import RandomizedRule, RuleFactory
-from aoilp.fleets._relaxation import Relaxation, Unattainable, relax
+from aoilp.fleets._relaxation import Relaxation, Unattainable, explain, relax
 from aoilp.fleets._reserves import reserves_for
 from aoilp.fleets._stack import Stack
-from aoilp.fleets._trials import FEWEST_SLOTS, FleetSimulator, SimulatedRates, scaled
+from aoilp.fleets._trials import (
+    FEWEST_SLOTS,
+    FleetSimulator,
+    SimulatedRates,
+    missed_metrics,
+    scaled,
+)
 from aoilp.fleets._truncated import Effects, SourceModels, relaxed_effects, simulated_effects
-from aoilp.fleets._unattainable import explain
 from aoilp.mdp import MDP
 from aoilp.models import CapNotes
 

@@ -18,10 +18,9 @@ from aoilp._runtime.arrays import Floats
 from aoilp._runtime.tolerances import CLOSE_TO_BOUND, DEFAULT_GAP, SLACK
 from aoilp.fleets._fleet import Fleet
 from aoilp.fleets._master import FleetMixture, best_mixture
-from aoilp.fleets._missed import missed_own_constraints
 from aoilp.fleets._priorities import RandomizedRule, Ranking, RuleFactory
 from aoilp.fleets._relaxation import Relaxation, mixed_policy
-from aoilp.fleets._trials import FleetSimulator, Seed, SimulatedRates
+from aoilp.fleets._trials import FleetSimulator, Seed, SimulatedRates, missed_own_constraints
 from aoilp.fleets._virtual_queues import VirtualQueueFactory
 
 # The share of the usual runs that a trial gets if there are no budgets or floors.
@@ -86,6 +85,7 @@ class RuleSelection:
         self._simulator, self._seed = simulator, seed
         self._count = count = len(fleet.limits)
         self._levels, self._scales = fleet.levels[count:], fleet.scales[count:]
+        self._has_budgets = len(fleet.all_levels) > count  # or floors, shared or not
         self._tried: list[CandidateRule] = []
 
     def best_first(self) -> list[CandidateRule]:
@@ -96,16 +96,12 @@ class RuleSelection:
         # Memoryless rules cannot meet many binding constraints, so they are skipped in that case.
         if not (fleet.has_own_constraints and has_prices):
             self._try_without_memory(by_prices, has_prices)
-        is_missed = not self._tried or self._ranked()[0].excess
-        if (
-            len(fleet.all_levels) > self._count
-            and (has_prices or is_missed)
-            and not self._is_near()
-        ):
+        is_missed = all(tried.excess for tried in self._tried)
+        if self._has_budgets and (has_prices or is_missed) and not self._is_near():
             self._try_queues(by_prices)
             if not self._is_near(_GAP_FOR_INDICES) and (by_indices := self._by_indices()):
                 self._try_queues(by_indices)
-        return self._ranked()
+        return sorted(self._tried, key=rank)
 
     def _try_without_memory(self, by_prices: Ranking, has_prices: bool) -> None:
         for name, ranking in self._rankings(by_prices):
@@ -125,17 +121,15 @@ class RuleSelection:
         Under the average criterion, virtual queues guarantee the long-run rates, so a violation
         within the confidence interval is accepted. Other rules must meet each level with a margin.
         """
-        uses, margins = self._budget_uses(trial)
+        rates = [(budget.sign, trial.rates[budget.metric]) for budget in self._fleet.budgets]
+        uses = np.array([sign * rate.mean for sign, rate in rates])
+        margins = np.array([(rate.high - rate.low) / 2 for _, rate in rates])
         has_guarantee = len(rule.queues.first) and self._fleet.discount == 1
         allowance = 1.0 if has_guarantee else -0.5
         over = (uses - allowance * margins - self._levels) / self._scales
         own = sum(excess for *_, excess in missed_own_constraints(self._fleet, trial, allowance))
-        return CandidateRule(
-            name, rule, {}, trial, uses, margins, float(over[over > SLACK].sum()) + own
-        )
-
-    def _ranked(self) -> list[CandidateRule]:
-        return sorted(self._tried, key=rank)
+        excess = float(over[over > SLACK].sum()) + own
+        return CandidateRule(name, rule, {}, trial, uses, margins, excess)
 
     def _is_near(self, share: float = CLOSE_TO_BOUND) -> bool:
         """Return whether some rule meets its constraints and is within ``share`` of the bound."""
@@ -150,13 +144,10 @@ class RuleSelection:
 
     def _by_indices(self) -> Ranking | None:
         mdps = [kind.mdp for kind in self._fleet.kinds]
-        if (
-            self._count == 1
-            and sum(mdp.n_states**2 for mdp in mdps) <= _MOST_INDEX_WORK
-            and all(np.bincount(mdp.pair_state).max() <= 2 for mdp in mdps)
-        ):
-            return self._rules.by_indices(self._relaxed.prices)
-        return None
+        if self._count != 1 or sum(mdp.n_states**2 for mdp in mdps) > _MOST_INDEX_WORK:
+            return None
+        has_two_actions = all(np.bincount(mdp.pair_state).max() <= 2 for mdp in mdps)
+        return self._rules.by_indices(self._relaxed.prices) if has_two_actions else None
 
     def _try(self, name: str, shares: dict[Ranking, float]) -> CandidateRule | None:
         if tried := self._try_rule(name, self._rules.randomized(shares)):
@@ -165,7 +156,7 @@ class RuleSelection:
 
     def _try_rule(self, name: str, rule: RandomizedRule) -> CandidateRule | None:
         # A budget can be missed by the trials' sampling error, so budgets need full trials.
-        effort = 1.0 if len(self._fleet.all_levels) > self._count else _ROUGH_SHARE
+        effort = 1.0 if self._has_budgets else _ROUGH_SHARE
         with watch.stage(lambda: f"Trying rule {len(self._tried) + 1}"):
             trial = self._simulator.trial(rule, self._seed, effort)
         if trial is None:
@@ -175,35 +166,21 @@ class RuleSelection:
 
     def _try_queues(self, ranking: Ranking) -> None:
         """Try decreasing gains. Each trial starts the queues at their means in the previous one."""
-        fleet, factory = (
-            self._fleet,
-            VirtualQueueFactory(self._fleet, self._rules.stack, self._relaxed),
-        )
-        extra_prices, targets = np.zeros(len(factory.levels)), factory.first_targets
+        fleet = self._fleet
+        factory = VirtualQueueFactory(fleet, self._rules.stack, self._relaxed)
+        extra_prices, targets = np.zeros_like(factory.first_targets), factory.first_targets
         for number, gain in enumerate((*_GAINS, *_GAINS[-1:] * _MOST_CORRECTIONS), 1):
             rule = self._rules.with_queues(ranking, factory.queues(gain, extra_prices, targets))
             if not (tried := self._try_rule("debts", rule)) or self._is_near():
                 return
             if number >= len(_GAINS) and not tried.excess:
                 return
-            assert tried.trial.extra_prices is not None
             extra_prices = tried.trial.extra_prices
             if fleet.discount < 1:  # queues control long-run rates, and discounted ones differ
-                margins = np.broadcast_to(
-                    tried.trial.source_margins, tried.trial.source_rates.shape
-                )
                 excess = factory.rates(fleet, tried.trial.source_rates) - factory.first_targets
-                excess += np.sqrt(np.abs(factory.rates(fleet, np.square(margins))))
-                targets = targets - np.where(
-                    extra_prices > rule.queues.least, excess, np.maximum(excess, 0.0)
-                )
-
-    def _budget_uses(self, trial: SimulatedRates) -> tuple[Floats, Floats]:
-        rates = [
-            (constraint.sign, trial.rates[constraint.metric]) for constraint in self._fleet.budgets
-        ]
-        means = np.array([sign * rate.mean for sign, rate in rates])
-        return means, np.array([(rate.high - rate.low) / 2 for _, rate in rates])
+                excess += np.sqrt(np.abs(factory.rates(fleet, tried.trial.source_margins**2)))
+                can_fall = extra_prices > rule.queues.least
+                targets = targets - np.where(can_fall, excess, np.maximum(excess, 0.0))
 
     def _master(self, columns: list[CandidateRule], targets: Floats) -> FleetMixture:
         costs, uses = np.array([c.cost for c in columns]), np.array([c.uses for c in columns])

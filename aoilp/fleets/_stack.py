@@ -53,9 +53,8 @@ class Stack:
 
     def worst_next(self, per_state: Floats) -> Floats:
         """Return for each pair the greatest amount among the states that may follow it."""
-        return np.maximum.reduceat(
-            per_state[self.transitions.indices], self.transitions.indptr[:-1]
-        )
+        matrix = self.transitions
+        return np.maximum.reduceat(per_state[matrix.indices], matrix.indptr[:-1])
 
     def worst_start(self, per_state: Floats) -> Floats:
         """Return for each kind the greatest amount among the states in which it may start."""

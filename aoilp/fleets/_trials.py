@@ -10,7 +10,7 @@ The objective is estimated from  c + discount P h - h + (1 - discount) h0  inste
 Here h is the relaxed LP's relative value, and h0 its mean at the start. The added terms are a
 control variate (Henderson and Glynn, "Approximating martingales for variance reduction in Markov
 process simulation", 2002). They have mean 0 under every schedule, and they remove most of the
-variance and of the initial bias.
+variance and of the initial bias. A constraint is *missed* if its whole interval violates it.
 """
 
 import math
@@ -25,12 +25,13 @@ from scipy.special import stdtrit
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats, csr_parts
-from aoilp._runtime.tolerances import DRIFT_ERRORS, DRIFT_SHARE, LEAST_WEIGHT_LEFT
+from aoilp._runtime.tolerances import DEFAULT_GAP, DRIFT_ERRORS, DRIFT_SHARE, LEAST_WEIGHT_LEFT
 from aoilp.chains import Occupation
 from aoilp.fleets._dispatch import Tally, blank_memory, run_slots
-from aoilp.fleets._fleet import Fleet
+from aoilp.fleets._fleet import Fleet, scale_of
 from aoilp.fleets._priorities import RandomizedRule
 from aoilp.fleets._stack import Stack
+from aoilp.lp import Constraint
 from aoilp.simulation import Estimate, batch_means
 
 Seed: TypeAlias = tuple[int, int]
@@ -52,20 +53,20 @@ class SimulatedRates:
         cost: The objective, as a cost.
         rates: The sum over the sources of each metric.
         source_rates: A row for each source and a column for each metric.
-        has_settled: False if the runs were still drifting when they ended.
-        occupations: For each kind, its sources' occupation measure; empty if not recorded.
         source_margins: The half-widths of simultaneous confidence intervals for the source rates.
         extra_prices: The mean extra price of each of the rule's virtual queues.
+        occupations: For each kind, its sources' occupation measure; empty if not recorded.
+        has_settled: False if the runs were still drifting when they ended.
     """
 
     cost: Estimate
     rates: dict[str, Estimate]
     source_rates: Floats
-    slots: int
-    has_settled: bool
+    source_margins: Floats
+    extra_prices: Floats
     occupations: Iterable[Occupation] = ()
-    source_margins: Floats | float = 0.0
-    extra_prices: Floats | None = None
+    slots: int = 0
+    has_settled: bool = True
 
 
 @dataclass(frozen=True)
@@ -167,9 +168,8 @@ class FleetSimulator:
         # Bonferroni's correction: with many sources, sampling error alone would flag some.
         margins = errors * stdtrit(runs - 1, 1 - (1 - CONFIDENCE) / (2 * len(sources)))
         cost, each = scaled(rates[0], fleet.kinds[0].sign), sources / runs
-        return SimulatedRates(
-            cost, named, each, slots, has_settled, visits, margins, extra_prices / runs
-        )
+        extra_prices /= runs
+        return SimulatedRates(cost, named, each, margins, extra_prices, visits, slots, has_settled)
 
     def _run(
         self,
@@ -180,10 +180,8 @@ class FleetSimulator:
         tally: Tally,
     ) -> bool:
         size = len(self._entries)
-        chosen, memory = (
-            np.zeros(size, dtype=np.int64),
-            blank_memory(rule.tables, rule.queues, size),
-        )
+        chosen = np.zeros(size, dtype=np.int64)
+        memory = blank_memory(rule.tables, rule.queues, size)
         step = max(_WORK_PER_STEP // size, 1)
         # The rule has its own stream, so all rules' transitions use common random numbers.
         rule_stream = random.spawn(1)[0]
@@ -195,3 +193,38 @@ class FleetSimulator:
             if not run_slots(*given, slots == 0, weights[slots], chosen, tally, trace[begin:]):
                 return False
         return True
+
+
+def missed_budgets(fleet: Fleet, trial: SimulatedRates) -> list[Constraint]:
+    """Return the shared budgets and floors that the whole confidence interval violates."""
+    missed = []
+    for constraint, scale in zip(fleet.budgets, fleet.scales[len(fleet.limits) :], strict=True):
+        rate = trial.rates[constraint.metric]
+        best = rate.low if constraint.sign > 0 else rate.high
+        if constraint.sign * (best - constraint.level) > DEFAULT_GAP * scale:
+            missed.append(constraint)
+    return missed
+
+
+def missed_own_constraints(
+    fleet: Fleet, trial: SimulatedRates, allowance: float = 1.0
+) -> Iterator[tuple[int, Constraint, float]]:
+    """Yield (source, constraint, relative excess) for each violated per-source constraint.
+
+    A rate may exceed its level by ``allowance`` times the half-width of its confidence interval.
+    With a negative ``allowance``, it must stay that far inside the level.
+    """
+    members = np.split(np.argsort(fleet.kind_of, kind="stable"), fleet.counts.cumsum().astype(int))
+    for kind, _, constraint in fleet.each_own_constraint():
+        cells = members[kind], fleet.metrics.index(constraint.metric)
+        scale = scale_of(constraint, [fleet.kinds[kind].mdp])
+        over = constraint.sign * (trial.source_rates[cells] - constraint.level)
+        excess = (over - allowance * trial.source_margins[cells]) / scale
+        for place in np.flatnonzero(excess > DEFAULT_GAP).tolist():
+            yield int(members[kind][place]), constraint, float(excess[place])
+
+
+def missed_metrics(fleet: Fleet, trial: SimulatedRates) -> tuple[str, ...]:
+    missed = missed_budgets(fleet, trial)
+    missed += [constraint for _, constraint, _ in missed_own_constraints(fleet, trial)]
+    return tuple(dict.fromkeys(constraint.metric for constraint in missed))

@@ -50,23 +50,18 @@ class VirtualQueueFactory:
         keys, places = np.unique(rows[fleet.kind_of] * len(owners) + owners, return_inverse=True)
         own = keys // len(owners)
         sharing = np.bincount(own)[own]
-        self.scales = np.append(fleet.all_scales[count:], 1.0)[own] / sharing
-        self.levels = np.append(fleet.all_levels[count:], 0.0)[own] / sharing
+        scales = np.append(fleet.all_scales[count:], 1.0)[own] / sharing
+        levels = np.append(fleet.all_levels[count:], 0.0)[own] / sharing
+        self.first_targets = levels - VIRTUAL_QUEUE_MARGIN * scales
         # With a gain of 1, a backlog of a constraint's level times `Fleet.rounds` changes a typical
         # score by the mean cost of one source.
         size = (relaxed.size or 1.0) / len(fleet.sources)
         typical = np.divide(spreads, users, out=np.full(len(users), np.inf), where=users > 0)[own]
-        self._slopes = size / (self.scales * fleet.rounds * typical)
+        self._slopes = size / (scales * fleet.rounds * typical)
         self._prices = np.append(relaxed.prices[count:], 0.0)[own]
         self._places = places.reshape(owners.shape).astype(np.int64)
-        self._arrivals, self._marginal_uses = (
-            stack.of_pairs(arrivals),
-            stack.of_pairs(marginal_uses),
-        )
-
-    @property
-    def first_targets(self) -> Floats:
-        return self.levels - VIRTUAL_QUEUE_MARGIN * self.scales
+        self._arrivals = stack.of_pairs(arrivals)
+        self._marginal_uses = stack.of_pairs(marginal_uses)
 
     def queues(self, gain: float, first: Floats, targets: Floats) -> VirtualQueues:
         """``gain`` scales the step sizes, and ``first`` holds the extra prices at the start."""

@@ -117,20 +117,15 @@ class BranchAndBound:
         if shape is None:
             return ((0, len(self._space.actions) - 1),)
         feature, below, above = shape
-        return (
-            (1, len(self._feature_values[feature]) - 1),
-            *self._full_ranges(below),
-            *self._full_ranges(above),
-        )
+        thresholds = 1, len(self._feature_values[feature]) - 1
+        return thresholds, *self._full_ranges(below), *self._full_ranges(above)
 
     def _halves(self, family: _TreeFamily) -> list[Ranges]:
         """Halve the range that has been halved least. A single tree has no halves."""
-        ranges = family.ranges
+        ranges, full_ranges = family.ranges, self._full_ranges(family.shape)
         shares = [
             (last - first + 1) / (end - begin + 1) if first < last else 0.0
-            for (first, last), (begin, end) in zip(
-                ranges, self._full_ranges(family.shape), strict=True
-            )
+            for (first, last), (begin, end) in zip(ranges, full_ranges, strict=True)
         ]
         if not any(shares):
             return []

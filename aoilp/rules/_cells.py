@@ -13,8 +13,6 @@ Table: TypeAlias = Mapping[str, NDArray[Any]]
 
 # A C long has at least 32 bits, and must hold a small multiple of an integer feature.
 _LARGEST_INTEGER = 2**28
-# With at most this many possible codes per row, counting the codes is faster than sorting them.
-_CODES_PER_ROW = 8
 
 
 def numeric(column: NDArray[Any]) -> NDArray[Any]:
@@ -36,30 +34,14 @@ def grouped(columns: Sequence[NDArray[Any]], size: int) -> tuple[Ints, Ints]:
     Returns:
         Each row's number, and for each number the index of one row that has it.
     """
-    codes: Ints = np.zeros(size, dtype=np.int64)
-    count = 1
+    order = np.lexsort(columns[::-1]) if columns else np.arange(size)
+    is_first = np.arange(size) == 0
     for column in columns:
-        if is_integer(column) and (span := int(column.max()) - int(column.min()) + 1) <= size:
-            digits = column - column.min()
-        else:
-            values, digits = np.unique(column, return_inverse=True)
-            span = len(values)
-        if count * span > _CODES_PER_ROW * size:
-            codes, count = _renumbered(codes, count)
-        codes, count = codes * span + digits, count * span
-    codes, count = _renumbered(codes, count)
-    examples = np.empty(count, dtype=np.intp)
-    examples[codes] = np.arange(size)
-    return codes, examples
-
-
-def _renumbered(codes: Ints, count: int) -> tuple[Ints, int]:
-    if count > _CODES_PER_ROW * len(codes):
-        used, numbers = np.unique(codes, return_inverse=True)
-        return numbers, len(used)
-    is_used = np.zeros(count, dtype=bool)
-    is_used[codes] = True
-    return (np.cumsum(is_used) - 1)[codes], int(is_used.sum())
+        ordered = column[order]
+        is_first[1:] |= (ordered[:-1] != ordered[1:]) & ~np.isnan(ordered[:-1])  # NaNs come last
+    numbers = np.empty(size, dtype=np.intp)
+    numbers[order] = np.cumsum(is_first) - 1
+    return numbers, order[is_first]
 
 
 def rows_of(table: Table, rows: Ints, names: Sequence[str] | None = None) -> Table:
@@ -78,6 +60,11 @@ def rows_by_node(tree: Tree, table: Table, rows: Ints) -> Iterator[tuple[Path, T
             waiting.append(((*path, False), node.below, rows[~holds]))
 
 
+def rows_by_leaf(tree: Tree, table: Table, rows: Ints) -> list[tuple[Path, Leaf, Ints]]:
+    nodes = rows_by_node(tree, table, rows)
+    return [(path, node, inside) for path, node, inside in nodes if isinstance(node, Leaf)]
+
+
 class Cells:
     """The cells of the states whose features are in ``table``.
 
@@ -92,11 +79,9 @@ class Cells:
         self.of_state, examples = grouped(list(columns.values()), n_states)
         self.table, self.count = rows_of(columns, examples), len(examples)
 
-    def leaves(self, tree: Tree) -> Iterator[tuple[Leaf, Ints]]:
-        """Yield each leaf with its cells."""
-        for _, node, rows in rows_by_node(tree, self.table, np.arange(self.count)):
-            if isinstance(node, Leaf):
-                yield node, rows
+    def leaves(self, tree: Tree) -> list[tuple[Path, Leaf, Ints]]:
+        """Return each leaf with its path and its cells."""
+        return rows_by_leaf(tree, self.table, np.arange(self.count))
 
     def states_in(self, cells: Ints) -> Flags:
         is_inside = np.zeros(self.count, dtype=bool)

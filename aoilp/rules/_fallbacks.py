@@ -37,9 +37,8 @@ class Inputs:
             return self._features.of(state)
         mdp = self._mdp
         if state not in mdp.states:
-            raise InvalidInput(
-                f"{state!r} is not a state of this MDP; pass one like {mdp.states[0]!r}"
-            )
+            example = mdp.states[0]
+            raise InvalidInput(f"{state!r} is not a state of this MDP; pass one like {example!r}")
         allowed = mdp.pair_action[layout_of(mdp).pairs_of(mdp.states.index(state))].tolist()
         flags = {name: action in allowed for name, action in self.flags.items()}
         return {**self._features.of(state), **flags}
@@ -62,7 +61,7 @@ def fallbacks_of(space: RuleSpace, tree: Tree) -> tuple[list[Fallback], Inputs]:
 def _changes(space: RuleSpace, tree: Tree) -> list[tuple[int, int]]:
     """Return a list of (action, replacement). Applied in order, it gives each state's fallback."""
     pair_action, refused, needed = space.problem.mdp.pair_action, set(), set()
-    for leaf, cells in space.cells.leaves(tree):
+    for _, leaf, cells in space.cells.leaves(tree):
         is_inside = space.cells.states_in(cells)
         for named, _ in leaf.distribution:
             action, taken = int(space.actions[named]), pair_action[space.pairs[named, is_inside]]
@@ -89,13 +88,13 @@ def _described(space: RuleSpace, action: int) -> tuple[Case, ...] | None:
     for _ in range(_MOST_ROUNDS):
         rows = np.union1d(rows, rng.choice(wrong, min(len(wrong), _ROWS_ADDED), replace=False))
         errors = np.column_stack([is_forbidden[rows], ~is_forbidden[rows]]).astype(np.float64)
-        table = Regrets(
-            rows_of(cells.table, rows), space.quantities, (_ALLOWED, _FORBIDDEN), errors
-        )
+        features = rows_of(cells.table, rows)
+        table = Regrets(features, space.quantities, (_ALLOWED, _FORBIDDEN), errors)
         fitted = table.best_trees(table.rows, _MOST_LEAVES)[-1]
         if fitted.regret:
             return None
-        mistakes = [c[is_forbidden[c] != (v == _FORBIDDEN)] for v, c in cells.leaves(fitted.tree)]
+        leaves = cells.leaves(fitted.tree)
+        mistakes = [own[is_forbidden[own] != (leaf == _FORBIDDEN)] for _, leaf, own in leaves]
         if not len(wrong := np.concatenate(mistakes)):
             return _cases(space, fitted.tree, is_forbidden)
     return None

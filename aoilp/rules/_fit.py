@@ -42,9 +42,7 @@ class Regrets:
         self.table, self.labels, self.regrets = table, labels, regrets
         self.rows: Ints = np.arange(len(regrets))
         self._quantities = quantities
-        self._penalties = np.array(
-            [1 if q.other is None else _TWO_FEATURE_PENALTY for q in quantities]
-        )
+        self._penalties = np.array([_penalty(quantity) for quantity in quantities])
         self._values: list[Floats] = []
         # NumPy sorts small integer types by radix sort, which is several times as fast.
         self._ranks = np.empty((len(quantities), len(regrets)), np.min_scalar_type(len(regrets)))
@@ -157,6 +155,10 @@ def _roundest_between(low: float, high: float) -> float:
     return next(clear, min(high, largest))
 
 
+def _penalty(quantity: Quantity) -> float:
+    return 1 if quantity.other is None else _TWO_FEATURE_PENALTY
+
+
 def _sums_before(ordered: Floats) -> Floats:
     return np.cumsum(ordered[..., :-1], axis=-1)
 
@@ -174,7 +176,6 @@ def _merge(
     leaves: int,
 ) -> None:
     """Improve ``best`` by the trees that join one from ``below`` with one from ``above``."""
-    penalty = 1 if condition.quantity.other is None else _TWO_FEATURE_PENALTY
     for size in range(2, min(leaves, len(below) + len(above)) + 1):
         if size > len(best):
             best.append(best[-1])
@@ -184,6 +185,6 @@ def _merge(
                 regret, count = total, left
         if best[size - 2].regret <= best[size - 1].regret:
             best[size - 1] = best[size - 2]
-        if regret * penalty < best[size - 1].regret * (1 - SUM_ROUNDING):
+        if regret * _penalty(condition.quantity) < best[size - 1].regret * (1 - SUM_ROUNDING):
             tree = Split(condition, below[count - 1].tree, above[size - count - 1].tree)
             best[size - 1] = FittedTree(regret, tree)

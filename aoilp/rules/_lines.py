@@ -68,20 +68,16 @@ class ThresholdLines:
     def optimal_intervals(self, is_optimal: Flags) -> Intervals:
         """Return for each state the thresholds under which it takes only optimal pairs."""
         may_take = is_optimal[self.pairs]
-        may_leave = (
-            layout_of(self.policy.mdp).per_state(is_optimal.astype(np.float64))[self.states]
-            > may_take
-        )
+        n_optimal = layout_of(self.policy.mdp).per_state(is_optimal.astype(np.float64))
+        may_leave = n_optimal[self.states] > may_take
         return Intervals(
             np.where(may_take, -np.inf, self.place + 1), np.where(may_leave, np.inf, self.place)
         )
 
     def intersection(self, intervals: Intervals, is_required: Flags) -> Intervals:
         """Return for each line the thresholds that are acceptable to all its required states."""
-        low, high = (
-            np.zeros(len(self.examples)),
-            np.full(len(self.examples), len(self.values) * 1.0),
-        )
+        low = np.zeros(len(self.examples))
+        high = np.full(len(self.examples), float(len(self.values)))
         np.maximum.at(low, self.line[is_required], intervals.low[is_required])
         np.minimum.at(high, self.line[is_required], intervals.high[is_required])
         return Intervals(low, high)
@@ -93,11 +89,8 @@ class ThresholdLines:
         if not len(late):
             return None
         second = late[weights[self.states[late]].argmax()]
-        early = (
-            is_required
-            & (self.line == self.line[second])
-            & (intervals.high < intervals.low[second])
-        )
+        is_on_line = is_required & (self.line == self.line[second])
+        early = is_on_line & (intervals.high < intervals.low[second])
         first = np.flatnonzero(early)[weights[self.states[early]].argmax()]
         return self.states[[first, second]]
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from aoilp._runtime.arrays import Floats, Ints
-from aoilp.rules._cells import rows_by_node, rows_of
+from aoilp.rules._cells import rows_by_leaf, rows_by_node, rows_of
 from aoilp.rules._fit import Regrets, condition_between
 from aoilp.rules._regrets import probability_matrix
 from aoilp.rules._tree import Leaf, Path, Split, Tree, leaves_of, with_subtree
@@ -47,7 +47,7 @@ def neighbours(tree: Tree, regrets: Regrets, leaves: int) -> Iterator[Tree]:
             if not np.array_equal(now, after) or changes is not same_size:
                 changes.append(_Change(float((now - after).sum()), path, branch))
 
-    moves = [[change] for change in same_size + grown * (spare > 0)]
+    moves = [[change] for change in (same_size + grown if spare > 0 else same_size)]
     moves += [
         [growth, cut]
         for growth in _best(grown)
@@ -64,11 +64,9 @@ def neighbours(tree: Tree, regrets: Regrets, leaves: int) -> Iterator[Tree]:
 def row_regrets(tree: Tree, regrets: Regrets, rows: Ints) -> Floats:
     """Return the regret of the tree's leaf in each of the rows."""
     result = np.empty(len(regrets.rows))
-    for _, node, inside in rows_by_node(tree, regrets.table, rows):
-        if isinstance(node, Leaf):
-            result[inside] = (
-                regrets.regrets[inside] @ probability_matrix([node], len(regrets.labels))[0]
-            )
+    for _, leaf, inside in rows_by_leaf(tree, regrets.table, rows):
+        (probabilities,) = probability_matrix([leaf], len(regrets.labels))
+        result[inside] = regrets.regrets[inside] @ probabilities
     return result[rows]
 
 

@@ -15,11 +15,11 @@ from scipy import sparse
 from aoilp._runtime.arrays import Floats, Ints
 from aoilp._runtime.tolerances import MARGIN, NUDGE, PROBABILITY_NOISE, STEPS_SETTLED
 from aoilp.lp import LinearProgram, LPResult, LPStatus, solve_with_highs
-from aoilp.rules._cells import rows_by_node
+from aoilp.rules._cells import rows_by_leaf
 from aoilp.rules._fit import Regrets
 from aoilp.rules._regrets import leaf_of, probability_matrix
 from aoilp.rules._space import EvaluatedTree, RuleSpace
-from aoilp.rules._tree import Leaf, Tree, leaves_of, with_subtree
+from aoilp.rules._tree import Tree, leaves_of, with_subtree
 
 _MOST_STEPS = 16
 # Each slope costs an evaluation, so only this many new pairs of a leaf and an action are tried.
@@ -59,17 +59,10 @@ def randomized(
     model, is_remeasured = _LinearModel(space, evaluated, regrets), False
     for _ in range(_MOST_STEPS):
         probabilities, prices, is_feasible = model.optimum()
-        if (
-            rival
-            and model.evaluated is not evaluated
-            and model.would_lose(probabilities, is_feasible, rival)
-        ):
+        has_moved = model.evaluated is not evaluated
+        if has_moved and rival and model.would_lose(probabilities, is_feasible, rival):
             break
-        if (
-            model.has_converged(probabilities)
-            and model.evaluated is not evaluated
-            and not is_remeasured
-        ):
+        if has_moved and model.has_converged(probabilities) and not is_remeasured:
             # Broyden's update gives secant slopes, but the prices need derivatives.
             model.remeasure()
             (probabilities, prices, is_feasible), is_remeasured = model.optimum(), True
@@ -139,11 +132,8 @@ class _LinearModel:
         if result.status is not LPStatus.OPTIMAL:
             return self.probabilities, np.zeros(count), False
         probabilities = result.variables[:size] / _LP_SCALE
-        return (
-            probabilities * (probabilities > PROBABILITY_NOISE),
-            -unit * result.duals[-count:],
-            is_feasible,
-        )
+        probabilities *= probabilities > PROBABILITY_NOISE
+        return probabilities, -unit * result.duals[-count:], is_feasible
 
     def would_lose(self, probabilities: Floats, is_feasible: bool, rival: EvaluatedTree) -> bool:
         """Tell whether the result would lose to a rival, even if the step gained twice as much."""
@@ -208,10 +198,8 @@ def _variables(tree: Tree, matrix: Floats, regrets: Regrets) -> tuple[Ints, ...]
 
     They are the actions in use, and the unused ones whose regret is least in comparison.
     """
-    nodes = rows_by_node(tree, regrets.table, regrets.rows)
-    totals = np.array(
-        [regrets.regrets[rows].sum(axis=0) for _, node, rows in nodes if isinstance(node, Leaf)]
-    )
+    leaves = rows_by_leaf(tree, regrets.table, regrets.rows)
+    totals = np.array([regrets.regrets[rows].sum(axis=0) for _, _, rows in leaves])
     now = (totals * matrix).sum(axis=1, keepdims=True)
     with np.errstate(invalid="ignore"):
         distance = np.where(matrix > 0, np.inf, np.nan_to_num(totals / (totals + now), nan=1.0))

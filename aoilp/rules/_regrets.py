@@ -49,10 +49,8 @@ def regrets_of(
         is_mixed = ((probabilities > 0) & (probabilities < 1)).any(axis=0)
         labels += _mixtures(pairs[:, is_mixed], probabilities[:, is_mixed])[: len(space.units)]
         matrix = probability_matrix(labels, len(pairs))
-        agreement = np.array(
-            [np.minimum(row[:, None], probabilities).sum(axis=0) for row in matrix]
-        )
-        deviation = np.maximum(1 - agreement, 0)
+        agreement = [np.minimum(row[:, None], probabilities).sum(axis=0) for row in matrix]
+        deviation = np.maximum(1 - np.array(agreement), 0)
         losses = matrix @ losses + deviation_penalty * (weights + is_mixed) * deviation
 
     cells, where = np.unique(space.cells.of_state[states], return_inverse=True)

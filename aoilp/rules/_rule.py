@@ -11,8 +11,7 @@ from aoilp._runtime.text import counted
 from aoilp.io import PathLike, ending, writing_text
 from aoilp.mdp import MDP, display_name
 from aoilp.rules._identifiers import printable
-from aoilp.rules._listing import INDENT, FlagNames, Language
-from aoilp.rules._source import Program, c_header, python_module
+from aoilp.rules._source import INDENT, FlagNames, Language, Program, c_header, python_module
 from aoilp.rules._tree import Fallback, Split, Tree, actions_of, leaf_for, leaves_of, nodes_of
 
 ENDINGS = (".h", ".py")

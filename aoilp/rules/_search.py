@@ -132,9 +132,8 @@ class TreeSearch:
     def _renew_effort(self) -> None:
         problem = self.space.problem
         effort = _EFFORT + _EFFORT_PER_STATE * problem.mdp.n_states
-        self._work_limit = self.space.work + effort * (
-            _EFFORT_UNDER_CONSTRAINTS if problem.constraints else 1
-        )
+        factor = _EFFORT_UNDER_CONSTRAINTS if problem.constraints else 1
+        self._work_limit = self.space.work + effort * factor
 
     def _grow(self, leaves: int) -> None:
         self._renew_effort()
@@ -157,11 +156,8 @@ class TreeSearch:
             self._improve(self._starts.pop(0), leaves)
 
     def _branch_and_bound(self, leaves: int, work: float) -> None:
-        if (
-            self._exact_search
-            and self.proven_leaves == leaves - 1
-            and self._exact_search.search(leaves, work)
-        ):
+        exact = self._exact_search
+        if exact and self.proven_leaves == leaves - 1 and exact.search(leaves, work):
             self.proven_leaves = leaves
 
     def _loss_to_beat(self) -> float:
@@ -231,21 +227,16 @@ class TreeSearch:
         the constraints.
         """
         problem, tree = self.space.problem, current.evaluated
-        is_affordable = np.isfinite(tree.cost) and (
-            problem.mdp.n_states <= _EFFORT or tree.violation
-        )
+        n_states = problem.mdp.n_states
+        is_affordable = np.isfinite(tree.cost) and (n_states <= _EFFORT or tree.violation)
         # Under constraints, a small tree's multipliers can be far from those of the optimum.
-        if (
-            problem.constraints
-            and is_affordable
-            and (own := self._own_advantages(current)) is not None
-        ):
+        is_wanted = is_affordable and problem.constraints
+        if is_wanted and (own := self._own_advantages(current)) is not None:
             yield regrets_of(self.space, tree.occupation, own)
             return
         occupation = Occupation.mixed([(0.5, self.optimal), (0.5, tree.occupation)])
         yield regrets_of(self.space, occupation, self.advantages)
-        is_small = problem.mdp.n_states <= _MOST_STATES_TO_BOUND
-        is_wanted = is_small and is_affordable and self._is_far(current)
+        is_wanted = is_affordable and n_states <= _MOST_STATES_TO_BOUND and self._is_far(current)
         if is_wanted and (own := self._own_advantages(current)) is not None:
             yield regrets_of(self.space, tree.occupation, own)
 
@@ -274,11 +265,9 @@ class TreeSearch:
             return None
         rival = rival or self.best
         found = randomized(self.space, evaluated, regrets, rival.evaluated if rival else None)
-        tidy = replace(
-            found.evaluated, tree=self.space.cells.without_redundant_splits(found.evaluated.tree)
-        )
-        found = replace(found, evaluated=tidy)
-        if self.best is None or _is_better(tidy, self.best.evaluated):
+        tidy = self.space.cells.without_redundant_splits(found.evaluated.tree)
+        found = PricedTree(replace(found.evaluated, tree=tidy), found.prices)
+        if self.best is None or _is_better(found.evaluated, self.best.evaluated):
             self.best = found
         return found
 

@@ -1,22 +1,119 @@
-"""A rule as source code: a C99 header, or a Python module. Neither has any dependency."""
+"""A rule as nested conditions: in plain text, or in a C99 header or Python module of its own."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 from textwrap import wrap
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from aoilp.mdp import display_name, label
-from aoilp.rules._identifiers import RESERVED, ascii_part, comment_text, distinct, identifier, word
-from aoilp.rules._listing import INDENT, FlagNames, Language, indented
-from aoilp.rules._tree import Fallback, Leaf, Tree, leaves_of
+from aoilp.rules._identifiers import (
+    RESERVED,
+    ascii_part,
+    comment_text,
+    distinct,
+    identifier,
+    printable,
+    word,
+)
+from aoilp.rules._tree import Condition, Fallback, Leaf, Tree, leaves_of
 
 _TITLE = "A decision rule, written by aoilp."
 _UNIFORM = "a fresh random number, at least 0 and below 1"
 _COMMENT_WIDTH, _LONGEST_SUMMARY = 76, 400
+INDENT = "    "
+# The features that are 0 or 1. If one indicates that a field has a certain value, it maps to that
+# field and value.
+FlagNames: TypeAlias = Mapping[str, tuple[str, str] | None]
+
+
+@dataclass(frozen=True)
+class Language:
+    """Writes conditions and statements as plain text. Subclasses override the syntax for code.
+
+    Attributes:
+        features: How each feature is written.
+        actions: How each action is written, by its number.
+    """
+
+    features: Mapping[str, str]
+    actions: Mapping[int, str]
+    flags: FlagNames
+
+    AND, OR, NOT = " and ", " or ", "not "
+    IF, ELSE_IF, ELSE, END = "if {}:", "elif {}:", "else:", ""
+
+    def leaf(self, leaf: Leaf) -> Iterator[str]:
+        if not leaf.is_randomized:
+            yield self.actions[leaf.distribution[0][0]]
+            return
+        *first, last = reversed(leaf.distribution)
+        drawn = ", ".join(f"{self.actions[a]} with probability {p:.6g}" for a, p in first)
+        yield f"{drawn}, else {self.actions[last[0]]}"
+
+    def tree(self, tree: Tree) -> Iterator[str]:
+        """Nest the smaller side of each split, so that n leaves indent at most log2(n) times."""
+        if isinstance(tree, Leaf):
+            yield from self.leaf(tree)
+            return
+        branches = []
+        while not isinstance(tree, Leaf):
+            holds = len(leaves_of(tree.above)) < len(leaves_of(tree.below))
+            nested, rest = (tree.above, tree.below) if holds else (tree.below, tree.above)
+            branches.append((self.condition(tree.condition, holds), list(self.tree(nested))))
+            tree = rest
+        yield from self.choice(branches, list(self.leaf(tree)))
+
+    def choice(
+        self, branches: Sequence[tuple[str, Sequence[str]]], otherwise: Sequence[str] = ()
+    ) -> Iterator[str]:
+        for number, (condition, body) in enumerate(branches):
+            yield (self.ELSE_IF if number else self.IF).format(condition)
+            yield from indented(body)
+        if otherwise:
+            yield self.ELSE
+            yield from indented(otherwise)
+        if self.END:
+            yield self.END
+
+    def condition(self, condition: Condition, holds: bool) -> str:
+        quantity, threshold = condition.quantity, condition.threshold
+        relation = ">=" if holds else "<"
+        if quantity.other is None and quantity.feature in self.flags:
+            return self.flag(quantity.feature, holds)
+        if quantity.other is None:
+            return f"{self.features[quantity.feature]} {relation} {threshold!r}"
+        left = self._multiple(quantity.weight, quantity.feature)
+        right = self._multiple(abs(quantity.other_weight), quantity.other)
+        if quantity.other_weight < 0:
+            return f"{left} + {right} {relation} {threshold!r}"
+        if threshold == 1:  # both sides are integers
+            return f"{left} {'>' if holds else '<='} {right}"
+        offset = f" {'+' if threshold > 0 else '-'} {abs(threshold)!r}" if threshold else ""
+        return f"{left} {relation} {right}{offset}"
+
+    def flag(self, feature: str, holds: bool) -> str:
+        if category := self.flags[feature]:
+            return printable(f"{category[0]} {'==' if holds else '!='} {category[1]}")
+        return self.features[feature] if holds else self.NOT + self.features[feature]
+
+    def cases(self, fallback: Fallback) -> str:
+        """Return the condition under which a fallback applies."""
+        texts = []
+        for case in fallback.cases:
+            text = self.AND.join(self.condition(condition, holds) for condition, holds in case)
+            texts.append(f"({text})" if len(case) > 1 and len(fallback.cases) > 1 else text)
+        return self.OR.join(texts)
+
+    def _multiple(self, weight: int, feature: str) -> str:
+        return self.features[feature] if weight == 1 else f"{weight} * {self.features[feature]}"
+
+
+def indented(lines: Sequence[str]) -> list[str]:
+    return [INDENT + line for line in lines]
 
 
 @dataclass(frozen=True)
@@ -49,7 +146,8 @@ def c_header(program: Program, name: str) -> str:
     # Names in capitals may be macros of the file that includes this one.
     names = _parameters(program, lower=True)
     parameters = [f"{'long' if program.is_integer[f] else 'double'} {n}" for f, n in names.items()]
-    parameters += ["double uniform"] * program.is_randomized
+    parameters += ["double uniform"] if program.is_randomized else []
+    body = _C(names, constants, dict.fromkeys(program.flags)).body(program)
     members = [
         f"{constants[number]} = {number}, /* {comment_text(display_name(action))} */"
         for number, action in program.actions.items()
@@ -67,9 +165,7 @@ def c_header(program: Program, name: str) -> str:
         "",
         f"static inline int {function}({', '.join(parameters) or 'void'})",
         "{",
-        *indented(
-            ["int action;", *_C(names, constants, dict.fromkeys(program.flags)).body(program)]
-        ),
+        *indented(["int action;", *body]),
         "}",
         "",
         "#endif",
@@ -86,7 +182,7 @@ def python_module(program: Program) -> str:
         for number, action in program.actions.items()
         if display_name(action) != label(action)
     ]
-    parameters = [*names.values(), *["uniform"] * program.is_randomized]
+    parameters = [*names.values(), *(["uniform"] if program.is_randomized else [])]
     lines = [
         # A comment in the first two lines could declare an encoding.
         f'"""{_TITLE}"""',
@@ -164,5 +260,5 @@ def _literal(value: Any) -> str | None:
     if isinstance(value, tuple):
         parts = [text for part in value if (text := _literal(part))]
         is_plain = len(parts) == len(value)
-        return f"({', '.join(parts)}{',' * (len(parts) == 1)})" if is_plain else None
+        return f"({', '.join(parts)}{',' if len(parts) == 1 else ''})" if is_plain else None
     return _literal(value.item()) if isinstance(value, np.integer | np.float32 | np.bool_) else None

@@ -1,24 +1,26 @@
 """The search space of trees for one problem: each tree's policy, and its exact evaluation.
 
-Each leaf names an action. A state that does not allow the named action takes a fallback: of its own
-actions, the one that is allowed in the most states. So every tree defines a policy.
+Each condition tests a feature, or the sum, difference or weighted difference of two. Each leaf
+names an action. A state that does not allow the named action takes a fallback: of its own actions,
+the one that is allowed in the most states. So every tree defines a policy.
 """
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import combinations, islice
 
 import numpy as np
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats, Ints
+from aoilp._runtime.failures import suppress_solver_failure
 from aoilp.chains import Occupation
-from aoilp.errors import SolverFailed, TimeLimitReached
 from aoilp.lp import Problem
 from aoilp.mdp import Policy, deterministic_policy, features_of, unchecked_policy
-from aoilp.rules._cells import Cells
-from aoilp.rules._quantities import quantities_of
-from aoilp.rules._tree import Leaf, Tree, leaves_of, nodes_of, with_subtree
+from aoilp.rules._cells import Cells, Table, is_integer
+from aoilp.rules._tree import Leaf, Quantity, Tree, nodes_of, with_subtree
 from aoilp.solvers import best_pairs
 
 # If the MDP has many actions, leaves may name only those that the optimal policy uses most. Their
@@ -27,6 +29,12 @@ _STATE_ACTIONS, _LEAST_ACTIONS, _MOST_ACTIONS = 300_000, 32, 256
 # The model of an evaluation's work, in states reached. This many of the MDP's states cost as much
 # as one state that the policy reaches, and each call has this fixed overhead.
 _STATES_PER_REACHED, _WORK_OF_A_CALL = 64, 12_000
+# The weights of a weighted difference, simplest first. They give the slope of a switching line.
+_SLOPES = ((1, 2), (2, 1), (2, 3), (3, 2), (1, 3), (3, 1))
+_MOST_COMBINED = 48
+# The least range of a feature that is combined with another, and of one that also gets a weight. A
+# feature with a narrower range is just as easily split on its own.
+_LEAST_RANGE, _LEAST_RANGE_FOR_SLOPE = 2, 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,20 +73,16 @@ class RuleSpace:
         self.problem, mdp = problem, problem.mdp
         self.cells = Cells(features_of(mdp).table(), mdp.n_states)
         self.quantities = quantities_of(self.cells.table)
-        self.units = np.array(
-            [
-                abs(constraint.level) or problem.least_amount(constraint.metric)
-                for constraint in problem.constraints
-            ]
-        )
+        units = [abs(c.level) or problem.least_amount(c.metric) for c in problem.constraints]
+        self.units = np.array(units)
         self.work = 0
 
         states_allowing = np.bincount(mdp.pair_action, minlength=len(mdp.actions))
         self.preference: Ints = np.argsort(-states_allowing, kind="stable")
         ranks = np.argsort(self.preference).astype(np.float64)
-        self.fallback_pairs: Ints = best_pairs(mdp, ranks[mdp.pair_action])
+        fallback_pairs = best_pairs(mdp, ranks[mdp.pair_action])
         self.actions = self._nameable_actions(optimal)
-        self.pairs = np.tile(self.fallback_pairs.astype(np.int32), (len(self.actions), 1))
+        self.pairs = np.tile(fallback_pairs.astype(np.int32), (len(self.actions), 1))
         for row, action in zip(self.pairs, self.actions, strict=True):
             pairs = np.flatnonzero(mdp.pair_action == action)
             row[mdp.pair_state[pairs]] = pairs
@@ -87,7 +91,7 @@ class RuleSpace:
         """Return the tree's policy; if it is deterministic, as the pair chosen in each state."""
         cells, mdp = self.cells, self.problem.mdp
         named_actions, randomized = np.empty(cells.count, dtype=np.uint8), []
-        for leaf, rows in cells.leaves(tree):
+        for _, leaf, rows in cells.leaves(tree):
             named_actions[rows] = leaf.distribution[0][0]
             if leaf.is_randomized:
                 randomized.append((leaf, rows))
@@ -118,7 +122,8 @@ class RuleSpace:
         mdp, policy = self.problem.mdp, self.policy_of(evaluated.tree)
         policy = policy if isinstance(policy, Policy) else deterministic_policy(mdp, policy)
         states = np.unique(mdp.pair_state[evaluated.occupation.pairs])
-        states = states[self.cells.states_in([*self.cells.leaves(evaluated.tree)][leaf][1])[states]]
+        _, _, cells = self.cells.leaves(evaluated.tree)[leaf]
+        states = states[self.cells.states_in(cells)[states]]
         probabilities = policy.probabilities.copy()
         probabilities[self.pairs[instead_of, states]] -= amount
         probabilities[self.pairs[named, states]] += amount
@@ -129,9 +134,7 @@ class RuleSpace:
         pairs, weights = found.occupation.pairs, found.occupation.weights
         cells = self.cells.of_state[self.problem.mdp.pair_state[pairs]]
         time, nodes = np.bincount(cells, weights, self.cells.count), dict(nodes_of(found.tree))
-        for path, (_, own) in zip(
-            leaves_of(found.tree), self.cells.leaves(found.tree), strict=True
-        ):
+        for path, _, own in self.cells.leaves(found.tree):
             if path and time[own].sum() < share * weights.sum():
                 sibling = nodes[(*path[:-1], not path[-1])]
                 smaller = with_subtree(found.tree, path[:-1], sibling)
@@ -140,7 +143,7 @@ class RuleSpace:
     def naming_actions_taken(self, tree: Tree) -> Tree:
         """Return an equivalent tree. A leaf that always falls back on one action now names it."""
         pair_action, actions = self.problem.mdp.pair_action, self.actions.tolist()
-        for path, (leaf, cells) in zip(leaves_of(tree), self.cells.leaves(tree), strict=True):
+        for path, leaf, cells in self.cells.leaves(tree):
             is_inside, probabilities = self.cells.states_in(cells), dict[int, float]()
             for named, probability in leaf.distribution:
                 taken = pair_action[self.pairs[named, is_inside]]
@@ -154,11 +157,10 @@ class RuleSpace:
         problem = self.problem
         watch.checkpoint()
         self.work += problem.mdp.n_states // _STATES_PER_REACHED + _WORK_OF_A_CALL
-        try:
+        occupation = None
+        with suppress_solver_failure():
             occupation = problem.occupation(policy)
-        except TimeLimitReached:
-            raise
-        except SolverFailed:
+        if occupation is None:
             # A poor tree can give a chain that double precision cannot solve. Skip that tree.
             return self._failed(tree, Occupation(np.empty(0, dtype=np.int32), np.empty(0)))
         self.work += len(occupation.pairs)
@@ -188,3 +190,40 @@ class RuleSpace:
         self.has_all_actions = len(actions) <= most
         kept = np.sort(actions[np.argsort(-use[actions], kind="stable")[:most]])
         return kept if len(kept) else self.preference[:1]
+
+
+def quantities_of(table: Table) -> list[Quantity]:
+    """Return the quantities, simplest first.
+
+    Only integer features are combined, so that a combination has no rounding error.
+    """
+    ranges = {
+        name: range(int(column.min()), int(column.max()))
+        for name, column in table.items()
+        if is_integer(column) and column.max() - column.min() >= _LEAST_RANGE
+    }
+
+    def are_alike(first: str, second: str) -> bool:
+        is_wide = min(len(ranges[first]), len(ranges[second])) >= _LEAST_RANGE_FOR_SLOPE
+        return is_wide and (ranges[first] == ranges[second] or bool(_words(first) & _words(second)))
+
+    def overtake_each_other(first: str, second: str) -> bool:
+        """Tell whether each feature sometimes exceeds the other, as two sources' ages do.
+
+        Only such pairs get weights. Where one always leads, their plain difference is what matters.
+        """
+        return bool((table[first] < table[second]).any() and (table[first] > table[second]).any())
+
+    alike = list(islice((p for p in combinations(ranges, 2) if are_alike(*p)), _MOST_COMBINED))
+    overtaking = [pair for pair in alike if overtake_each_other(*pair)]
+    pairs = list(islice(combinations(ranges, 2), _MOST_COMBINED))
+    combined = [
+        *(Quantity(*pair) for pair in alike),
+        *(Quantity(*pair, *slope) for slope in _SLOPES for pair in overtaking),
+        *(Quantity(*pair, 1, sign) for pair in pairs for sign in (1, -1)),
+    ]
+    return [*map(Quantity, table), *list(dict.fromkeys(combined))[:_MOST_COMBINED]]
+
+
+def _words(name: str) -> set[str]:
+    return set(re.findall(r"[^\W\d_]+", name.casefold()))

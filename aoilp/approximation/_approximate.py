@@ -13,13 +13,17 @@ from typing import Any
 from aoilp._runtime import checks, threads, watch
 from aoilp._runtime.tolerances import CAP_MATTERS, DEFAULT_PRECISION
 from aoilp.approximation._bound import FeasiblePoint, best_point, feasible_point, first_reach
-from aoilp.approximation._controls import Controls
-from aoilp.approximation._estimate import PilotRun, Replications
+from aoilp.approximation._estimate import Controls, PilotRun, Replications
 from aoilp.approximation._result import Approximation
-from aoilp.approximation._rule import ThresholdRule
 from aoilp.approximation._scopes import coarse_scope, fine_scope
 from aoilp.approximation._small_model import SmallModel
-from aoilp.approximation._thresholds import Thresholds, by_attempts, by_visits, heuristic_values
+from aoilp.approximation._thresholds import (
+    ThresholdRule,
+    Thresholds,
+    by_attempts,
+    by_visits,
+    heuristic_values,
+)
 from aoilp.chains import effective_horizon
 from aoilp.errors import InvalidInput
 from aoilp.mdp import MDP

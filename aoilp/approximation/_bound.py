@@ -74,18 +74,16 @@ def feasible_point(model: SmallModel, reach: int, to_beat: float = -math.inf) ->
         if rate <= to_beat:
             return FeasiblePoint(model, reach, solved, -math.inf)
         negligible = NEGLIGIBLE_BOUND_LOSS * abs(rate)
-        violation = Rebates(model, solved, reach).settle(
-            give_up_above=negligible if done < _MOST_ROUNDS else math.inf
-        )
+        give_up_above = negligible if done < _MOST_ROUNDS else math.inf
+        violation = Rebates(model, solved, reach).settle(give_up_above)
         if math.isfinite(violation):
             break
         share = 1 - min(_MARGIN * 2 ** (done - 1), _MOST_MARGIN)
         violations = Rebates(model, solved, reach, share).violations
         lowering = solved.slack[restarts] + violations
         costs[restarts] -= np.where(violations > negligible / 2, lowering, 0.0)
-    return FeasiblePoint(
-        model, reach, solved, solved.gain - violation - _rounding_allowance(model, solved)
-    )
+    gain = solved.gain - violation - _rounding_allowance(model, solved)
+    return FeasiblePoint(model, reach, solved, gain)
 
 
 def _rounding_allowance(model: SmallModel, solved: Solved) -> float:

@@ -2,17 +2,24 @@
 
 The confidence interval comes from independent replications. The coefficients of the control
 variates are fitted by least squares on a separate pilot run, so they add no bias.
+
+Each control uses the small model's values to estimate how much a slot's random outcome adds to all
+later cost. It is a function of the queue at the start of the slot, times the outcome's deviation
+from its mean. So it has mean 0 even where the small model is wrong, and subtracting any multiple of
+it leaves the estimate unbiased. Each is scaled so that its best coefficient is at most about 1.
 """
 
 from collections.abc import Mapping
+from itertools import product
 
 import numpy as np
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats, largest
-from aoilp.approximation._controls import Controls
+from aoilp._runtime.tolerances import FREQUENT_RESTARTS
+from aoilp.approximation._small_model import SmallModel, Solved
 from aoilp.approximation._thresholds import Thresholds
-from aoilp.shared_queue import SharedQueue, ThresholdDevice
+from aoilp.shared_queue import PREEMPT, SharedQueue, Slots, ThresholdDevice
 from aoilp.simulation import BATCHES, Estimate, batch_means
 
 CONFIDENCE = 0.95
@@ -28,6 +35,70 @@ _BEYOND_SEEN = 1.5
 _RESERVE = 1.2
 # Without a maximum, a control that is rarely nonzero in the pilot run could get a huge coefficient.
 _MOST_COEFFICIENT = 1.5
+
+
+class Controls:
+    """Control variates from a coarse model, whose states are (packets, failures, newest age)."""
+
+    def __init__(self, model: SmallModel, solved: Solved) -> None:
+        self._model = model
+        queue, scope, states = model.queue, model.scope, model.states
+        shape = (scope.packets + 1, scope.attempts, scope.age + 1)
+        self._values = np.zeros(shape)
+        self._values[states[:3]] = solved.relative - solved.relative[0]
+
+        # The slot's cost and the next value, by state, action, success and arrival.
+        ahead = np.zeros((*shape, 2, 2, 2))
+        for move, rows in model.dynamics.moves(states):
+            if move.action == PREEMPT or move.is_longer:
+                continue
+            before = states.take(rows)
+            for succeeds, arrives in product((False, True), repeat=2):
+                after, bands = model.dynamics.slot(before, move, succeeds, arrives)
+                total = after.layers + sum(model.charge(band, scope.age) for band in bands)
+                total += model.discount * self._values[after[:3]]
+                ahead[(*before[:3], move.action, int(succeeds), int(arrives))] = total
+        p_link, p_traffic = ([1 - p, p] for p in (queue.p_success, queue.p_arrival))
+        means = (ahead * np.outer(p_link, p_traffic)).sum(axis=(-2, -1), keepdims=True)
+        self._innovations = (ahead - means).ravel()
+        self._service_time = 1 / max(queue.p_success, 1 / min(queue.max_attempts, scope.age))
+        self._per_risk = queue.expensive_cost / ((1 - queue.p_success) or 1)
+
+    def of(self, slots: Slots, sampling: Floats) -> list[Floats]:
+        """Return each control's amount in each slot."""
+        model = self._model
+        queue, scope = model.queue, model.scope
+        failures = np.clip(slots.attempt - 1, 0, scope.attempts - 1)
+        state = np.minimum(slots.packets, scope.packets) * scope.attempts + failures
+        state = state * (scope.age + 1) + np.minimum(slots.newest_age, scope.age)
+        outcome = 4 * (sampling > 0) + 2 * slots.succeeds + slots.arrives
+        controls = [self._innovations[8 * state + outcome]]
+
+        # The layers that the small model forgets. A failure adds a service time to each, and a
+        # drop adds the wait for the next update, which is about as long as the wait for this one.
+        deviation, layers = queue.p_success - slots.succeeds, slots.age - slots.newest_age
+        is_last = slots.attempt == min(queue.max_attempts, scope.attempts + 1)
+        at_stake = (slots.age - slots.oldest_age) * (is_last & (slots.first_place == 1))
+        controls.append(deviation * (layers * ~is_last) * self._service_time)
+        controls.append(deviation * at_stake * slots.age)
+
+        # The probabilities that the first two updates arrive after the cap.
+        late, cap = model.dynamics.layers.late, min(queue.max_age, 2**62)
+        for place, age in ((slots.first_place, slots.age), (slots.second_place, slots.oldest_age)):
+            left = cap - age
+            is_near = (left > 0) & (left < self._service_time * (2 * place + 6))
+            near = np.flatnonzero(is_near & (place > 0))
+            at, left = np.minimum(place[near], scope.packets), left[near]
+            change = np.zeros(len(deviation))
+            change[near] = late(at, failures[near], left) - late(at - 1, 0 * at, left - 1)
+            controls.append(deviation * change * self._per_risk)
+
+        if 1 - model.discount > FREQUENT_RESTARTS:
+            restart = (1 - model.discount) - slots.restarts
+            controls.append(restart * self._values.ravel()[state])
+            controls.append(restart * layers * self._service_time)
+            controls.append(controls[-1] * slots.packets)
+        return controls
 
 
 class PilotRun:
@@ -62,17 +133,10 @@ def _warm_ups(queue: SharedQueue, discount: float, seed: int) -> list[int]:
 
     A random part, uniform over a multiple of the cap, starts a periodic rule at a random phase.
     """
-    longest = (
-        min(_WARM_UP_FACTOR / (1 - discount), _LONGEST_WARM_UP)
-        if discount < 1
-        else _LONGEST_WARM_UP
-    )
-    filling, cap = (
-        int(min(n, longest)) for n in (_WARM_UP_FACTOR * queue.queue_size, queue.max_age)
-    )
-    phases = np.random.default_rng((seed, BATCHES + 1)).integers(
-        cap * (_STEP // cap + 1), size=BATCHES
-    )
+    longest = min(_WARM_UP_FACTOR / (1 - discount) if discount < 1 else np.inf, _LONGEST_WARM_UP)
+    filling = int(min(_WARM_UP_FACTOR * queue.queue_size, longest))
+    cap, random = int(min(queue.max_age, longest)), np.random.default_rng((seed, BATCHES + 1))
+    phases = random.integers(cap * (_STEP // cap + 1), size=BATCHES)
     return (max(filling, _STEP // 2) + phases).tolist()
 
 

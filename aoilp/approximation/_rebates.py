@@ -20,11 +20,10 @@ import math
 import numpy as np
 
 from aoilp._runtime import watch
-from aoilp._runtime.arrays import Floats, Ints
-from aoilp._runtime.compiled import compiled
+from aoilp._runtime.arrays import Floats
 from aoilp._runtime.tolerances import IN_ORDER
 from aoilp.approximation._small_model import SmallModel, Solved
-from aoilp.approximation._summary import SAMPLE
+from aoilp.shared_queue import SAMPLE
 
 # Raising q to make it monotone converges geometrically, so a few passes are enough.
 _MOST_PASSES, _MOST_CAP_PASSES = 8, 60
@@ -90,10 +89,10 @@ class Rebates:
         return self._one_slot_before(self._carried.get(age + 1))
 
     def _one_slot_before(self, carried: Floats | None) -> Floats:
+        """Return in each state the largest  P carried - slack  among its pairs, and at least 0."""
         mdp, needed = self._model.mdp, np.zeros(len(self._charged_age))
-        matrix, carried = mdp.transitions, np.zeros_like(needed) if carried is None else carried
-        rows = (matrix.indptr, matrix.indices, matrix.data)
-        _raise_to_pairs(needed, mdp.pair_state, *rows, self._slack, carried)
+        ahead = 0.0 if carried is None else mdp.transitions @ carried
+        np.maximum.at(needed, mdp.pair_state, ahead - self._slack)
         return needed
 
     def _carry(self, needed: Floats, age: int, share: float = 1.0) -> Floats:
@@ -128,36 +127,11 @@ class Rebates:
         return decrease
 
 
-@compiled
-def _raise_to_pairs(
-    needed: Floats,
-    owners: Ints,
-    first: Ints,
-    reached: Ints,
-    probabilities: Floats,
-    slack: Floats,
-    carried: Floats,
-) -> None:
-    """Raise ``needed`` in each state to the largest  P carried - slack  among its pairs.
-
-    ``owners`` has each pair's state, and ``first``, ``reached`` and ``probabilities`` are P in CSR
-    form. Pairs with an infinite ``slack`` are skipped.
-    """
-    for pair in range(len(owners)):
-        if slack[pair] < np.inf:
-            total = -slack[pair]
-            for entry in range(first[pair], first[pair + 1]):
-                total += probabilities[entry] * carried[reached[entry]]
-            needed[owners[pair]] = max(needed[owners[pair]], total)
-
-
 def _gain_from_preempt(model: SmallModel, solved: Solved, reach: int) -> Floats:
     """Return the most by which each summary's V can violate the constraint of ``preempt``."""
     dynamics = model.dynamics
     outcomes = dynamics.after_preempt(np.arange(model.scope.packets + 1))
-    after = np.sum(
-        [o.probability * solved.relative[model.index(o.state)] for o in outcomes], axis=0
-    )
+    after = np.sum([p * solved.relative[model.index(state)] for p, state, _ in outcomes], axis=0)
     least = np.minimum.accumulate(after[::-1])[::-1][dynamics.fewest_after_preempt(model.states)]
     before = solved.gain + solved.relative + model.most_forgotten(reach)
     return before - model.queue.expensive_cost - model.discount * least

@@ -9,7 +9,7 @@ from aoilp._runtime import memory
 from aoilp._runtime.display import html_table
 from aoilp._runtime.text import criterion_text
 from aoilp.approximation._estimate import CONFIDENCE
-from aoilp.approximation._rule import ThresholdRule
+from aoilp.approximation._thresholds import ThresholdRule
 from aoilp.shared_queue import SharedQueue
 from aoilp.simulation import Estimate
 

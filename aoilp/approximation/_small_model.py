@@ -9,9 +9,9 @@ from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats, Ints
 from aoilp._runtime.tolerances import SMALL_MODEL_GAP
 from aoilp.approximation._layers import Band
-from aoilp.approximation._summary import PREEMPT, Scope, Summary, SummaryDynamics
+from aoilp.approximation._summary import Scope, Summary, SummaryDynamics
 from aoilp.mdp import MDP
-from aoilp.shared_queue import SharedQueue
+from aoilp.shared_queue import PREEMPT, SharedQueue
 from aoilp.solvers import PolicyIteration
 
 RESTART = PREEMPT + 1
@@ -110,18 +110,16 @@ class SmallModel:
         n_states = len(self._keys)
         everywhere: Ints = np.arange(n_states)
         owners, actions = [everywhere], [np.full(n_states, RESTART)]
-        entries: list[tuple[Ints, Ints, Floats]] = [
-            (everywhere, np.zeros_like(everywhere), np.ones(n_states))
-        ]
+        entries: list[tuple[Ints, Ints, Floats]] = []
+        entries.append((everywhere, np.zeros_like(everywhere), np.ones(n_states)))
         bands = []
         for move, rows in self.dynamics.moves(self.states):
             watch.checkpoint()
             pairs = sum(map(len, owners)) + np.arange(len(rows))
             owners.append(rows)
             actions.append(np.full(len(rows), move.action))
-            for probability, state, forgotten in self.dynamics.outcomes(
-                self.states.take(rows), move
-            ):
+            outcomes = self.dynamics.outcomes(self.states.take(rows), move)
+            for probability, state, forgotten in outcomes:
                 probabilities = np.full(len(rows), probability)
                 entries.append((pairs, self.index(state), probabilities))
                 for band in forgotten:
@@ -130,12 +128,10 @@ class SmallModel:
 
         self.pair_action = np.concatenate(actions)
         pairs, reached, probabilities = map(np.concatenate, zip(*entries, strict=True))
-        matrix = sparse.csr_array(
-            (probabilities, (pairs, reached)), (len(self.pair_action), n_states)
-        )
+        shape = len(self.pair_action), n_states
+        matrix = sparse.csr_array((probabilities, (pairs, reached)), shape)
         self._layers_paid = matrix @ self.states.layers.astype(np.float64)
-        self._band_pair, self._band_probability, *parts = map(
-            np.concatenate, zip(*bands, strict=True)
-        )
-        self.forgotten = Band(*parts)
+        columns = [np.concatenate(column) for column in zip(*bands, strict=True)]
+        self._band_pair, self._band_probability = columns[:2]
+        self.forgotten = Band(*columns[2:])
         self.mdp = MDP.from_pairs(np.concatenate(owners), matrix, {"age": self._layers_paid})

@@ -16,9 +16,7 @@ import numpy as np
 
 from aoilp._runtime.arrays import Floats, Ints
 from aoilp.approximation._layers import Band, Layers
-from aoilp.shared_queue import SharedQueue
-
-WAIT, SAMPLE, PREEMPT = range(3)
+from aoilp.shared_queue import PREEMPT, SAMPLE, WAIT, SharedQueue
 
 
 @dataclass(frozen=True)
@@ -117,9 +115,8 @@ class SummaryDynamics:
             return
         for p_link, succeeds in _bernoulli(self.queue.p_success):
             for p_traffic, arrives in _bernoulli(self.queue.p_arrival):
-                yield SummaryTransition(
-                    p_link * p_traffic, *self.slot(states, move, succeeds, arrives)
-                )
+                after, forgotten = self.slot(states, move, succeeds, arrives)
+                yield SummaryTransition(p_link * p_traffic, after, forgotten)
 
     def fewest_after_preempt(self, states: Summary) -> Ints:
         """Return the fewest packets that survive ``preempt``, which drops the head and updates.
@@ -138,9 +135,8 @@ class SummaryDynamics:
         zero, one = np.zeros_like(packets), np.ones_like(packets)
         for probability, arrives in _bernoulli(self.queue.p_arrival):
             length = np.minimum(packets + arrives, self.scope.packets)
-            yield SummaryTransition(
-                probability, Summary(length, zero, one, zero, one, zero, zero), []
-            )
+            after = Summary(length, zero, one, zero, one, zero, zero)
+            yield SummaryTransition(probability, after, [])
 
     def slot(
         self, states: Summary, move: Move, succeeds: bool, arrives: bool

@@ -1,14 +1,23 @@
-"""Tables of thresholds from small models: with n packets, sample once the newest age is T(n)."""
+"""Tables of thresholds: with n packets, sample once the newest age is T(n).
 
+They are read from small models, and become a `Rule` of the real queue.
+"""
+
+import math
 from collections.abc import Sequence
+from itertools import groupby, pairwise
+from textwrap import wrap
 
 import numpy as np
 
 from aoilp._runtime.arrays import Floats
+from aoilp._runtime.display import html_table
 from aoilp._runtime.tolerances import ROW_SEEN, SMALL_MODEL_GAP
 from aoilp.approximation._small_model import RESTART, SmallModel, Solved
-from aoilp.approximation._summary import SAMPLE, WAIT, cost_of_drop, p_drop
+from aoilp.approximation._summary import cost_of_drop, p_drop
 from aoilp.chains import occupation_of
+from aoilp.rules import Condition, Fallback, Leaf, Quantity, Rule, Split
+from aoilp.shared_queue import ACTIONS, PREEMPT, SAMPLE, WAIT, SharedQueue
 
 # For each count of packets, the usual threshold and that at the head's last attempt. The last row
 # serves for all longer queues, and an infinite threshold means never.
@@ -19,6 +28,11 @@ _SAME_ROW = 1.11
 _EDGE = 2
 # With rarer drops, a separate threshold for the last attempt gains less than 0.1%.
 _FREQUENT_DROPS = 0.005
+LEGEND = (
+    "Sample, where that is allowed, once newest_age reaches the threshold. It is the age of the "
+    "newest queued update, or else the receiver's."
+)
+_WIDTH, _CELL = 76, 14
 
 
 def heuristic_values(model: SmallModel, cap_share: float) -> Solved:
@@ -58,9 +72,8 @@ def by_visits(model: SmallModel, solved: Solved, elsewhere: Thresholds) -> Thres
     is_known = (from_last_age.max(axis=-1) > 0) & (shares > ROW_SEEN)[:, None]
     # Near the edge of the scope, the policy exploits the lower cost of forgotten updates.
     if not scope.keeps_deadlines:
-        is_known &= (packets + _EDGE < scope.kept_packets)[:, None] & (
-            best + _EDGE < scope.kept_age
-        )
+        is_known &= (packets + _EDGE < scope.kept_packets)[:, None]
+        is_known &= best + _EDGE < scope.kept_age
     others = np.array(elsewhere)[np.minimum(packets, len(elsewhere) - 1), : best.shape[1]]
     return _table(np.where(is_known, best, others), model)
 
@@ -100,3 +113,65 @@ def _table(thresholds: Floats, model: SmallModel) -> Thresholds:
 
 def _are_alike(thresholds: Sequence[float]) -> bool:
     return max(thresholds) <= _SAME_ROW * min(thresholds)
+
+
+class ThresholdRule(Rule):
+    """With n packets queued, sample once ``newest_age`` reaches the threshold for n.
+
+    Attributes:
+        thresholds: Maps a count of packets to its threshold, or to None for never. An entry also
+            holds for greater counts, up to the next entry.
+        last_attempt: The same while the head is at its last attempt. It differs only where drops
+            are frequent.
+    """
+
+    def __init__(self, queue: SharedQueue, table: Thresholds, summary: str) -> None:
+        rows = dict(next(run) for _, run in groupby(enumerate(table), key=lambda row: row[1]))
+        self.thresholds, self.last_attempt = (
+            {n: None if math.isinf(row[column]) else int(row[column]) for n, row in rows.items()}
+            for column in (0, 1)
+        )
+        self._room = queue.queue_size
+        tree = _sample_from(self.thresholds[0])
+        for packets in list(rows)[1:]:
+            row, last = (_sample_from(c[packets]) for c in (self.thresholds, self.last_attempt))
+            if row != last:
+                row = Split(_at_least("attempt", queue.max_attempts), row, last)
+            tree = Split(_at_least("packets", packets), tree, row)
+
+        maxima = {"age": queue.max_age, "packets": queue.queue_size, "updates": queue.max_updates}
+        cases = [((_at_least(name, most), True),) for name, most in maxima.items() if most]
+        fallbacks = [Fallback(SAMPLE, WAIT, tuple(cases)), Fallback(WAIT, PREEMPT, (cases[0],))]
+        is_integer = dict.fromkeys(SharedQueue.features(queue.start), True)
+        super().__init__(
+            tree, ACTIONS, SharedQueue.features, is_integer, fallbacks=fallbacks, summary=summary
+        )
+
+    def __repr__(self) -> str:
+        lines = ["".join(f"  {cell:<{_CELL}}" for cell in row).rstrip() for row in table_of(self)]
+        return "\n".join([*wrap(f"Rule: {LEGEND}", _WIDTH), *lines])
+
+    def _repr_html_(self) -> str:
+        header, *rows = table_of(self)
+        return html_table(LEGEND, rows, header)
+
+
+def table_of(rule: ThresholdRule) -> list[list[str]]:
+    """Return the table as a person reads it, header first."""
+    columns = {"Threshold": rule.thresholds}
+    if rule.last_attempt != rule.thresholds:
+        columns["At the last attempt"] = rule.last_attempt
+    table = [["Packets queued", *columns]]
+    for first, end in pairwise([*rule.thresholds, rule._room]):
+        ages = ("never" if c[first] is None else str(c[first]) for c in columns.values())
+        table.append([f"{first} to {end - 1}" if end > first + 1 else str(first), *ages])
+    return table
+
+
+def _at_least(feature: str, threshold: int) -> Condition:
+    return Condition(Quantity(feature), threshold)
+
+
+def _sample_from(age: int | None) -> Leaf | Split:
+    wait, sample = Leaf.taking(WAIT), Leaf.taking(SAMPLE)
+    return wait if age is None else Split(_at_least("newest_age", age), wait, sample)

@@ -62,22 +62,18 @@ def _excess(run: Experiments, policy: str, p_arrival: float) -> float:
 
 def _on_never_sample(run: Experiments) -> Iterator[Claim]:
     rows = [row for row in run.grid.rows if row["policy"] == "never_sample"]
-    least, most = (
-        min(row["objective"] for row in rows),
-        max(row["objective"] for row in run.grid.rows),
-    )
+    least = min(row["objective"] for row in rows)
+    most = max(row["objective"] for row in run.grid.rows)
     model = SharedQueue()
     formula = model.max_age * (model.max_age + 1) / 2 - 1 + model.expensive_cost
     periods = [row["long_run_cost"] * model.max_age for row in rows]
+    is_worst = most <= least * (1 + CLAIM_TIE)
     yield Claim(
         "Never-sample is the worst policy for every p_arrival and p_success, and one period costs "
         "max_age (max_age + 1) / 2 - 1 + expensive_cost",
-        _verdict(
-            most <= least * (1 + CLAIM_TIE) and all(math.isclose(p, formula) for p in periods)
-        ),
+        _verdict(is_worst and all(math.isclose(period, formula) for period in periods)),
         f"Its least cost on the grid is {least:.6f}, and the greatest cost of any policy is "
-        f"{most:.6f}. "
-        f"A period costs {max(periods):.6g}; the formula gives {formula:g}.",
+        f"{most:.6f}. A period costs {max(periods):.6g}; the formula gives {formula:g}.",
     )
 
 
@@ -97,12 +93,11 @@ def _on_heuristics(run: Experiments) -> Iterator[Claim]:
         f'"Much worse" is taken to mean over {_FAR:.0%}.',
     )
     heavy = [(_cost(run, "max_sampling", p), _cost(run, "zero_wait", p)) for p in (0.6, 0.8)]
+    compared = ", and ".join(f"{eager:.1f} against {waiting:.1f}" for eager, waiting in heavy)
     yield Claim(
         "At p_arrival 0.6 and 0.8, max-sampling beats zero-wait",
         _verdict(all(eager < waiting for eager, waiting in heavy)),
-        "Max-sampling costs "
-        + ", and ".join(f"{eager:.1f} against {waiting:.1f}" for eager, waiting in heavy)
-        + ".",
+        f"Max-sampling costs {compared}.",
     )
 
 
@@ -114,12 +109,11 @@ def _on_saturation(run: Experiments) -> Iterator[Claim]:
         f"The shares run from {min(shares):.6f} to {max(shares):.6f}.",
     )
     never, costs = _cost(run, "never_sample", 1.0), {p: _cost(run, p, 1.0) for p in SAMPLERS}
+    others = ", ".join(f"{policy} {cost:.2f}" for policy, cost in costs.items())
     yield Claim(
         "At p_arrival 1, the three other policies still cost less than never-sample",
         _verdict(max(costs.values()) < never * (1 - CLAIM_TIE)),
-        f"Never-sample costs {never:.2f}. The others cost: "
-        + ", ".join(f"{k} {cost:.2f}" for k, cost in costs.items())
-        + ".",
+        f"Never-sample costs {never:.2f}. The others cost: {others}.",
     )
 
 

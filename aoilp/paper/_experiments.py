@@ -44,7 +44,7 @@ class Experiments:
         return dict(zip(TABLES, sweeps, strict=True))
 
 
-def cell(result: Sweep, policy: str, column: str = "objective", **where: float) -> float:
+def cell(result: Sweep, policy: str, **where: float) -> float:
     wanted = {"policy": policy, **where}.items()
     (row,) = (row for row in result.rows if all(row[name] == value for name, value in wanted))
-    return float(row[column])
+    return float(row["objective"])

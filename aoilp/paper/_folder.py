@@ -59,9 +59,8 @@ def _bars(result: Sweep) -> Axes:
     for shift, value, colour in ((-0.2, before, "0.8"), (0.2, after, "#0072B2")):
         heights = [cell(result, policy, **{axis: value}) for policy in SAMPLERS]
         places = [number + shift for number in range(len(SAMPLERS))]
-        bars = ax.bar(
-            places, heights, 0.4, label=f"{axis} = {value}", edgecolor="black", color=colour
-        )
+        label = f"{axis} = {value}"
+        bars = ax.bar(places, heights, 0.4, label=label, edgecolor="black", color=colour)
         ax.bar_label(bars, fmt="%.0f")
     ax.set_xticks(range(len(SAMPLERS)), SAMPLERS)
     ax.set(xlabel="Policy", ylabel="Discounted sum of cost")

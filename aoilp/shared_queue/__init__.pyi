@@ -1,4 +1,10 @@
-from ._model import SharedQueue as SharedQueue
+from ._model import SharedQueue as SharedQueue, restore_queue as restore_queue
 from ._packets import Slots as Slots, ThresholdDevice as ThresholdDevice
-from ._parameters import ACTIONS as ACTIONS, APP as APP, QueueState as QueueState
-from ._stored import restore_queue as restore_queue
+from ._parameters import (
+    ACTIONS as ACTIONS,
+    APP as APP,
+    PREEMPT as PREEMPT,
+    SAMPLE as SAMPLE,
+    WAIT as WAIT,
+    QueueState as QueueState,
+)

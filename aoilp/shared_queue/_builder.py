@@ -1,6 +1,8 @@
 """Building the shared queue's MDP: find the reachable states by rank, then write their rows."""
 
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -28,7 +30,8 @@ def build(model: QueueParameters, numbering: Numbering, origin: Origin) -> MDP:
         model.p_success,
     )
     parts = _parts(model, tables, rules, _reachable(tables, rules, int(numbering.size)))
-    baselines = dict(zip(BASELINES, (_zero_wait, _max_sampling, _never_sample), strict=True))
+    always, never = partial(_sampling_where, wanted=True), partial(_sampling_where, wanted=False)
+    baselines: dict[str, Any] = dict(zip(BASELINES, (_zero_wait, always, never), strict=True))
     return MDP(replace(parts, baselines=baselines, origin=origin))
 
 
@@ -53,11 +56,8 @@ def _parts(
     n_pairs, n_entries = first_pair[-1], first_entry[-1]
     pair_state, pair_action = np.empty(n_pairs, np.int32), np.empty(n_pairs, np.int8)
     indptr, indices = np.zeros(n_pairs + 1, np.int32), np.empty(n_entries, np.int32)
-    data, amounts, events = (
-        np.empty(n_entries),
-        np.empty((4, n_pairs)),
-        np.empty((3, n_pairs), np.int8),
-    )
+    data = np.empty(n_entries)
+    amounts, events = np.empty((4, n_pairs)), np.empty((3, n_pairs), np.int8)
     out = (pair_state, pair_action, indptr, indices, data, amounts, events)
 
     def fill(begin: int, end: int) -> None:
@@ -100,11 +100,3 @@ def _zero_wait(mdp: MDP) -> Policy:
     # Below the age cap, nothing is sent only when the queue is empty.
     layout = layout_of(mdp)
     return _sampling_where(mdp, layout.metrics["transmissions"][layout.first[:-1]] == 0)
-
-
-def _max_sampling(mdp: MDP) -> Policy:
-    return _sampling_where(mdp, True)
-
-
-def _never_sample(mdp: MDP) -> Policy:
-    return _sampling_where(mdp, False)

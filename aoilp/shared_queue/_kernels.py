@@ -15,14 +15,13 @@ import numpy as np
 from aoilp._runtime.arrays import Floats, Ints
 from aoilp._runtime.compiled import compiled, inlined
 from aoilp.shared_queue._numbering import AFTER_APP, AFTER_UPDATE, LEADING
-from aoilp.shared_queue._parameters import APP
+from aoilp.shared_queue._parameters import APP, PREEMPT, SAMPLE, WAIT
 
 Tables: TypeAlias = tuple[Ints, Ints, Ints, bool, bool]
 Rules: TypeAlias = tuple[int, int, int, int, float, float, float]
 
 _int64: Any = np.int64  # one integer type for all callers means one compilation
 
-WAIT, SAMPLE, PREEMPT = range(3)
 # A visited rank is marked with PAIR_UNIT * (its pairs) + (its transitions).
 PAIR_UNIT = 16
 

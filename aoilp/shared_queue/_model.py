@@ -7,10 +7,10 @@ Generation in a Wireless System with Heterogeneous Traffic". These rules are the
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from aoilp.shared_queue._parameters import (
     APP,
@@ -167,6 +167,15 @@ class SharedQueue(QueueParameters):
     def _sample_if(self, condition: Callable[[QueueState], bool], state: QueueState) -> str:
         allowed = list(self.actions(state))
         return "sample" if "sample" in allowed and condition(state) else allowed[0]
+
+
+def restore_queue(about: Mapping[str, Any], arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the states, order and origin for an MDP's `Parts`, from `QueueStates.stored`."""
+    from aoilp.shared_queue._states import QueueStates
+
+    model = SharedQueue(**about["queue"])
+    states = QueueStates.from_rows(model, arrays["queue_states"])
+    return {"states": states, "order": states.oldest_first(), "origin": queue_origin(model)}
 
 
 def queue_origin(model: SharedQueue) -> Origin:

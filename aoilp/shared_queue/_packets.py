@@ -15,7 +15,7 @@ from aoilp._runtime.arrays import Flags, Floats, Ints
 from aoilp._runtime.compiled import compiled, inlined
 from aoilp.errors import SolverFailed
 from aoilp.mdp import Policy, layout_of
-from aoilp.shared_queue._parameters import ACTIONS, APP, METRICS, QueueParameters
+from aoilp.shared_queue._parameters import APP, METRICS, SAMPLE, QueueParameters
 from aoilp.shared_queue._states import QueueStates
 
 _NO_STAMP = -1  # an application packet
@@ -71,9 +71,8 @@ class _Packets:
         probabilities = (model.p_arrival, model.p_success, p_restart)
         draws = self._random.random((slots, 3))
         events, seen = np.zeros((len(_EVENTS), slots)), np.empty((7, slots), dtype=np.int64)
-        if not _run(
-            maxima, probabilities, keys, table, self._stamps, self._status, draws, events, seen
-        ):
+        policy, carried = (keys, table), (self._stamps, self._status)
+        if not _run(maxima, probabilities, *policy, *carried, draws, events, seen):
             raise SolverFailed("the simulator reached a state that the MDP does not have")
         age, expensive = events[:2]
         amounts = {"cost": np.where(expensive, model.expensive_cost, age)}
@@ -132,7 +131,7 @@ def _table(policy: Policy) -> tuple[Ints, Floats, Ints]:
         part = slice(begin, begin + _STATES_PER_STEP)
         _fingerprints(mdp.states.rows_of(part), keys[part])
     order = keys.argsort()
-    samples = mdp.pair_action == ACTIONS.index("sample")
+    samples = mdp.pair_action == SAMPLE
     layout = layout_of(mdp)
     return keys[order], layout.per_state(policy.probabilities * samples)[order], layout.first[order]
 

@@ -7,6 +7,7 @@ from aoilp._runtime import checks
 
 APP = -1
 ACTIONS = ("wait", "sample", "preempt")
+WAIT, SAMPLE, PREEMPT = range(3)
 BASELINES = ("zero_wait", "max_sampling", "never_sample")
 FEATURES = ("age", "packets", "updates", "newest_age", "attempt")
 METRICS = ("cost", "age", "expensive", "sampling", "transmissions", "app_delivered", "app_lost")

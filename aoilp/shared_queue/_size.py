@@ -29,11 +29,8 @@ def numbering_within(model: QueueParameters, memory_limit: float | str | None) -
         problem = "the model has too many states even to count"
     else:
         need = numbering.size * BYTES_PER_STATE
-        obstacle = (
-            memory.obstacle(memory_limit)
-            if need > room
-            else f"at most {MOST_STATES:,} states can be indexed"
-        )
+        too_many = f"at most {MOST_STATES:,} states can be indexed"
+        obstacle = memory.obstacle(memory_limit) if need > room else too_many
         problem = (
             f"the model has up to {_count(numbering.size)} states and would need about "
             f"{memory.describe(need)}, but {obstacle}"

@@ -148,4 +148,5 @@ def _piece(place: int, value: int) -> str:
     """Return the part of ``str(state)`` for one entry of a state's row."""
     if place < 2:
         return (f"age={value}", f" attempt={value} queue=[")[place]
-    return " " * (place > 2) + ("A" if value == APP else f"U{value}") if value else ""
+    packet = "A" if value == APP else f"U{value}" if value else ""
+    return f" {packet}" if packet and place > 2 else packet

@@ -59,9 +59,8 @@ def _mounts(process: Path, controller: str | None) -> Iterator[tuple[str, Path]]
     """Yield the root group and folder of each mount of ``controller``, or of version 2 if None."""
     for line in _lines(process / "mountinfo"):
         place, _, source = (part.split() for part in line.partition(" - "))
-        if source[0] == ("cgroup" if controller else "cgroup2") and (
-            not controller or controller in source[-1].split(",")
-        ):
+        has_controller = source[0] == "cgroup" and controller in source[-1].split(",")
+        if has_controller if controller else source[0] == "cgroup2":
             yield place[3], Path(place[4])
 
 

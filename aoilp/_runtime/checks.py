@@ -87,11 +87,8 @@ def criterion(discount: object, average: object) -> float:
         return 0.99
     number = _as_float(discount)
     if not 0 <= number < 1:
-        raise _refusal(
-            "discount",
-            "at least 0 and below 1 (for no discounting, use average, horizon or total)",
-            discount,
-        )
+        allowed = "at least 0 and below 1 (for no discounting, use average, horizon or total)"
+        raise _refusal("discount", allowed, discount)
     return number
 
 

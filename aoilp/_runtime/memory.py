@@ -8,13 +8,14 @@ import math
 import re
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 
 import psutil
 
 from aoilp._runtime import cgroups, checks
+from aoilp._runtime.context import setting
 from aoilp.errors import InvalidInput, ModelTooLarge
 
 if sys.platform != "win32":
@@ -48,35 +49,23 @@ def limited(memory_limit: float | str | None, whole_process: bool = False) -> It
     else:
         ceiling = size if memory_limit is None else resident() + size + _LOADING
     inner = _Limit(min(size, outer.size), min(ceiling, outer.ceiling), _peak(), outer.source)
-    with _using(inner if whole_process or memory_limit is not None else outer):
+    with setting(_current, inner if whole_process or memory_limit is not None else outer):
         yield
 
 
-@contextmanager
-def shared(share: float, ceiling: float, source: str) -> Iterator[None]:
+def shared(share: float, ceiling: float, source: str) -> AbstractContextManager[None]:
     """Limit the block to ``share`` bytes, and the process that it shares to ``ceiling``."""
-    with _using(_Limit(share, ceiling, _peak(), source)):
-        yield
+    return setting(_current, _Limit(share, ceiling, _peak(), source))
 
 
-@contextmanager
-def unlimited() -> Iterator[None]:
-    with _using(_Limit()):
-        yield
-
-
-@contextmanager
-def _using(inner: _Limit) -> Iterator[None]:
-    token = _current.set(inner)
-    try:
-        yield
-    finally:
-        _current.reset(token)
+def unlimited() -> AbstractContextManager[None]:
+    return setting(_current, _Limit())
 
 
 def available() -> float:
     """Return the bytes that the work may still take."""
-    return max(min(_left_by_limit(), _left_by_system()), 0.0)
+    free = float(psutil.virtual_memory().available)
+    return max(min(free, _left_by_limit(), _left_by_hard_limits()), 0.0)
 
 
 def room(memory_limit: float | str | None) -> float:
@@ -131,18 +120,13 @@ def _peak() -> float:
     if sys.platform == "win32":
         held = psutil.Process().memory_info()  # psutil 8 renamed the field
         return float(held.peak_rss if hasattr(held, "peak_rss") else held.peak_wset)
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1.0 if sys.platform == "darwin" else 1024.0
-    )
+    unit = 1.0 if sys.platform == "darwin" else 1024.0
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
 def _left_by_limit() -> float:
     current = _current.get()
     return min(current.size, current.ceiling - max(resident(), LIBRARIES))
-
-
-def _left_by_system() -> float:
-    return min(float(psutil.virtual_memory().available), _left_by_hard_limits())
 
 
 def _left_by_hard_limits() -> float:

@@ -5,14 +5,15 @@ after a fork and inside the threads of a Dask worker.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import TypeVar
 
 from aoilp._runtime import cgroups, watch
+from aoilp._runtime.context import setting
 
 Result = TypeVar("Result")
 
@@ -28,14 +29,9 @@ def cores() -> int:
     return math.ceil(min(cpu_count(), cgroups.cpu_quota()))
 
 
-@contextmanager
-def single_threaded() -> Iterator[None]:
+def single_threaded() -> AbstractContextManager[None]:
     """Use one core, as when other processes work beside this one."""
-    token = _is_single_threaded.set(True)
-    try:
-        yield
-    finally:
-        _is_single_threaded.reset(token)
+    return setting(_is_single_threaded, True)
 
 
 def over_parts(work: Callable[[int, int], Result], size: int, message: str = "") -> list[Result]:

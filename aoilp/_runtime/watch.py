@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 from aoilp._runtime import checks, memory
+from aoilp._runtime.context import setting
 from aoilp.errors import TimeLimitReached
 
 Result = TypeVar("Result")
@@ -34,15 +35,6 @@ _abandoned: list[threading.Thread] = []
 
 
 @contextmanager
-def _using(watch: _Watch) -> Iterator[None]:
-    token = _current.set(watch)
-    try:
-        yield
-    finally:
-        _current.reset(token)
-
-
-@contextmanager
 def limited(
     time_limit: float | None, memory_limit: float | str | None = None, whole_process: bool = False
 ) -> Iterator[None]:
@@ -56,14 +48,15 @@ def limited(
         seconds = checks.positive("time_limit", time_limit)
         if seconds < remaining():
             watch = replace(watch, seconds=seconds, deadline=time.monotonic() + seconds)
-    with _using(watch), memory.limited(memory_limit, whole_process):
+    with setting(_current, watch), memory.limited(memory_limit, whole_process):
         yield
 
 
 @contextmanager
 def unlimited() -> Iterator[None]:
     """Lift the limits, so that the results found so far can be finished and saved."""
-    with _using(replace(_current.get(), seconds=math.inf, deadline=math.inf)), memory.unlimited():
+    timeless = replace(_current.get(), seconds=math.inf, deadline=math.inf)
+    with setting(_current, timeless), memory.unlimited():
         yield
 
 
@@ -79,7 +72,7 @@ def reporting(
             said.add(text)
             on_notice(text)
 
-    with _using(replace(_current.get(), on_progress=on_progress, on_notice=once)):
+    with setting(_current, replace(_current.get(), on_progress=on_progress, on_notice=once)):
         yield
 
 
@@ -89,7 +82,7 @@ def stage(describe: Callable[[], str]) -> Iterator[None]:
     watch = _current.get()
     if report := watch.on_progress:
         watch = replace(watch, on_progress=lambda _: report(describe()))
-    with _using(watch):
+    with setting(_current, watch):
         yield
 
 
@@ -103,14 +96,16 @@ def solver_seconds() -> int:
 
 
 def checkpoint(message: str = "") -> None:
-    watch = _current.get()
     progress(message)
     if remaining() < 0:
-        raise TimeLimitReached(
-            f"stopped at the time limit of {watch.seconds:g} s; "
-            "raise time_limit or make the model smaller"
-        )
+        raise time_limit_reached(_current.get().seconds)
     memory.enforce()
+
+
+def time_limit_reached(seconds: float) -> TimeLimitReached:
+    return TimeLimitReached(
+        f"stopped at the time limit of {seconds:g} s; raise time_limit or make the model smaller"
+    )
 
 
 def progress(message: str) -> None:

@@ -5,6 +5,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from aoilp._runtime.context import setting
+
 _counts: ContextVar[Counter[str] | None] = ContextVar("counts", default=None)
 
 
@@ -16,11 +18,8 @@ def counted() -> Iterator[Counter[str]]:
     ``hierarchies`` and ``cycles``, ``orderings``, ``factorisations`` and ``columns``.
     """
     counts: Counter[str] = Counter()
-    token = _counts.set(counts)
-    try:
+    with setting(_counts, counts):
         yield counts
-    finally:
-        _counts.reset(token)
 
 
 def add(kind: str, number: int = 1) -> None:

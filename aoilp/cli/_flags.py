@@ -1,15 +1,17 @@
 """The flags that commands share. Their values are parsed like those in a scenario file."""
 
+import os
+import re
 import sys
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import redirect_stdout
-from itertools import pairwise
+from itertools import pairwise, product
+from pathlib import Path
 from typing import Any
 
 import click
 
 from aoilp._runtime import values
-from aoilp.cli import _hints as hints
 from aoilp.cli._limits import limited
 from aoilp.cli._model_file import load_family
 from aoilp.cli._output import Output
@@ -69,6 +71,8 @@ _HELP = {
 # packet error rate.
 _MODEL_MAY_CLAIM = ("per", "grow", "baselines", "horizon", "total")
 _METAVARS = {"int": "N", "float": "X", "str": "TEXT", "bool": "true|false"}
+# The options of a flag that means "true" if it is given without a value.
+_MAY_BE_BARE: dict[str, Any] = {"is_flag": False, "flag_value": "true"}
 
 plot_flag = click.option(
     "--plot", metavar="FILE", help="Save a figure of the result as .png, .pdf or .svg."
@@ -76,6 +80,14 @@ plot_flag = click.option(
 top_flag = click.option(
     "--top", type=click.IntRange(min=1), metavar="N", help="List the N most visited states."
 )
+_FLAGS_FOR_ENDING = {
+    ".toml": ["--scenario"],
+    ".py": ["--model"],
+    ".csv": ["--sources", "--policy", "--out"],
+    ".npz": ["--policy", "--out"],
+    **{ending: ["--out"] for ending in (".mps", ".lp", ".drn", ".h")},
+    **{ending: ["--plot"] for ending in (".png", ".pdf", ".svg")},
+}
 
 
 def fraction(text: object) -> float:
@@ -112,8 +124,8 @@ class _Command(click.Command):
             if not (left := bare):
                 raise
         words = [ctx.params.get(str(p.name)) for p in self.params if isinstance(p, click.Argument)]
-        for word in [*(w for w in words if w and hints.flag_for_file(w, flags)), *left]:
-            raise hints.stray_word_error(word, flags)
+        for word in [*(w for w in words if w and _flag_for_file(w, flags)), *left]:
+            raise _stray_word_error(word, flags)
         return left
 
     def get_params(self, ctx: click.Context) -> list[click.Parameter]:
@@ -121,17 +133,11 @@ class _Command(click.Command):
 
     def _own_params(self, ctx: click.Context) -> list[click.Parameter]:
         claimed = ctx.meta["family"].parameters if "family" in ctx.meta else ()
-        return [
-            p
-            for p in super().get_params(ctx)
-            if not (p.name in _MODEL_MAY_CLAIM and p.name in claimed)
-        ]
+        given_up = [name for name in _MODEL_MAY_CLAIM if name in claimed]
+        return [param for param in super().get_params(ctx) if param.name not in given_up]
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        sections = {
-            "Options": self._own_params(ctx),
-            "Model parameters": ctx.meta.get("flags", []),
-        }
+        sections = {"Options": self._own_params(ctx), "Model parameters": ctx.meta.get("flags", [])}
         for title, flags in sections.items():
             if records := [record for flag in flags if (record := flag.get_help_record(ctx))]:
                 with formatter.section(title):
@@ -193,13 +199,17 @@ def _peek(flag: str, args: list[str]) -> str | None:
 
 
 def _protect_inputs(given: Mapping[str, Any]) -> None:
+    """Refuse to write over a file that the same command reads."""
     flags = {"--scenario": "scenario", "--policy": "source", "--sources": "sources"}
     read = {flag: given.get(name) for flag, name in flags.items()}
     read["--model"] = (given.get("model") or "").rpartition(":")[0]
     out = given.get("out")
-    hints.refuse_to_overwrite_inputs(
-        read, [*(out if isinstance(out, tuple) else [out]), given.get("plot")]
-    )
+    written = [*(out if isinstance(out, tuple) else [out]), given.get("plot")]
+    for path, (flag, source) in product(filter(None, written), read.items()):
+        if source and all(map(os.path.isfile, (path, source))) and os.path.samefile(path, source):
+            raise InvalidInput(
+                f"{path} is read as {flag} and would be overwritten; choose another output file"
+            )
 
 
 def _request(family: Family, keys: Sequence[str], given: dict[str, Any], output: Output) -> Request:
@@ -232,27 +242,20 @@ def _solve_flag(key: str) -> click.Option:
         return click.Option([f"--{flag[:-1]}", key], multiple=True, metavar=metavar, help=meaning)
     if SOLVE_KEYS[key] == "bool":
         return click.Option([f"--{flag}/--no-{flag}"], default=None, help=meaning)
-    bare: dict[str, Any] = {"is_flag": False, "flag_value": "true"} if key == "grow" else {}
+    bare = _MAY_BE_BARE if key == "grow" else {}
     return click.Option([f"--{flag}"], metavar=metavar, help=meaning, **bare)
 
 
 def _source_flags(takes_model: bool) -> Iterable[click.Option]:
-    yield click.Option(
-        ["--scenario"],
-        metavar="FILE",
-        help="Read settings from this TOML file. Flags override them.",
-    )
+    meaning = "Read settings from this TOML file. Flags override them."
+    yield click.Option(["--scenario"], metavar="FILE", help=meaning)
     if takes_model:
-        yield click.Option(
-            ["--model"],
-            metavar="FILE.py:NAME",
-            help="Use your own model: the class or function NAME in FILE.py. This runs the file.",
-        )
+        meaning = "Use your own model: the class or function NAME in FILE.py. This runs the file."
+        yield click.Option(["--model"], metavar="FILE.py:NAME", help=meaning)
         meaning = "Set a model parameter by name, as when its name clashes with another flag."
         yield click.Option(["--set", "settings"], multiple=True, metavar="NAME=VALUE", help=meaning)
-    yield click.Option(
-        ["--json", "as_json"], is_flag=True, help="Print one JSON object instead of the report."
-    )
+    meaning = "Print one JSON object instead of the report."
+    yield click.Option(["--json", "as_json"], is_flag=True, help=meaning)
 
 
 def _parameter_flags(family: Family, taken: set[str]) -> Iterable[click.Option]:
@@ -261,12 +264,29 @@ def _parameter_flags(family: Family, taken: set[str]) -> Iterable[click.Option]:
         if flag in taken:
             continue
         default = "required" if parameter.default is REQUIRED else f"default: {parameter.default}"
-        bare: dict[str, Any] = (
-            {"is_flag": False, "flag_value": "true"} if parameter.kind == "bool" else {}
-        )
         yield click.Option(
             [flag, f"parameter_{number}"],
             metavar=_METAVARS.get(parameter.kind, "VALUE"),
             help=f"{parameter.help}  [{default}]".strip(),
-            **bare,
+            **(_MAY_BE_BARE if parameter.kind == "bool" else {}),
         )
+
+
+def _flag_for_file(word: str, flags: Collection[str]) -> str | None:
+    ending = Path(re.sub(r"(?s)\.py:.*", ".py", word)).suffix.lower()
+    return next((flag for flag in _FLAGS_FOR_ENDING.get(ending, ()) if flag in flags), None)
+
+
+def _stray_word_error(word: str, flags: Collection[str]) -> InvalidInput:
+    """Return the error for an argument given without its flag, with a hint."""
+    name, equals, value = word.partition("=")
+    named = f"--{name.replace('_', '-')}"
+    if flag := _flag_for_file(word, flags):
+        remedy = f"write {flag} {word}"
+    elif named in flags:
+        remedy = f"write {named} {value}".rstrip()
+    elif equals and "--budget" in flags:
+        remedy = f"repeat the flag for each value, as in --budget {word}"
+    else:
+        remedy = "--help lists the flags"
+    return InvalidInput(f"{word!r} was given without a flag; {remedy}")

@@ -6,7 +6,6 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
 from aoilp._runtime import watch
-from aoilp.errors import TimeLimitReached
 
 # The overtime: how long a command may run past its time limit, to report and save its results.
 _OVERTIME_SECONDS, _OVERTIME_SHARE = 3.0, 0.1
@@ -30,10 +29,7 @@ def _alarm(seconds: float | None) -> Iterator[None]:
     if not seconds or seconds > _LONGEST_ALARM or not is_main or not hasattr(signal, "setitimer"):
         yield
         return
-    error = TimeLimitReached(
-        f"stopped at the time limit of {seconds:g} s; raise time_limit or make the model smaller"
-    )
-    alarms = []
+    error, alarms = watch.time_limit_reached(seconds), []
 
     def on_alarm(*_: object) -> None:
         alarms.append(True)

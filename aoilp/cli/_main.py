@@ -94,9 +94,8 @@ def _described(error: Exception) -> str:
     """Return a one-line message for an unexpected error."""
     last_line = str(error).strip().rpartition("\n")[2]  # NumPy puts the cause last
     summary = f"{type(error).__name__}: {last_line}"
-    if _has_address_space_limit() and isinstance(
-        error, ImportError | OSError | RuntimeError | SystemError
-    ):
+    may_be_memory = isinstance(error, ImportError | OSError | RuntimeError | SystemError)
+    if may_be_memory and _has_address_space_limit():
         return f"the memory limit (ulimit -v) is probably too low; raise it ({summary})"
     if isinstance(error, ImportError):
         return f"a library could not be loaded; install aoilp again ({summary})"

@@ -28,9 +28,8 @@ def load_family(reference: str) -> Family:
     try:
         exec(compile(path.read_bytes(), path, "exec"), vars(module))
     except (Exception, SystemExit) as error:
-        raise located_error(error, str(path)) or InvalidInput(
-            f"cannot load {file}: {error}"
-        ) from None
+        located = located_error(error, str(path))
+        raise located or InvalidInput(f"cannot load {file}: {error}") from None
     # The workers of a sweep cannot import it, so its code is sent with their tasks.
     cloudpickle.register_pickle_by_value(module)
     if not hasattr(module, name):

@@ -45,9 +45,8 @@ class Archive(Mapping[str, NDArray[Any]]):
             raw = np.empty(size, dtype=np.uint8)
             for begin in range(0, size, _BYTES_PER_STEP):
                 watch.checkpoint(f"Loading {name}")
-                raw[begin : begin + _BYTES_PER_STEP] = np.frombuffer(
-                    stream.read(_BYTES_PER_STEP), dtype=np.uint8
-                ).reshape(min(_BYTES_PER_STEP, size - begin))
+                part = raw[begin : begin + _BYTES_PER_STEP]
+                part[:] = np.frombuffer(stream.read(_BYTES_PER_STEP), np.uint8).reshape(part.shape)
         array = raw.view(dtype).reshape(shape, order="F" if is_fortran else "C")
         return array.astype(dtype.newbyteorder("="), order="C", copy=False)
 

@@ -23,8 +23,9 @@ def read_axes(
     some axes by single values.
     """
     parts: dict[str, list[Any]] = {}
+    known = [*family.parameters, "discount", "horizon", "budget.METRIC", "floor.METRIC"]
     for typed, listed in given:
-        name = _name(family, typed)
+        name = constraint_name(str(typed)) or checks.as_known("axis", typed, dict.fromkeys(known))
         if name in parts:
             raise InvalidInput(f"{name} is varied twice; give all its values in one list")
         parts[name] = _parts(name, listed)
@@ -36,11 +37,10 @@ def read_axes(
     return {name: _values(family, name, axis) for name, axis in parts.items()}
 
 
-def _name(family: Family, typed: str) -> str:
-    if match := re.fullmatch(r"\s*(budget|floor)s?\s*\.(.+)", str(typed), re.IGNORECASE):
-        return f"{match[1].lower()}.{match[2].strip()}"
-    known = [*family.parameters, "discount", "horizon", "budget.METRIC", "floor.METRIC"]
-    return checks.as_known("axis", typed, dict.fromkeys(known))
+def constraint_name(typed: str) -> str | None:
+    """Return ``budget.METRIC`` or ``floor.METRIC`` if the text is a way of writing that."""
+    match = re.fullmatch(r"\s*(budget|floor)s?\s*\.(.+)", typed, re.IGNORECASE)
+    return f"{match[1].lower()}.{match[2].strip()}" if match else None
 
 
 def _parts(name: str, listed: Any) -> list[Any]:

@@ -13,7 +13,7 @@ from aoilp._runtime.arrays import Sparse
 from aoilp.lp import LinearProgram
 
 _OBJECTIVE = "objective"
-_ENTRIES_IN_BLOCK = 1 << 16
+_ENTRIES_PER_STEP = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -29,24 +29,19 @@ def write_mps(program: LinearProgram, labels: Labels, file: TextIO) -> None:
     file.writelines(f"* {comment}\n" for comment in labels.comments)
     # Without the word FREE, CBC guesses the format line by line.
     file.write(f"NAME {labels.title} FREE\nROWS\n N {_OBJECTIVE}\n")
-    file.writelines(
-        f" {'E' if number < program.n_equalities else 'L'} {name}\n"
-        for number, name in enumerate(labels.rows)
-    )
+    for number, name in enumerate(labels.rows):
+        file.write(f" {'E' if number < program.n_equalities else 'L'} {name}\n")
     file.write("COLUMNS\n")
     costs = program.objective
     for column, rows, values in _vectors(sparse.csc_array(program.matrix)):
         name = labels.columns[column]
         if costs[column] or not rows:
             file.write(f" {name} {_OBJECTIVE} {float(costs[column]) + 0.0}\n")
-        file.writelines(
-            [f" {name} {labels.rows[r]} {v}\n" for r, v in zip(rows, values, strict=True)]
-        )
+        entries = zip(rows, values, strict=True)
+        file.writelines([f" {name} {labels.rows[row]} {value}\n" for row, value in entries])
     file.write("RHS\n")
-    file.writelines(
-        f" RHS {labels.rows[row]} {float(program.rhs[row])}\n"
-        for row in map(int, np.flatnonzero(program.rhs))
-    )
+    for row in map(int, np.flatnonzero(program.rhs)):
+        file.write(f" RHS {labels.rows[row]} {float(program.rhs[row])}\n")
     if program.n_free:
         file.write("BOUNDS\n")
         file.writelines(f" FR BOUND {name}\n" for name in labels.columns[: program.n_free])
@@ -76,14 +71,8 @@ def _vectors(matrix: Sparse) -> Iterator[tuple[int, list[int], list[float]]]:
     """Yield the number, indices and values of each row of CSR, or each column of CSC."""
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
-    starts, begin = matrix.indptr, 0
-    while begin < len(starts) - 1:
-        watch.checkpoint(f"Writing the LP: {starts[begin]:,} of {matrix.nnz:,} entries")
-        end = int(np.searchsorted(starts, int(starts[begin]) + _ENTRIES_IN_BLOCK))
-        end = min(end, len(starts) - 1)
-        entries = slice(starts[begin], starts[end])
-        indices, values = matrix.indices[entries].tolist(), matrix.data[entries].tolist()
-        offsets = (starts[begin : end + 1] - starts[begin]).tolist()
-        for number, (low, high) in enumerate(pairwise(offsets), begin):
-            yield number, indices[low:high], values[low:high]
-        begin = end
+    indices, values = matrix.indices, matrix.data
+    for number, (begin, end) in enumerate(pairwise(map(int, matrix.indptr))):
+        if begin // _ENTRIES_PER_STEP < end // _ENTRIES_PER_STEP or not number:
+            watch.checkpoint(f"Writing the LP: {begin:,} of {matrix.nnz:,} entries")
+        yield number, indices[begin:end].tolist(), values[begin:end].tolist()

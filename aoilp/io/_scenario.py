@@ -69,10 +69,8 @@ class Scenario:
         for kind in CONSTRAINT_KEYS:
             newer = other.solve.get(kind, {})
             replaced = set(map(checks.normalised, newer))
-            older = self.solve.get(kind, {})
-            solve[kind] = {
-                k: v for k, v in older.items() if checks.normalised(k) not in replaced
-            } | newer
+            older = self.solve.get(kind, {}).items()
+            solve[kind] = {k: v for k, v in older if checks.normalised(k) not in replaced} | newer
             pinned.update(f"{kind[:-1]}.{metric}" for metric in newer)
         axes = {name: axis for name, axis in self.sweep.items() if name not in pinned}
         return Scenario(self.model | other.model, solve, axes | other.sweep)
@@ -85,9 +83,8 @@ def read_scenario(path: PathLike, family: Family) -> Scenario:
     try:
         return scenario_from(toml.parse(text), family)
     except tomllib.TOMLDecodeError as error:
-        raise InvalidInput(
-            f"{path} is not valid TOML: {error}{_syntax_hint(text, error)}"
-        ) from None
+        hint = _syntax_hint(text, error)
+        raise InvalidInput(f"{path} is not valid TOML: {error}{hint}") from None
     except ValueError as error:
         raise InvalidInput(f"{path}: {error}") from None
 
@@ -149,9 +146,8 @@ def _solve_value(name: str, solve: Mapping[str, Any], family: Family) -> Any:
 
 def what_grows(given: object, family: Family) -> str | bool:
     """Return the parameter to grow, True for every cap that matters, or False."""
-    if isinstance(given, str) and checks.normalised(given) not in map(
-        checks.normalised, family.parameters
-    ):
+    names = map(checks.normalised, family.parameters)
+    if isinstance(given, str) and checks.normalised(given) not in names:
         given = values.read("grow", given)
     if isinstance(given, bool):
         return given

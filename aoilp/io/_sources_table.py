@@ -12,6 +12,7 @@ from typing import Any
 
 from aoilp._runtime import checks, values
 from aoilp.errors import InvalidInput
+from aoilp.io._axes import constraint_name
 from aoilp.io._files import PathLike
 from aoilp.io._summary_rows import Number, summary_row
 from aoilp.io._table import Block, Row, as_text, read_blocks, read_table
@@ -22,7 +23,6 @@ _OWN_COLUMNS = ("name", "count", "weight")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+(e[-+]?\d+)? ?%?", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _IF_A_COMMENT = "or rename it if it is only a comment"
-_CONSTRAINT_TITLE = re.compile(r"\s*(budget|floor)s?\s*\.(.+)", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)? ?%?", re.IGNORECASE)
 
 
@@ -56,9 +56,7 @@ def read_sources(path: PathLike, family: Family) -> SourcesTable:
     blocks = _blocks(path, known)
     rows = [block.row(place) for block in blocks for place in range(len(block.numbers))]
     columns, unused = _columns(path, rows, known)
-    notes = [
-        f"{path}: the column {title!r} is not a parameter, so it is ignored." for title in unused
-    ]
+    notes = [f"{path}: the column {t!r} is not a parameter, so it is ignored." for t in unused]
     notes += _about_untitled(path, blocks)
     if is_in_code_page(path):
         notes.append(f"{path} is not UTF-8, so it is read as Western text from Windows (cp1252).")
@@ -75,24 +73,19 @@ def read_sources(path: PathLike, family: Family) -> SourcesTable:
     notes += _about_totals(path, rows, cells)
 
     known_rows: dict[tuple[tuple[str, str], ...], Source] = {}
-    sources, n_describing = [], sum(not _CONSTRAINT_TITLE.fullmatch(title) for title in columns)
+    sources, n_describing = [], sum(not constraint_name(title) for title in columns)
     for row, own in zip(rows, cells, strict=True):
         _require_a_source(f"{path}, row {row.number}", row, own, n_describing)
-        key = tuple(
-            cell for cell in own.items() if cell[0] != "name" or "name" in family.parameters
-        )
+        key = tuple(c for c in own.items() if c[0] != "name" or "name" in family.parameters)
         if key not in known_rows:
             known_rows[key] = _source(path, row, own, family, mark)
-        sources.append(
-            replace(known_rows[key], row=row.number, name=own.get("name", f"row {row.number}"))
-        )
+        name = own.get("name", f"row {row.number}")
+        sources.append(replace(known_rows[key], row=row.number, name=name))
 
     for name in (name for name in columns.values() if name in family.parameters):
         if empty := [row.number for row, own in zip(rows, cells, strict=True) if name not in own]:
-            others = f" and {len(empty) - 1:,} more" * (len(empty) > 1)
-            notes.append(
-                f"{path}, row {empty[0]}{others}: {name} is empty, so its default is used."
-            )
+            which = f"{empty[0]} and {len(empty) - 1:,} more" if len(empty) > 1 else empty[0]
+            notes.append(f"{path}, row {which}: {name} is empty, so its default is used.")
     return SourcesTable(sources, notes)
 
 
@@ -109,9 +102,8 @@ def _blocks(path: PathLike, known: Sequence[str]) -> list[Block]:
         raise InvalidInput(f"{path} has no sources; add a row for each below the header")
     # Mark the columns that are present as required, so that a duplicate raises an error.
     present = {checks.normalised(title) for title in first.cells}
-    return list(
-        read_blocks(path, [s for s in spellings if s in present and spellings.count(s) == 1])
-    )
+    required = [s for s in spellings if s in present and spellings.count(s) == 1]
+    return list(read_blocks(path, required))
 
 
 def _columns(
@@ -126,8 +118,8 @@ def _columns(
     missing = [name for name in map(checks.normalised, known) if name not in titles]
     for title in rows[0].cells:
         spelling = checks.normalised(title)
-        if match := _CONSTRAINT_TITLE.fullmatch(title):
-            columns[title] = f"{match[1].lower()}.{match[2].strip()}"
+        if constraint := constraint_name(title):
+            columns[title] = constraint
             continue
         has_numbers = any(_NUMBER.fullmatch(_text(row.cells[title])) for row in rows)
         if spelling not in map(checks.normalised, known) and _may_be_a_constraint(title, rows):
@@ -146,9 +138,8 @@ def _columns(
             raise InvalidInput(f"{path}: {error}, {_IF_A_COMMENT}") from None
     if not columns:
         raise InvalidInput(f"{path} needs a header row with some of {', '.join(known)}")
-    for name, times in Counter(
-        map(checks.normalised, filter(_CONSTRAINT_TITLE.fullmatch, columns.values()))
-    ).items():
+    constraints = filter(constraint_name, columns.values())
+    for name, times in Counter(map(checks.normalised, constraints)).items():
         if times > 1:
             raise InvalidInput(f"{path} has two columns named {name}; remove one")
     return columns, unused
@@ -160,25 +151,18 @@ def _may_be_a_constraint(title: str, rows: Sequence[Row]) -> bool:
     A "floor" column of integers is more likely the floor of a building, so it does not count.
     """
     words = re.findall(r"[a-z]+", title.lower())
-    numbers = (
-        list(filter(None, (_number(_text(row.cells[title])) for row in rows)))
-        if any(map(_is_constraint_word, words))
-        else []
-    )
+    if not any(difflib.get_close_matches(w, ("budget", "floor"), cutoff=0.8) for w in words):
+        return False
+    numbers = filter(None, (_number(_text(row.cells[title])) for row in rows))
     return any(number.value % 1 or "budget" in words for number in numbers)
-
-
-def _is_constraint_word(word: str) -> bool:
-    return bool(difflib.get_close_matches(word, ("budget", "floor"), cutoff=0.8))
 
 
 def _about_untitled(path: PathLike, blocks: Sequence[Block]) -> Iterator[str]:
     for place in blocks[0].untitled:
         texts = [_text(cell) for block in blocks for cell in block.untitled[place]]
         # pandas and R number the rows in a first column without a title.
-        is_index = not place and any(
-            texts == list(map(str, range(n, n + len(texts)))) for n in (0, 1)
-        )
+        numberings = [list(map(str, range(first, first + len(texts)))) for first in (0, 1)]
+        is_index = not place and texts in numberings
         if any(map(_NUMBER.fullmatch, texts)) and not is_index:
             raise InvalidInput(
                 f"{path}: column {place + 1} has numbers but no title; give it one, or remove it"
@@ -195,18 +179,11 @@ def _about_totals(
         {k: n for k, text in own.items() if k != "name" and (n := read(text))} for own in cells
     ]
     counts = [own["count"].value if "count" in own else 1.0 for own in numbers]
-    filled = [
-        {
-            title
-            for title, cell in row.cells.items()
-            if cell.strip() and not _CONSTRAINT_TITLE.fullmatch(title)
-        }
-        for row in rows
-    ]
+    titles = [title for title in rows[0].cells if not constraint_name(title)]
+    filled = [{title for title in titles if row.cells[title].strip()} for row in rows]
     if summary := summary_row(numbers, filled, counts):
-        finding = (
-            f"{path}, row {rows[summary.place].number} holds the sums or means of the other rows"
-        )
+        number = rows[summary.place].number
+        finding = f"{path}, row {number} holds the sums or means of the other rows"
         if summary.is_sure:
             raise InvalidInput(
                 f"{finding}, and looks like a total; remove it or, if it is a source, "
@@ -237,9 +214,8 @@ def _require_a_source(where: str, row: Row, texts: dict[str, str], n_columns: in
         )
     label = texts.get("name", "")
     require_decoded(label, f"{where}, column name")
-    if label.casefold() in ("total", "sum", "average", "mean") or (
-        n_columns > 1 and texts.keys() <= {"name"}
-    ):
+    is_comment = n_columns > 1 and texts.keys() <= {"name"}
+    if is_comment or label.casefold() in ("total", "sum", "average", "mean"):
         raise InvalidInput(f"{where} looks like a comment or a total; remove it, or fill it in")
 
 
@@ -255,9 +231,8 @@ def _source(
                 number = _with_decimal_point(text, family.parameters[name].kind, mark)
                 parameters[name] = family.read(name, number)[1]
             elif name == "count":
-                count = checks.integer(
-                    name, values.read(name, _with_decimal_point(text, "int", mark), "int")
-                )
+                number = _with_decimal_point(text, "int", mark)
+                count = checks.integer(name, values.read(name, number, "int"))
             elif name != "name":
                 amount = values.read(name, _with_decimal_point(text, "float", mark), "float")
                 if name == "weight":

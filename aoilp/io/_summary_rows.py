@@ -42,8 +42,9 @@ def summary_row(
     """
     size = len(numbers)
     candidates = [(place, slice(place)) for place in range(max(size - _ROWS_EXAMINED, 2), size)]
+    candidates += [(0, slice(1, size))] if size > 2 else []
     found = []
-    for place, others in candidates + [(0, slice(1, size))] * (size > 2):
+    for place, others in candidates:
         rows = list(zip(numbers[others], counts[others], strict=True))
         matches = Counter(
             _match(own, [(row[name], count) for row, count in rows if name in row])

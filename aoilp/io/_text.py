@@ -21,6 +21,7 @@ _BYTE_ORDER_MARKS = {
 }
 # The number of leading bytes that are used to detect a file's type and encoding.
 _HEAD = 200
+_MOST_CHARACTERS = 4_000_000
 # Excel's plain CSV is in the code page of Windows, which is 1252 in western Europe and the
 # Americas.
 AS_WINDOWS = "aoilp-cp1252"
@@ -54,16 +55,16 @@ def reading_text(path: PathLike, errors: str = "replace") -> Iterator[TextIO]:
         raise unreadable(path, error) from None
 
 
-def read_text(path: PathLike, most: int = 4_000_000) -> str:
-    """Return a small file's text, with Unix line ends; refuse more than ``most`` characters."""
+def read_text(path: PathLike) -> str:
+    """Return a small file's text, with Unix line ends."""
     with reading_text(path) as file:
-        text = file.read(most + 1)
+        text = file.read(_MOST_CHARACTERS + 1)
     if "\0" in text:
         raise not_text(path)
-    if len(text) > most:
+    if len(text) > _MOST_CHARACTERS:
         raise InvalidInput(
-            f"{path} is larger than {memory.describe(most)}, so it is probably the wrong file; "
-            "check the path"
+            f"{path} is larger than {memory.describe(_MOST_CHARACTERS)}, so it is probably the "
+            "wrong file; check the path"
         )
     return with_unix_line_ends(text.lstrip("\N{BYTE ORDER MARK}")).removesuffix("\x1a")
 

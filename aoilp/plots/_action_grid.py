@@ -125,9 +125,8 @@ def _chosen_features(
     flows = weights[mdp.pair_state] * policy.probabilities
     pairs = np.flatnonzero(flows)
     pairs = pairs[np.argsort(-flows[pairs], kind="stable")[:_MOST_PAIRS_EXAMINED]]
-    ranks = {
-        n: np.unique(c[mdp.pair_state[pairs]], return_inverse=True)[1] for n, c in table.items()
-    }
+    states = mdp.pair_state[pairs]
+    ranks = {name: np.unique(c[states], return_inverse=True)[1] for name, c in table.items()}
 
     def purity(added: tuple[str, ...]) -> float:
         """The probability that two slots in one cell take the same action (1 - Gini impurity)."""

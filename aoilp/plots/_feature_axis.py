@@ -89,10 +89,10 @@ class FeatureAxis:
             ticks = self.values[:: -(-count // _MOST_TICKS)]
             axis.set_ticks(ticks, _distinct_texts(ticks))
         getattr(ax, f"set_{side}lim")(low, float(self.value_at(count - 0.5 + room * count)))
-        notes = ["not to scale"] * (not self.is_even)
+        notes = [] if self.is_even else ["not to scale"]
         if self.span[0] < low or self.span[1] > high:
             notes.append(f"its whole range is {self.span[0]:g} to {self.span[1]:g}")
-        axis.set_label_text(literal(self.name) + f" ({'; '.join(notes)})" * bool(notes))
+        axis.set_label_text(literal(self.name) + (f" ({'; '.join(notes)})" if notes else ""))
 
     @property
     def _knots(self) -> tuple[Floats, Floats]:

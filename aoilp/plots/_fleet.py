@@ -61,9 +61,8 @@ def fleet(plans: Iterable["Plan"], ax: Axes | None = None) -> Axes:
         ax.errorbar(counts, means, _margins(found, counts), label=_words(name), **series(place))
         drawn = drawn + means
     doubtful = [plan for plan in given if plan.cap_warning]
-    mark_cap_warnings(
-        ax, [len(p.mdps) for p in doubtful], [p.estimate.mean / len(p.mdps) for p in doubtful]
-    )
+    counts = [len(plan.mdps) for plan in doubtful]
+    mark_cap_warnings(ax, counts, [plan.estimate.mean / len(plan.mdps) for plan in doubtful])
     if _is_wide(sizes):
         ax.set_xscale("log")
     else:

@@ -1,6 +1,7 @@
 """Finding fonts for names in other scripts, such as Chinese."""
 
 import warnings
+from contextlib import suppress
 from functools import cache
 
 from matplotlib import font_manager
@@ -28,16 +29,12 @@ def drawable(name: str) -> str:
     own = _characters_in(font_manager.findfont(font_manager.FontProperties()))
     missing = {c for c in name if not (c.isascii() or ord(c) in own or _family_with(c) is not None)}
     if missing:
-        _warn_of_code_points()
+        warnings.warn(
+            "some characters of the names in this figure are in no installed font, so it shows "
+            "their Unicode numbers; install a font such as Noto Sans CJK",
+            stacklevel=1,  # one place, so that it is shown once
+        )
     return "".join(f"<{ord(c):X}>" if c in missing else c for c in name)
-
-
-def _warn_of_code_points() -> None:
-    warnings.warn(
-        "some characters of the names in this figure are in no installed font, so it shows their "
-        "Unicode numbers; install a font such as Noto Sans CJK",
-        stacklevel=1,  # one place, so that it is shown once
-    )
 
 
 @cache
@@ -54,15 +51,10 @@ def _text_fonts() -> list[font_manager.FontEntry]:
     manager = font_manager.fontManager
     # matplotlib caches its list at its first run, so the list lacks fonts installed since then.
     for file in sorted(set(font_manager.findSystemFonts()) - {f.fname for f in manager.ttflist}):
-        try:
+        with suppress(OSError, RuntimeError):
             manager.addfont(file)
-        except (OSError, RuntimeError):
-            continue
-    fonts = [
-        font
-        for font in manager.ttflist
-        if font.style == "normal" and not font.name.lower().startswith(_FONTS_OF_BOXES)
-    ]
+    upright = [font for font in manager.ttflist if font.style == "normal"]
+    fonts = [font for font in upright if not font.name.lower().startswith(_FONTS_OF_BOXES)]
     return sorted(fonts, key=lambda font: ("Sans" not in font.name, font.name))
 
 

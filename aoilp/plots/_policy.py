@@ -26,9 +26,7 @@ def policy(steady: SteadyState, ax: Axes | None = None) -> Axes:
     """
     mdp = _checked(steady).policy.mdp
     numbers = np.linspace(0, mdp.n_states - 1, min(mdp.n_states, _STATES_LOOKED_AT)).astype(int)
-    if any(
-        not np.isin(column, (0, 1)).all() for column in features_of(mdp).table(numbers).values()
-    ):
+    if not all(np.isin(c, (0, 1)).all() for c in features_of(mdp).table(numbers).values()):
         return actions(steady, ax)
     return finished(_state_bars(steady, axes_or_new(ax)))
 
@@ -53,10 +51,8 @@ def age_distribution(steady: SteadyState, ax: Axes | None = None, *, feature: st
 
 def _checked(steady: SteadyState) -> SteadyState:
     if not isinstance(steady, SteadyState):
-        raise InvalidInput(
-            "this plot takes the result of steady_state(mdp, policy), not a "
-            f"{type(steady).__name__}"
-        )
+        kind = type(steady).__name__
+        raise InvalidInput(f"this plot takes the result of steady_state(mdp, policy), not a {kind}")
     return steady
 
 
@@ -73,9 +69,7 @@ def _state_bars(steady: SteadyState, ax: Axes) -> Axes:
         left += widths
     names = (name if len(name) <= 40 else f"{name[:37]}..." for name in map(label, top))
     ax.set_yticks(range(len(top)), list(map(literal, names)))
-    ax.set(
-        xlabel="Long-run share of slots", ylabel="Most visited states", ylim=(len(top) - 0.4, -0.6)
-    )
-    ax.set_xlim(0, 1.3 * left.max())
+    ax.set(xlabel="Long-run share of slots", xlim=(0, 1.3 * left.max()))
+    ax.set(ylabel="Most visited states", ylim=(len(top) - 0.4, -0.6))
     ax.legend(title="Action", loc="lower right")
     return ax

@@ -49,7 +49,7 @@ def mark_cap_warnings(ax: Axes, xs: Any, ys: Any) -> None:
 def literal(text: object) -> str:
     """Return a user's name in a form that matplotlib draws as it is written."""
     name = drawable(str(text)).replace("$", r"\$")
-    return _GUARD * name.startswith("_") + name
+    return _GUARD + name if name.startswith("_") else name
 
 
 def finished(ax: Axes) -> Axes:

@@ -92,17 +92,14 @@ class _Monitor:
             return []
         self._last_poll = time.monotonic()
         self._require_worker()
-        killed = {
-            event["worker"] for _, event in self._ask("get_events", _MEMORY_KILLS_TOPIC)
-        } - self._killed
+        kills = self._ask("get_events", _MEMORY_KILLS_TOPIC)
+        killed = {event["worker"] for _, event in kills} - self._killed
         self._killed |= killed
         starts = [event for _, event in self._ask("get_events", self.topic)] if killed else []
         culprits = []
         for worker in killed:
             begun = {start["point"] for start in starts if start["worker"] == worker}
-            unfinished = [
-                f for f, point in running.items() if point.number in begun and not f.done()
-            ]
+            unfinished = [f for f in running if running[f].number in begun and not f.done()]
             culprits += unfinished if len(unfinished) == 1 else []
         return list(dict.fromkeys(culprits))
 

@@ -88,11 +88,8 @@ class Grid:
         stride = self.size
         for values in self._axes.values():
             stride //= len(values)
-            places = [
-                *range(0, len(values), math.ceil(len(values) / _MOST_CHECKED)),
-                len(values) - 1,
-            ]
-            yield from (place * stride for place in places)
+            step, last = math.ceil(len(values) / _MOST_CHECKED), len(values) - 1
+            yield from (place * stride for place in (*range(0, len(values), step), last))
         yield self.size - 1
 
 

@@ -32,18 +32,14 @@ from aoilp.studies._sweep_point import OPTIMAL, Row
 
 VERSION = 1
 _TAG = re.compile(r"aoilp(\d+)-(\w+)-(\w{8})")
-_FIRST, _LAST = (
-    ("policy", "objective", "status"),
-    ("meets_bounds", "states", "gap", "note", "rates_note", "point"),
-)
+_FIRST = ("policy", "objective", "status")
+_LAST = ("meets_bounds", "states", "gap", "note", "rates_note", "point")
 _TEXT = ("policy", "status", "note", "rates_note")
 
 
 def columns_of(settings: Iterable[str], rows: Iterable[Row]) -> list[str]:
     present = dict.fromkeys(name for row in rows for name in row)
-    middle = sorted(
-        present, key=lambda name: (name.startswith("price_"), name.startswith("long_run_"))
-    )
+    middle = sorted(present, key=lambda n: (n.startswith("price_"), n.startswith("long_run_")))
     first = [name for name in dict.fromkeys([*settings, *_FIRST, *middle]) if name not in _LAST]
     return first + [name for name in _LAST if name in present]
 
@@ -64,9 +60,8 @@ class SweepFile:
     def read(self) -> dict[int, list[Row]]:
         """Return the rows of each point that is complete in the file."""
         points: dict[int, dict[str, Row]] = defaultdict(dict)
-        for cells in (
-            self._intact_rows() if self._expected_state and self._expected_state[1] else ()
-        ):
+        has_content = self._expected_state and self._expected_state[1]
+        for cells in self._intact_rows() if has_content else ():
             parsed: Row = {
                 name: as_text(cell) if name in _TEXT else values.read(name, as_text(cell))
                 for name, cell in cells.items()

@@ -92,9 +92,8 @@ class _Worker:
         context = get_context("loky")
         try:
             self.pipe, theirs = context.Pipe()
-            self._process = context.Process(
-                target=_serve, args=(theirs, os.getpid()), env=_ONE_THREAD
-            )
+            arguments = theirs, os.getpid()
+            self._process = context.Process(target=_serve, args=arguments, env=_ONE_THREAD)
             with _children_ignore_ctrl_c(), theirs:
                 self._process.start()
         except OSError as error:

@@ -1,12 +1,5 @@
 from . import plots as plots
 from .approximation import Approximation as Approximation, approximate as approximate
-from .chains import (
-    Evaluation as Evaluation,
-    RecurrentClass as RecurrentClass,
-    SteadyState as SteadyState,
-    evaluate as evaluate,
-    steady_state as steady_state,
-)
 from .errors import (
     AoilpError as AoilpError,
     Infeasible as Infeasible,
@@ -33,6 +26,17 @@ from .io import (
 )
 from .mdp import MDP as MDP, Policy as Policy
 from .models import build as build
+from .problems import Evaluation as Evaluation
+from .queries import (
+    LiveLP as LiveLP,
+    RecurrentClass as RecurrentClass,
+    SteadyState as SteadyState,
+    evaluate as evaluate,
+    formulate as formulate,
+    frontier as frontier,
+    solve as solve,
+    steady_state as steady_state,
+)
 from .rules import (
     Rule as Rule,
     Thresholds as Thresholds,
@@ -50,11 +54,7 @@ from .solvers import (
     Certificate as Certificate,
     Frontier as Frontier,
     Growth as Growth,
-    LiveLP as LiveLP,
     Solution as Solution,
-    formulate as formulate,
-    frontier as frontier,
-    solve as solve,
 )
 from .studies import Sweep as Sweep, grow as grow, sweep as sweep
 

@@ -66,6 +66,8 @@ class NoStationaryPolicy(SolverFailed):
     ``objective`` is that optimum.
     """
 
+    _mixture: Any = None  # the problem and its optimal occupation measure, to judge the caps by
+
     def __init__(self, message: str, objective: float | None = None) -> None:
         super().__init__(message)
         self.objective = objective

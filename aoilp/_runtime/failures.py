@@ -1,7 +1,8 @@
-"""Ignoring the failure of one solution method, so that the caller can try another."""
+"""Ignoring a failure, so that the caller can try another way."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from aoilp.errors import SolverFailed, TimeLimitReached
 
@@ -15,3 +16,16 @@ def suppress_solver_failure() -> Iterator[None]:
         raise
     except SolverFailed:
         pass
+
+
+def attempt(work: Callable[..., Any], *arguments: Any) -> Any:
+    """Return ``work(*arguments)``, or None if it raises.
+
+    A model may fail at a state or a parameter value that it was not written for.
+    """
+    try:
+        return work(*arguments)
+    except TimeLimitReached:
+        raise
+    except Exception:
+        return None

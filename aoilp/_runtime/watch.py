@@ -61,6 +61,16 @@ def unlimited() -> Iterator[None]:
 
 
 @contextmanager
+def at_least(seconds: float) -> Iterator[None]:
+    """Put off the time limit, if less than ``seconds`` is left of it."""
+    watch = _current.get()
+    with setting(
+        _current, replace(watch, deadline=max(watch.deadline, time.monotonic() + seconds))
+    ):
+        yield
+
+
+@contextmanager
 def reporting(
     on_progress: Callable[[str], None], on_notice: Callable[[str], None]
 ) -> Iterator[None]:

@@ -5,6 +5,11 @@ from ._chain import (
     chain_of as chain_of,
     chain_within as chain_within,
 )
+from ._classes import (
+    as_graph as as_graph,
+    classes_by_networkx as classes_by_networkx,
+    periods as periods,
+)
 from ._end_components import (
     EndComponents as EndComponents,
     bare_mdp as bare_mdp,
@@ -14,25 +19,10 @@ from ._end_components import (
     with_pairs as with_pairs,
     within_states as within_states,
 )
-from ._endings import (
-    Endings as Endings,
-    endings_of as endings_of,
-    endless_total as endless_total,
-    restarting as restarting,
-    usable_pairs as usable_pairs,
-)
-from ._evaluate import (
-    Evaluation as Evaluation,
-    cap_notes_of as cap_notes_of,
-    criterion_for as criterion_for,
-    evaluate as evaluate,
-    judged_metrics as judged_metrics,
-    lazy_values as lazy_values,
-    too_large as too_large,
-)
 from ._long_run import LongRun as LongRun
 from ._occupation import (
     Occupation as Occupation,
+    long_run_occupation as long_run_occupation,
     occupation_of as occupation_of,
     occupation_on as occupation_on,
 )
@@ -42,15 +32,8 @@ from ._reachability import (
     can_reach as can_reach,
     reached_from_start as reached_from_start,
 )
-from ._steady_state import (
-    RecurrentClass as RecurrentClass,
-    SteadyState as SteadyState,
-    steady_state as steady_state,
-)
-from ._truncated import Question as Question, settled_policy as settled_policy
 from ._values import (
     Values as Values,
-    checked_per as checked_per,
     effective_horizon as effective_horizon,
     values_of as values_of,
 )
@@ -61,7 +44,7 @@ from .equations._evaluators import (
     EvaluatorStatus as EvaluatorStatus,
 )
 from .equations._krylov import LONG_ROW as LONG_ROW, has_runs as has_runs
-from .equations._linear import status_of as status_of
+from .equations._linear import solve_leaky as solve_leaky, split as split, status_of as status_of
 from .equations._ordering import (
     SWEEP_WORK as SWEEP_WORK,
     SymbolicAnalysis as SymbolicAnalysis,

@@ -1,16 +1,21 @@
 """The command that compares the optimal policy with the baselines."""
 
-from dataclasses import asdict
+from __future__ import annotations
+
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
+from aoilp import reductions, solvers
 from aoilp.cli import _numbers as numbers, _report as report
 from aoilp.cli._flags import SOLVE, command
 from aoilp.cli._output import Output
 from aoilp.cli._request import Request
 from aoilp.io import ending, write_table
+
+if TYPE_CHECKING:
+    from aoilp.problems import Score
 
 
 @command(*SOLVE)
@@ -20,27 +25,22 @@ def compare(request: Request, output: Output, out: str | None) -> None:
     if out:
         ending(out, [".csv"])
     best, problem = request.solve(), request.problem
-    from aoilp.lp import Score, long_run_with_note
-
     first = report.best_name(best.mdp)
-    own = Score(best.objective, dict(best.rates), True, best.cap_warning)
-    scored = {first: (best.policy, own), **report.baseline_scores(request, output, problem)}
-    scores = {name: score for name, (_, score) in scored.items()}
+    scores = report.baseline_scores(request, output)
+    notes = {name: score.cap_warning for name, score in scores.items()}
+    found = {first: report.score_data(best, True, None)}
+    found |= {k: report.score_data(s, s.meets_constraints, s.unfair) for k, s in scores.items()}
 
-    notes = {name: score.cap_warning for name, score in scores.items() if name != first}
+    def long_run(name: str, score: Score) -> dict[str, float]:
+        if not (lasting := reductions.in_the_long_run(score)):
+            return {}
+        if lasting is not score and not found[name]["cap_warning"]:
+            notes[name] = reductions.long_run_note(lasting)
+        return lasting.rates
 
-    def long_run(name: str) -> dict[str, float]:
-        rates, note = long_run_with_note(scored[name][0], None)
-        if not scores[name].cap_warning:
-            notes[name] = note
-        return rates
-
-    found: dict[str, dict[str, Any]] = {name: asdict(score) for name, score in scores.items()}
-    for name, result in found.items():
-        result["long_run"] = result["rates"] if problem.criterion.is_average else {}
-        if problem.discount < 1 and not problem.horizon:
-            work = partial(long_run, name)
-            result["long_run"] = output.optional(f"The long-run rates of {name}", work) or {}
+    for name, score in {first: solvers.score_of(best), **scores}.items():
+        work = partial(long_run, name, score)
+        found[name]["long_run"] = output.optional(f"The long-run rates of {name}", work) or {}
     report.introduce(output, problem)
     output.data["policies"] = found
 
@@ -53,8 +53,8 @@ def compare(request: Request, output: Output, out: str | None) -> None:
     if problem.constraints:
         rows.append(["Meets constraints", *("yes" if r["meets_bounds"] else "no" for r in results)])
     shown, title = "long_run", f"Long run, per {problem.per or 'slot'}:"
-    if problem.criterion.ends:
-        shown, title = "rates", f"{report.per_unit(problem)}:"
+    if not problem.criterion.long_run:
+        shown, title = "rates", f"{problem.criterion.unit_title}:"
     rows.append([title])
     rows += [[f"  {name}", *(r[shown].get(name, "") for r in results)] for name in best.rates]
     output.table(["", *found], rows)
@@ -71,7 +71,7 @@ def compare(request: Request, output: Output, out: str | None) -> None:
     report.caps(output, best)
     for name, note in notes.items():
         report.cap_warning(output, note, about=name)
-    warned = any(score.cap_warning for score in scores.values())
+    warned = any(result["cap_warning"] for result in results)
     table = [
         {"policy": name, "objective": r["objective"], "meets_bounds": r["meets_bounds"]}
         | {_column(metric): rate for metric, rate in r["rates"].items()}

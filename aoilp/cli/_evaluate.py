@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import asdict, replace
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import click
 
 import aoilp
-from aoilp import io, lp
+from aoilp import reductions
 from aoilp._runtime import checks
 from aoilp.cli import _report as report
 from aoilp.cli._flags import SOLVE, command, plot_flag, top_flag
@@ -21,7 +21,7 @@ from aoilp.errors import InvalidInput
 from aoilp.io import Scenario
 
 if TYPE_CHECKING:
-    from aoilp.lp import SettledPolicy
+    from aoilp.problems import Problem, Score
 
 policy_flag = click.option(
     "--policy",
@@ -43,17 +43,19 @@ def evaluate(
 ) -> None:
     """Compute the exact objective and rates of any policy."""
     report.figure_path(plot)
-    policy, cap_warning, best = named_policy(request, source)
-    problem = request.problem_on(policy.mdp)
-    result = lp.score(problem, policy, cap_warning)
+    result, best = named_policy(request, source, request.posed)
+    problem, policy = request.problem_on(result.problem.mdp), best.policy if best else result.policy
     steady = report.steady_state(output, problem, policy)
     facts = {"Policy": source, "Result": f"{problem.metric} {report.number(result.objective)}"}
-    if result.sees_hidden_state:
+    if result.unfair:
         facts["Policy"] += ", which sees the hidden state"
     if problem.constraints:
-        facts["Constraints"] = "met" if result.meets_bounds else "NOT met"
+        facts["Constraints"] = "met" if result.meets_constraints else "NOT met"
     report.introduce(output, problem, **facts)
-    output.data |= {"policy": source, **asdict(result)}
+    output.data |= {
+        "policy": source,
+        **report.score_data(result, result.meets_constraints, result.unfair),
+    }
     report.rates(output, problem, result.rates, steady)
     if best:
         report.warn_if_restricted(output, problem)
@@ -65,66 +67,49 @@ def evaluate(
 
 
 def named_policy(
-    request: Request, source: str
-) -> tuple[aoilp.Policy, str | None, aoilp.Solution | None]:
-    """Return the policy that --policy names, its cap warning if any, and its solution if any."""
-    if request.grows and checks.normalised(source) != "optimal":
+    request: Request, source: str, posed: Callable[[], Problem]
+) -> tuple[Score, aoilp.Solution | None]:
+    """Return the score of the policy that --policy names, and its solution if it is the optimum.
+
+    ``posed`` gives the problem. It is called only once a saved solution has supplied its scenario.
+    """
+    if request.given.get("grow") and checks.normalised(source) != "optimal":
         raise InvalidInput(
             "--grow works only with the optimal policy; leave out --policy, or set the cap yourself"
         )
     if source.lower().endswith(".npz"):
-        return *_saved_policy(request, aoilp.load(source)), None
-    blueprint, mdp = request.built
-    names = ["optimal", *mdp.baselines]
+        return _saved_policy(request, aoilp.load(source), posed), None
+    problem = posed()
+    names = ["optimal", *problem.mdp.baselines]
     if source not in names and (Path(source).suffix or os.path.exists(source)):
-        if not blueprint.caps:
-            return aoilp.read_policy(mdp, source), None, None
-        table = aoilp.read_policy(
-            replace(blueprint, caps=io.caps_in_table(mdp, source)).build(), source
-        )
-        return *_at_settled_caps(request, table), None
+        table = aoilp.read_policy(request.built if problem.blueprint else problem.mdp, source)
+        return reductions.score(problem, table), None
     if (name := checks.as_known("policy", source, names)) != "optimal":
-        return *report.baseline(request, request.problem_on(mdp), name), None
+        return report.baseline(request, problem, name), None
     best = request.solve()
-    return best.policy, None, best
+    return reductions.score(problem.on(best.mdp), best), best
 
 
-def _at_settled_caps(request: Request, policy: aoilp.Policy) -> SettledPolicy:
-    """Raise the caps until the objective settles.
+def _saved_policy(request: Request, saved: aoilp.Solution, posed: Callable[[], Problem]) -> Score:
+    """The saved scenario supplies whatever the request does not set."""
+    from aoilp.mdp import origin_of
+    from aoilp.models import Blueprint, Built
 
-    In a state beyond the caps that it was made for, the policy acts as it does at those caps.
-    """
-    from aoilp.mdp import policy_for, rule_of
-
-    problem = request.problem_on(request.built[1])
-    return lp.settled(problem, partial(policy_for, policy=policy), rule_of(policy))
-
-
-def _saved_policy(request: Request, saved: aoilp.Solution) -> SettledPolicy:
-    """Return the saved policy. Its scenario supplies whatever the request does not set."""
-    from aoilp.mdp import beliefs_of, origin_of, policy_for, policy_over
-    from aoilp.models import Blueprint
-
-    family, asked = request.family, request.scenario.model
+    family, asked, origin = request.family, request.scenario.model, origin_of(saved.mdp)
     request.scenario = Scenario(**saved.scenario).overridden_by(request.scenario)
     if family.is_built_in and not asked:
-        request.built = Blueprint.of(saved.mdp), saved.mdp
-    elif family.name != origin_of(saved.mdp).name:
+        request.built = Built(Blueprint.of(saved.mdp), saved.mdp)
+    elif family.name != origin.name:
         raise InvalidInput(
-            f"the saved solution is of the model {origin_of(saved.mdp).name or 'MDP'}, not "
+            f"the saved solution is of the model {origin.name or 'MDP'}, not "
             f"{family.name}; name its model with --model, or set no parameters"
         )
-    blueprint, mdp = request.built
-    if beliefs_of(saved.mdp):
-        return lp.SettledPolicy(policy_over(mdp, saved))
-    if blueprint.caps and origin_of(saved.mdp).caps:
-        return _at_settled_caps(request, saved.policy)
+    problem = posed()
+    reductions.require_fit(problem, saved.mdp)
     try:
-        return lp.SettledPolicy(policy_for(mdp, saved.policy))
+        return reductions.score(problem, saved)
     except InvalidInput:
-        changed = ", ".join(
-            k for k, v in asked.items() if v != origin_of(saved.mdp).parameters.get(k)
-        )
+        changed = ", ".join(k for k, v in asked.items() if v != origin.parameters.get(k))
         raise InvalidInput(
             f"the saved policy does not fit the states with these parameters; leave out {changed}"
             if changed

@@ -2,6 +2,7 @@
 
 import click
 
+from aoilp import io
 from aoilp.cli import _report as report
 from aoilp.cli._flags import LIMITS, OF_ONE_MDP, PROBLEM, command
 from aoilp.cli._output import Output
@@ -20,16 +21,16 @@ def export(request: Request, output: Output, out: str, method: str | None) -> No
     """Write the linear program (LP) or the MDP to a file, for other tools."""
     is_lp = ending(out, (".mps", ".lp", ".drn")) != ".drn"
     method = method or ("primal" if request.scenario.solve.get("method") == "primal" else "dual")
-    mdp, problem = request.mdp, request.problem if is_lp else None
-    from aoilp.io import write_export
-
-    exported = write_export(mdp, out, problem, method.lower())
-    if problem:
+    options = request.options | ({} if is_lp else {"budgets": None, "floors": None})
+    problem = io.pose_export(request.built, out, **options)
+    problem = request.problem if problem.blueprint else problem
+    exported = io.write_export(problem, out, method.lower())
+    if is_lp:
         report.introduce(output, problem)
         output.data["objective_factor"] = exported.factor
     elif any(request.given.get(kind) for kind in ("budgets", "floors")):
         output.note("A DRN file holds only the MDP, so the budgets and floors are left out.")
-    output.data |= {"states": mdp.n_states, "out": out, "notes": list(exported.notes)}
+    output.data |= {"states": problem.mdp.n_states, "out": out, "notes": list(exported.notes)}
     for note in exported.notes:
         output.say(note)
     output.wrote(out)

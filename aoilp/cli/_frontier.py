@@ -45,7 +45,7 @@ def frontier(
     you get the curve found so far, with a proven bound on its error.
     """
     if metric is None:
-        problem = request.problem_on(request.built[1])
+        problem = request.posed()
         others = ", ".join(name for name in problem.mdp.metrics if name != problem.metric)
         raise InvalidInput(
             f"name the metric to trade against {problem.metric}: "
@@ -58,9 +58,8 @@ def frontier(
         make_folder(policies)
     if any(request.scenario.solve.get(kind) for kind in ("budgets", "floors")):
         output.note("The frontier is traced without the scenario's budgets and floors.")
-    blueprint, first = request.built
-    metric, options = known_metric(metric, first), request.options_on(first)
-    curve = aoilp.frontier(blueprint if blueprint.caps else first, metric, floor=floor, **options)
+    metric = known_metric(metric, request.built.mdp)
+    curve = aoilp.frontier(request.built, metric, floor=floor, **request.options)
     problem = request.problem_on(curve.mdp)
 
     facts = {"Against": f"a {'floor' if floor else 'budget'} on {metric}"}
@@ -82,7 +81,7 @@ def frontier(
     output.table(
         [
             "Corner",
-            f"{'Total' if curve.total else 'Rate'} of {metric}",
+            f"{problem.criterion.rate_word.capitalize()} of {metric}",
             "Objective",
             "Price of relaxing",
         ],

@@ -7,7 +7,7 @@ from dataclasses import asdict, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from aoilp import lp, mdp as mdps, models
+from aoilp import mdp as mdps, problems, reductions
 from aoilp._runtime.text import counted
 from aoilp.cli._numbers import (
     number as number,
@@ -22,7 +22,7 @@ from aoilp.io import ending
 
 if TYPE_CHECKING:
     from aoilp import MDP, Policy, Solution, SteadyState
-    from aoilp.lp import Problem, Score, SettledPolicy
+    from aoilp.problems import Problem, Score
 
 Item = TypeVar("Item")
 
@@ -44,11 +44,7 @@ def spread(rows: Sequence[Item]) -> list[Item]:
 
 def objective_text(problem: Problem) -> str:
     discount = f" (discount {problem.discount:.12g})" * (problem.discount < 1)
-    return problem.criterion.objective_text(problem.metric, problem.per) + discount
-
-
-def per_unit(problem: Problem) -> str:
-    return "Until the end" if problem.total else f"Per {problem.per or 'slot'}"
+    return problem.criterion.objective_text(problem.metric) + discount
 
 
 def best_name(mdp: MDP) -> str:
@@ -63,7 +59,7 @@ def introduce(output: Output, problem: Problem, **more: str) -> None:
     subject_to = f", with {constraints}" if constraints else ""
     extreme = "least" if problem.sign > 0 else "greatest"
     size = counted(mdp.n_states, "state")
-    size += f", with {models.caps_text(origin.caps_by_name, mdp)}" * bool(origin.caps)
+    size += f", with {reductions.caps_text(origin.caps_by_name, mdp)}" * bool(origin.caps)
     output.facts(
         {
             "Model": f"{origin.name or 'MDP'}({shown}): {size}",
@@ -77,10 +73,13 @@ def introduce(output: Output, problem: Problem, **more: str) -> None:
         "states": mdp.n_states,
         "metric": problem.metric,
         "maximized": problem.sign < 0,
-        **problem.criterion.attributes,
+        "discount": None,
+        "horizon": None,
+        "total": False,
+        **{key: value for key, value in problem.criterion.options.items() if key != "average"},
         "per": problem.per,
-        "budgets": {c.metric: c.level for c in problem.constraints if c.sign > 0},
-        "floors": {c.metric: c.level for c in problem.constraints if c.sign < 0},
+        "budgets": problem.budgets,
+        "floors": problem.floors,
         "restriction": origin.restriction,
         "caps": origin.caps_by_name,
     }
@@ -103,44 +102,57 @@ def warn_if_restricted(output: Output, problem: Problem) -> None:
 
 
 def steady_state(output: Output, problem: Problem, policy: Policy) -> SteadyState | None:
-    from aoilp.chains import steady_state
+    from aoilp.queries import steady_state
 
-    if problem.criterion.ends:
+    if not problem.criterion.long_run:
         return None
-    return output.optional("The long-run rates", lambda: steady_state(policy.mdp, policy))
+    return output.optional(
+        "The long-run rates", lambda: steady_state(policy.mdp, policy, per=problem.per)
+    )
 
 
-def baseline_scores(
-    request: Request, output: Output, problem: Problem
-) -> dict[str, tuple[Policy, Score]]:
+def baseline_scores(request: Request, output: Output) -> dict[str, Score]:
     """Return the baselines that could be evaluated, each at caps that are high enough for it."""
 
-    def scored(name: str) -> tuple[Policy, Score]:
-        policy, warning = baseline(request, problem, name)
-        return policy, lp.score(problem, policy, warning)
+    def scored(name: str) -> Score:
+        found = baseline(request, request.posed(), name)
+        found.occupation()  # these may fail, which `optional` must see
+        found.cap_notes()
+        return found
 
     found = {
         name: output.optional(f"The baseline {name}", partial(scored, name))
-        for name in problem.mdp.baselines
+        for name in request.built.mdp.baselines
     }
     for name, result in found.items():
-        if result and result[1].sees_hidden_state:
+        if result and result.unfair:
             output.note(f"The baseline {name} uses the hidden state, which no controller can see.")
     return {name: result for name, result in found.items() if result}
 
 
-def baseline(request: Request, problem: Problem, name: str) -> SettledPolicy:
+def baseline(request: Request, problem: Problem, name: str) -> Score:
     with request.family.locating_errors():
-        first = replace(problem, mdp=request.built[1]) if request.caps_may_rise else problem
-        return lp.settled_baseline(first, name, request.grows)
+        return reductions.score(problem, reductions.Baseline(name))
+
+
+def score_data(
+    score: Score | Solution, meets_constraints: bool, unfair: str | None
+) -> dict[str, Any]:
+    return {
+        "objective": score.objective,
+        "rates": dict(score.rates),
+        "meets_bounds": meets_constraints,
+        "cap_warning": score.cap_warning,
+        "sees_hidden_state": bool(unfair),
+    }
 
 
 def caps(output: Output, best: Solution) -> None:
     """Say how far the caps were raised, and what they may change."""
-    from aoilp.solvers import remarks_on_caps
-
     output.data |= {"growth": best.growth and asdict(best.growth), "caps": best.caps}
-    if remarks := output.optional("The effect of the caps", lambda: list(remarks_on_caps(best))):
+    if remarks := output.optional(
+        "The effect of the caps", lambda: problems.cap_notes_of(best).remarks
+    ):
         output.data |= {"cap_warning": best.cap_warning} if best.cap_warning else {}
         for remark in remarks:
             output.say(remark)
@@ -167,27 +179,25 @@ def rates(
     }
     shown: dict[str, Any] = {title: column for title, column in columns.items() if column}
     rows = ([name, *(column.get(name, "") for column in shown.values())] for name in own)
-    output.table([per_unit(problem), *shown], rows, text=(0, len(shown) * ("Meaning" in shown)))
+    output.table([criterion.unit_title, *shown], rows, text=(0, len(shown) * ("Meaning" in shown)))
     output.data |= {"rates": own, "long_run": long_run}
     output.say()
-    if criterion.horizon:
-        output.say(
-            f"The objective is a sum. Divide it by {criterion.span:.6g} to get the rate per slot."
-        )
-    elif is_discounted:
-        output.say(
-            f"The objective is a discounted sum. Multiply it by {1 - problem.discount:.6g} "
-            "(1 minus the discount) to get the rate per slot."
-        )
-    if is_discounted and steady and models.caps_of(problem.mdp):
-        work = partial(lp.long_run_with_note, steady.policy, None)
-        if (found := output.optional("The effect of the caps", work)) and found[1]:
-            output.say(found[1])
+    if criterion.conversion_note:
+        output.say(criterion.conversion_note)
+    if is_discounted and steady and reductions.caps_of(problem.mdp):
+
+        def note() -> str | None:
+            mdp = steady.policy.mdp
+            long_run = replace(problem.on(mdp), criterion=problems.Average(), constraints=())
+            return reductions.long_run_note(reductions.score(long_run, steady.policy))
+
+        if found := output.optional("The effect of the caps", note):
+            output.say(found)
     if steady and mdps.has_feature(problem.mdp, "age"):
         ages = {share: steady.age_percentile(share) for share in (50, 90, 95, 99)}
         output.data["age_percentiles"] = ages
         output.say(
-            f"Age percentiles {'over the steps' if problem.per else 'in the long run'}: "
+            "Age percentiles in the long run: "
             + ", ".join(f"{share}%: {age:g}" for share, age in ages.items())
         )
 

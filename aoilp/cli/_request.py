@@ -7,14 +7,13 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import aoilp
-from aoilp import lp, mdp as mdps, models, studies
-from aoilp._runtime.criterion import Criterion
+from aoilp import mdp as mdps, models, reductions, studies
 from aoilp.io import Scenario, with_known_metrics
 from aoilp.models import Family
 
 if TYPE_CHECKING:
-    from aoilp.lp import Problem
-    from aoilp.models import Blueprint
+    from aoilp.models import Built
+    from aoilp.problems import Problem
 
 FIGURES = (".png", ".pdf", ".svg")
 METHOD = ("method", "backend", "solver", "warm_start", "tolerance", "max_iterations")
@@ -30,27 +29,25 @@ class Request:
     keys: tuple[str, ...]
 
     @cached_property
-    def built(self) -> tuple[Blueprint, aoilp.MDP]:
+    def built(self) -> Built:
         """The model, built at its initial caps."""
-        given = self.given
-        horizon = Criterion.in_options(given).horizon  # reject bad input before a long build
-        blueprint = models.Blueprint.in_family(
-            self.family, self.scenario.model, given.get("memory_limit")
-        ).over(horizon)
-        return studies.first_build(blueprint, given) if self.grows else blueprint.build_with_caps()
+        memory_limit = self.given.get("memory_limit")
+        blueprint = models.Blueprint.in_family(self.family, self.scenario.model, memory_limit)
+        return studies.built_as_asked(blueprint, self.given)
+
+    def posed(self, *work: str) -> Problem:
+        """Return the problem at the initial caps, if ``work`` can be done on it."""
+        return studies.posed(self.built, self.given, *work)
 
     @cached_property
-    def mdp(self) -> aoilp.MDP:
-        """The model, built at caps that are high enough for its optimal policy."""
-        return mdps.true_mdp_of(self.solve().mdp) if self.caps_may_rise else self.built[1]
+    def problem(self) -> Problem:
+        """The problem on the model's states, at caps that are high enough for its optimum."""
+        problem = self.posed()
+        return self.problem_on(self.solve().mdp) if problem.blueprint else problem
 
-    @property
-    def grows(self) -> bool:
-        return bool(self.given.get("grow"))
-
-    @property
-    def caps_may_rise(self) -> bool:
-        return self.grows or bool(self.built[0].caps)
+    def problem_on(self, mdp: aoilp.MDP) -> Problem:
+        """Return the problem on the model's own MDP behind ``mdp``."""
+        return self.posed().on(mdps.underlying(mdp))
 
     @property
     def given(self) -> dict[str, Any]:
@@ -59,24 +56,12 @@ class Request:
     @property
     def options(self) -> dict[str, Any]:
         """The arguments for `solve` and similar functions, with metrics spelt as in the MDP."""
-        return self.options_on(self.mdp)
-
-    @cached_property
-    def problem(self) -> Problem:
-        return self.problem_on(self.mdp)
-
-    def problem_on(self, mdp: aoilp.MDP) -> Problem:
-        options = self.options_on(mdp)  # reject bad input before the solvers are imported
-        return lp.problem_from(mdps.true_mdp_of(mdp), options)
+        given = {key: value for key, value in self.given.items() if key not in (*LIMITS, "grow")}
+        return with_known_metrics(given, self.built.mdp)
 
     def solve(self) -> aoilp.Solution:
         return self._solution
 
     @cached_property
     def _solution(self) -> aoilp.Solution:
-        self.options_on(self.built[1])
-        return studies.solve_as_asked(self.built, self.given)
-
-    def options_on(self, mdp: aoilp.MDP) -> dict[str, Any]:
-        given = {key: value for key, value in self.given.items() if key not in (*LIMITS, "grow")}
-        return with_known_metrics(given, mdp)
+        return reductions.solve_posed(self.posed(), studies.method_in(self.given))

@@ -96,12 +96,13 @@ def rule(
 
 
 def _feature(request: Request, name: str) -> str:
-    from aoilp.mdp import features_of, origin_of
+    from aoilp.mdp import features_of
+    from aoilp.reductions import with_full_knowledge
 
-    is_hidden = origin_of(request.built[1]).observations
-    return checks.as_known(
-        "feature", name, features_of(request.solve().mdp if is_hidden else request.built[1]).names
-    )
+    # A controller's features are those of its beliefs, and so are known only after the solve.
+    problem = request.posed()
+    mdp = request.solve().mdp if with_full_knowledge(problem) else problem.mdp
+    return checks.as_known("feature", name, features_of(mdp).names)
 
 
 def _describe(request: Request, output: Output, best: aoilp.Solution, found: aoilp.Rule) -> None:

@@ -136,7 +136,7 @@ def _weighted(
     built: Sequence[Built], sources: Sequence[Source], options: dict[str, Any], complete: aoilp.MDP
 ) -> list[Built]:
     """Give each source a weighted objective, and make that the goal in ``options``."""
-    from aoilp.lp import pose
+    from aoilp.reductions import pose
 
     goals = {goal: options.get(goal) for goal in ("minimize", "maximize")}
     problem = pose(complete, minimize=goals["minimize"], maximize=goals["maximize"])

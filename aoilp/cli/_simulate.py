@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import aoilp
+from aoilp import simulation
 from aoilp._runtime import checks
 from aoilp._runtime.tolerances import RATE_ROUNDING
 from aoilp.cli import _report as report
@@ -22,7 +23,7 @@ from aoilp.errors import SolverFailed
 from aoilp.io import ending, write_table
 
 if TYPE_CHECKING:
-    from aoilp.lp import Problem
+    from aoilp.problems import Problem, Score
 
 _ESTIMATE_COLUMNS = ("mean", "low", "high", "exact")
 
@@ -68,28 +69,29 @@ def simulate(
     if out:
         ending(out, [".csv"])
     report.figure_path(plot)
-    checks.integer("slots", slots), checks.integer("seed", seed, least=0)  # before a long solve
-    checks.fraction("confidence", confidence)
-    policy, cap_warning, best = named_policy(request, source)
-    problem = request.problem_on(policy.mdp)
+    settings = simulation.Settings.checked(slots, seed, confidence)  # before a long solve
 
-    def run_of(policy: aoilp.Policy) -> aoilp.Simulation:
-        asked = problem.criterion.options if problem.criterion.ends else {"per": problem.per}
-        return aoilp.simulate(policy.mdp, policy, slots, seed=seed, confidence=confidence, **asked)
+    def simulated_problem() -> Problem:
+        problem = request.posed()
+        return replace(problem, criterion=problem.criterion.long_run or problem.criterion)
 
     def baseline_rows(name: str) -> list[dict[str, Any]]:
-        rule, own_warning = report.baseline(request, replace(problem, discount=1.0), name)
-        rates = _exact_rates(output, problem, rule)
+        own = report.baseline(request, simulated_problem(), name)
+        rates = _exact_rates(output, own)
         if problem.per and math.isinf(rates.get(problem.per, 1)):
             raise SolverFailed(f"its rate of {problem.per} is 0, so ratios to that are undefined")
-        own = runs[name] = run_of(rule)
-        warnings[name] = own_warning or own.cap_warning
-        return _rows(name, own, rates)
+        runs[name] = simulation.simulated(own, settings)
+        warnings[name] = runs[name].cap_warning
+        return _rows(name, runs[name], rates)
 
+    score, best = named_policy(request, source, simulated_problem)
+    problem = request.problem_on(score.problem.mdp)
+    if score.unfair:
+        output.note(score.unfair)
     warnings: dict[str, str | None] = {}
     runs: dict[str, aoilp.Simulation] = {}
-    run = run_of(policy)
-    exact = _exact_rates(output, problem, policy)
+    run = simulation.simulated(score, settings)
+    exact = _exact_rates(output, score)
     rows = _rows(source, run, exact)
     others = [
         row
@@ -102,10 +104,10 @@ def simulate(
     report.introduce(output, problem, Policy=source, Run=f"{run.slots:,} slots, seed {seed}, {how}")
     output.data |= {"policy": source, "slots": run.slots, "seed": seed, "confidence": confidence}
     output.data |= {"estimates": {k: asdict(e) for k, e in run.estimates.items()}}
-    output.data["rates" if problem.criterion.ends else "long_run"] = exact or None
-    kind = "total" if problem.total else "rate" if problem.horizon else "long-run rate"
+    output.data["long_run" if problem.criterion.long_run else "rates"] = exact or None
+    kind = "long-run rate" if problem.criterion.long_run else problem.criterion.rate_word
     titles = ["Simulated", f"{100 * confidence:g}% from", "to", "Exact"]
-    output.table([report.per_unit(problem), *titles], ([r["metric"], *_cells(r)] for r in rows))
+    output.table([problem.criterion.unit_title, *titles], ([r["metric"], *_cells(r)] for r in rows))
     if others:
         compared = ([r["policy"], *_cells(r)] for r in others if r["metric"] == problem.metric)
         output.table([f"Baselines' {problem.metric}", *titles], compared)
@@ -135,9 +137,7 @@ def simulate(
         report.warn_if_restricted(output, problem)
         report.caps(output, best)
     if not output.data.get("cap_warning"):
-        found_warning = cap_warning or output.optional(
-            "The effect of the caps", lambda: run.cap_warning
-        )
+        found_warning = output.optional("The effect of the caps", lambda: run.cap_warning)
         report.cap_warning(output, found_warning)
     for name, warning in warnings.items():
         report.cap_warning(output, warning, about=name)
@@ -149,12 +149,8 @@ def _interval_warning(run: aoilp.Simulation) -> str | None:
     return run.interval_warning
 
 
-def _exact_rates(output: Output, problem: Problem, policy: aoilp.Policy) -> Mapping[str, float]:
-    from aoilp.lp import long_run_rates, score
-
-    if problem.criterion.ends:
-        return output.optional("The exact rates", lambda: score(problem, policy).rates) or {}
-    return output.optional("The exact rates", lambda: long_run_rates(policy, problem.per)) or {}
+def _exact_rates(output: Output, score: Score) -> Mapping[str, float]:
+    return output.optional("The exact rates", lambda: score.rates) or {}
 
 
 def _rows(policy: str, run: aoilp.Simulation, exact: Mapping[str, float]) -> list[dict[str, Any]]:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import click
 
 import aoilp
-from aoilp import solvers
+from aoilp import reductions
 from aoilp._runtime.tolerances import PRINTS_ALIKE
 from aoilp.cli import _numbers as numbers, _report as report
 from aoilp.cli._flags import SOLVE, command, plot_flag, top_flag
@@ -21,7 +21,7 @@ from aoilp.errors import SolverFailed, TimeLimitReached
 from aoilp.io import ending
 
 if TYPE_CHECKING:
-    from aoilp.lp import Constraint, Problem, Score
+    from aoilp.problems import Constraint, Problem, Score
 
 _DATA = (
     "objective",
@@ -50,9 +50,11 @@ def solve(
     """Find the optimal policy, and prove that it is optimal."""
     endings = {path: ending(path, (".csv", ".npz")) for path in out}
     report.figure_path(plot)
+    if ".csv" in endings.values():
+        request.posed("solve", "table")  # refuses before the work
     best, problem, is_proven = _best_found(request, output)
     steady = report.steady_state(output, problem, best.policy)
-    baselines = {k: v[1] for k, v in report.baseline_scores(request, output, problem).items()}
+    baselines = report.baseline_scores(request, output)
 
     facts = {"Method": _method_text(best), **_result_facts(problem, best, is_proven)}
     report.introduce(output, problem, **facts, **_saving(problem, best, baselines))
@@ -65,7 +67,7 @@ def solve(
     report.rates(output, problem, best.rates, steady)
     for constraint in problem.constraints if is_proven else ():
         _explain(output, constraint, best, steady)
-    if note := solvers.delay_note_of(best):
+    if note := reductions.delay_note_of(best):
         output.say(note)
     report.randomized(output, best.policy)
     report.caps(output, best)
@@ -78,7 +80,7 @@ def solve(
     writers = {".csv": partial(aoilp.write_policy, best.policy), ".npz": partial(aoilp.save, best)}
     for path, kind in endings.items():
         output.write(path, writers[kind])
-    if problem.criterion.ends:
+    if not problem.criterion.long_run:
         output.write(plot, partial(report.draw_actions, best))
     else:
         output.write(plot, partial(report.draw_policy, steady))
@@ -145,7 +147,7 @@ def _saving(
     comparable = {
         name: score.objective
         for name, score in finite.items()
-        if score.meets_bounds and not score.sees_hidden_state
+        if score.meets_constraints and not score.unfair
     }
     if not comparable:
         return (

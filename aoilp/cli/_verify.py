@@ -27,10 +27,11 @@ def verify(request: Request, output: Output, agreement: float) -> int:
     names. The exit code is 1 if the methods disagree or if one fails.
     """
     checks.positive("agreement", agreement)
+    request.posed("lp")  # refuses before the work
     problem = request.problem
     from aoilp.studies import cross_check
 
-    found = cross_check(request.mdp, request.options)
+    found = cross_check(problem, request.options)
     worst = max(check.disagreement or 0.0 for check in found)
     agree = worst <= agreement and not any(check.failure for check in found)
     report.introduce(output, problem)

@@ -14,16 +14,10 @@ import numpy as np
 from aoilp._runtime import checks, watch
 from aoilp._runtime.arrays import Floats, Ints
 from aoilp.errors import InvalidInput
-from aoilp.lp import Constraint, Problem, pose
-from aoilp.mdp import (
-    MDP,
-    features_of,
-    layout_of,
-    require_fully_observed,
-    with_parts,
-    without_horizon,
-)
-from aoilp.models import Builder, Built, Rules
+from aoilp.mdp import MDP, features_of, layout_of, with_parts
+from aoilp.models import Builder, Built, Composite, Rules
+from aoilp.problems import Constraint, Problem
+from aoilp.reductions import pose, pose_any_objective
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,7 +233,7 @@ def listed_sources(mdps: Iterable[Any]) -> tuple[Any, ...]:
     if not sources:
         raise InvalidInput("mdps is empty; give an MDP for each source")
     for number, source in enumerate(sources):
-        if not (callable(source) or isinstance(source, MDP | Built | Rules | Builder)):
+        if not (callable(source) or isinstance(source, MDP | Built | Rules | Builder | Composite)):
             raise InvalidInput(
                 f"source {number} must be an MDP or a model, not a {type(source).__name__}"
             )
@@ -247,14 +241,9 @@ def listed_sources(mdps: Iterable[Any]) -> tuple[Any, ...]:
 
 
 def checked_sources(mdps: Iterable[MDP]) -> tuple[MDP, ...]:
-    sources = listed_sources(mdps)
-    for number, mdp in enumerate(sources):
-        if not isinstance(mdp, MDP):
-            raise InvalidInput(
-                f"source {number} must be an MDP, not a {type(mdp).__name__}; "
-                "make one with aoilp.build(model)"
-            )
-        require_fully_observed(without_horizon(mdp), "a fleet")
+    sources = tuple(mdps)
+    for mdp in {id(mdp): mdp for mdp in sources}.values():
+        pose_any_objective(mdp, "source")
     return sources
 
 

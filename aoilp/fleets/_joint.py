@@ -1,47 +1,35 @@
-"""The product MDP of several sources, with only the joint actions that meet the limits.
-
-Each transition row is the Kronecker product of the sources' rows. Pairs that may lead to a state
-with no allowed action are then removed until none is left, as in solving a safety game.
-"""
+"""`joint`: a few sources as one MDP, or as one model whose caps aoilp can choose."""
 
 import math
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
-from functools import reduce
+from dataclasses import replace
+from functools import lru_cache, partial
+from itertools import product
 from typing import Any
 
-import numpy as np
-from scipy import sparse
-
-from aoilp._runtime import memory, watch
-from aoilp._runtime.arrays import Flags, Floats, Ints, Sparse
+from aoilp._runtime import watch
+from aoilp._runtime.text import counted
 from aoilp._runtime.tolerances import LIMIT_ROUNDING
-from aoilp.errors import Infeasible, ModelTooLarge
-from aoilp.fleets._fleet import (
-    checked_limits,
-    checked_sources,
-    limits_text,
-    scale_of,
-    with_all_metrics,
-)
-from aoilp.lp import Constraint
-from aoilp.mdp import MDP, Parts, States
-
-# Indices of states, pairs and transitions have 32 bits.
-_MOST_ENTRIES = 2**31 - 1
-# Peak memory while building. A solve needs less.
-_BYTES_PER_ENTRY, _BYTES_PER_PAIR = 64, 120
-_ADVICE = "use fewer or smaller sources, or aoilp.schedule, which does not build the joint MDP"
+from aoilp.errors import ModelTooLarge
+from aoilp.exploration import Dynamics, EndlessFields, Step, Steps, listed_steps
+from aoilp.fleets._fleet import checked_limits, checked_sources, listed_sources, with_all_metrics
+from aoilp.fleets._product import Product
+from aoilp.mdp import MDP, Caps, Field, Unsaved, layout_of, origin_of, read_fields, with_parts
+from aoilp.models import Blueprint, Composite, can_be_capped, start_of
 
 
 def joint(
-    mdps: Iterable[MDP],
+    mdps: Iterable[MDP | Any],
     limits: Mapping[str, float] | None = None,
     *,
     memory_limit: float | str | None = None,
     time_limit: float | None = None,
-) -> MDP:
+) -> Any:
     """Return the exact MDP of sources that move independently and share ``limits``.
+
+    If a source is a model, the result is a model too, so that `solve` can choose its caps. Its MDP
+    is then built, and the errors below are raised, by the function that it is given to.
 
     A state is a tuple of the sources' states, and an action a tuple of their actions. Each metric
     is summed, with 0 for a source that lacks it. An action is left out if it exceeds a limit, or
@@ -51,186 +39,130 @@ def joint(
         Infeasible: If no policy meets the limits in every slot.
         ModelTooLarge: Before building, if the product would not fit in memory.
     """
-    sources = with_all_metrics(checked_sources(mdps))
+    sources = listed_sources(mdps)
+    if not all(isinstance(source, MDP) for source in sources):
+        return JointModel(sources, limits, memory_limit, time_limit)
     with watch.limited(time_limit, memory_limit):
-        return Product(sources, checked_limits(sources, limits)).build().mdp
+        return _product(sources, limits)
 
 
-@dataclass(frozen=True)
-class Joint:
-    """``members[k, i]`` is the pair of source i in the joint pair k."""
-
-    mdp: MDP
-    members: Ints
-    states: "ProductStates"
+def _product(mdps: Sequence[MDP], limits: Mapping[str, float] | None) -> MDP:
+    sources = with_all_metrics(checked_sources(mdps))
+    return Product(sources, checked_limits(sources, limits)).build().mdp
 
 
-class ProductStates(Sequence[tuple[Any, ...]]):
-    """A subset of the tuples of the sources' states, stored as mixed-radix codes."""
+class JointModel(Composite):
+    """Made by `joint`. Its MDP is the product of the sources' MDPs, each with its own caps."""
 
-    def __init__(self, factors: Sequence[States], codes: Ints) -> None:
-        self._factors, self._codes = factors, codes
+    def __init__(
+        self,
+        sources: Sequence[Any],
+        limits: Mapping[str, float] | None,
+        memory_limit: float | str | None,
+        time_limit: float | None,
+    ) -> None:
+        self._sources = [each if isinstance(each, MDP) else Blueprint.of(each) for each in sources]
+        self._limits, self._memory_limit, self._time_limit = limits, memory_limit, time_limit
+        self._fields: dict[Field, Field] = {}  # each endless joint field, and that of its source
 
-    def __len__(self) -> int:
-        return len(self._codes)
-
-    def __getitem__(self, index: Any) -> Any:
-        if isinstance(index, slice):
-            return [self[number] for number in range(len(self))[index]]
-        code, parts = int(self._codes[index]), []
-        for states in reversed(self._factors):
-            code, number = divmod(code, len(states))
-            parts.append(states[number])
-        return tuple(reversed(parts))
-
-    def number_of(self, numbers: Iterable[int]) -> int | None:
-        """Return the joint state's number, given each source's; None if it was left out."""
-        code = 0
-        for states, number in zip(self._factors, numbers, strict=True):
-            code = code * len(states) + int(number)
-        place = int(np.searchsorted(self._codes, code))
-        return place if place < len(self) and self._codes[place] == code else None
-
-
-class Product:
-    """Counts and builds the product MDP."""
-
-    def __init__(self, sources: Sequence[MDP], limits: Sequence[Constraint]) -> None:
-        self._sources, self._limits = sources, limits
-        self._n_states = math.prod(mdp.n_states for mdp in sources)
-
-    def count_entries(self, most: float) -> tuple[float, float]:
-        """Count the pairs and the transitions. May return inf if there are more than ``most``."""
-        if self._n_states > most:
-            return math.inf, math.inf
-        totals, counts = np.zeros((1, len(self._limits))), np.ones((1, 2))
-        for mdp, (uses, capacity) in zip(self._sources, self._uses_and_capacity(), strict=True):
-            sizes = np.column_stack([np.ones(mdp.n_pairs), np.diff(mdp.transitions.indptr)])
-            uses, sizes = _merged(uses, sizes)
-            if counts[:, 1].sum() > most or len(totals) * len(uses) > most:
-                return math.inf, math.inf
-            left, right = _fitting(totals, uses, capacity)
-            totals, counts = _merged(totals[left] + uses[right], counts[left] * sizes[right])
-        return float(counts[:, 0].sum()), float(counts[:, 1].sum())
-
-    def build(self) -> Joint:
-        sources, names = self._sources, self._sources[0].metrics
-        self._require_memory()
-        members, owners = self._pairs()
-        transitions = self._transitions(members)
-        start = reduce(lambda a, b: np.outer(a, b).ravel(), (mdp.start for mdp in sources))
-        is_safe, is_alive = _safe_pairs(transitions, owners)
-        if start[~is_alive].any():
-            raise Infeasible(
-                f"{limits_text(self._limits)} cannot be kept in every slot: whatever is "
-                "scheduled, the sources may be forced to use more. Raise the limit, or make it "
-                "a budget",
-                conflict=tuple(limit.metric for limit in self._limits),
-            )
-        if not is_alive.all():
-            members, owners = members[is_safe], (np.cumsum(is_alive) - 1)[owners[is_safe]]
-            transitions, start = transitions[is_safe][:, is_alive], start[is_alive]
-        actions, pair_action = self._actions(members)
-        states = ProductStates([mdp.states for mdp in sources], np.flatnonzero(is_alive))
-        metrics = {
-            name: reduce(np.add, (m.metrics[name][members[:, i]] for i, m in enumerate(sources)))
-            for name in names
-        }
-        owners = owners.astype(np.int32)
-        parts = Parts(States(states), actions, owners, pair_action, transitions, metrics, start)
-        return Joint(MDP(parts), members, states)
-
-    def _require_memory(self) -> None:
-        digits = math.log10(self._n_states)
-        size = f"{self._n_states:,}" if digits < 15 else f"about 10^{digits:.0f}"
-        what = f"the joint MDP of {len(self._sources):,} sources, with {size} states,"
-        pairs, entries = self.count_entries(min(_MOST_ENTRIES, memory.available() / 8))
-        if entries > _MOST_ENTRIES:
-            raise ModelTooLarge(f"{what} is too large to hold; {_ADVICE}")
-        per_pair = _BYTES_PER_PAIR + 8 * (len(self._sources) + len(self._sources[0].metrics))
-        memory.require(_BYTES_PER_ENTRY * entries + per_pair * pairs, what, _ADVICE)
-
-    def _uses_and_capacity(self) -> Iterator[tuple[Floats, Floats]]:
-        """Yield each source's uses, and the capacity for it and the sources before it.
-
-        That capacity is the limits minus the least that the later sources must use.
-        """
-        uses = [
-            np.array([mdp.metrics[b.metric] for b in self._limits]).reshape(-1, mdp.n_pairs).T
-            for mdp in self._sources
+    def build_within(
+        self, caps: Caps, horizon: int | None, memory_limit: float | str | None
+    ) -> MDP:
+        with watch.limited(self._time_limit, self._memory_limit), watch.limited(None, memory_limit):
+            mdps = [
+                self._source_within(number, caps, horizon) for number in range(len(self._sources))
+            ]
+            mdp = _product(mdps, self._limits)
+        fixed = [
+            _joint_field(number, field).name
+            for number, each in enumerate(mdps)
+            for field in read_fields([each.states[0]])
+            if field.name in origin_of(each).fixed_caps
         ]
-        levels = [b.level + LIMIT_ROUNDING * scale_of(b, self._sources) for b in self._limits]
-        least = np.array([own.min(axis=0) for own in uses])
-        for number, own in enumerate(uses):
-            yield own, levels - least[number + 1 :].sum(axis=0)
-
-    def _pairs(self) -> tuple[Ints, Ints]:
-        """Return the members and the state of each allowed joint pair, sorted by state."""
-        members, owners = np.empty((1, 0), dtype=np.int32), np.zeros(1, dtype=np.int64)
-        totals = np.zeros((1, len(self._limits)))
-        for mdp, (uses, capacity) in zip(self._sources, self._uses_and_capacity(), strict=True):
-            watch.checkpoint("Listing the joint actions")
-            left, right = _fitting(totals, uses, capacity)
-            members = np.column_stack([members[left], right.astype(np.int32)])
-            owners = owners[left] * mdp.n_states + mdp.pair_state[right]
-            totals = totals[left] + uses[right]
-        order = np.argsort(owners, kind="stable")
-        return members[order], owners[order]
-
-    def _transitions(self, members: Ints) -> Sparse:
-        """Form the Kronecker product of the members' rows, one source at a time."""
-        rows = np.arange(len(members), dtype=np.int32)
-        columns, probabilities = np.zeros(len(rows), dtype=np.int32), np.ones(len(rows))
-        for number, mdp in enumerate(self._sources):
-            watch.checkpoint("Multiplying the transitions")
-            factor = mdp.transitions[members[rows, number]]
-            repeats = np.diff(factor.indptr)
-            rows = np.repeat(rows, repeats)
-            columns = np.repeat(columns * mdp.n_states, repeats) + factor.indices.astype(np.int32)
-            probabilities = np.repeat(probabilities, repeats) * factor.data
-        indptr = np.searchsorted(rows, np.arange(len(members) + 1)).astype(np.int32)
-        matrix = sparse.csr_array(
-            (probabilities, columns, indptr), shape=(len(members), self._n_states)
+        rules = _JointRules(mdps, self._limits or {})
+        origin = replace(
+            origin_of(mdp),
+            caps=dict(caps),
+            fixed_caps=tuple(fixed),
+            dynamics=Unsaved(Dynamics(rules.actions, rules.transitions, vectorized=False)),
         )
-        matrix.eliminate_zeros()
-        return matrix
+        return with_parts(mdp, origin=origin)
 
-    def _actions(self, members: Ints) -> tuple[tuple[Any, ...], Ints]:
-        actions: list[tuple[Any, ...]] = [()]
-        codes = np.zeros(len(members), dtype=np.int64)
-        for number, mdp in enumerate(self._sources):
-            count = len(mdp.actions)
-            longer = codes * count + mdp.pair_action[members[:, number]]
-            is_used = np.bincount(longer) > 0
-            codes = (np.cumsum(is_used) - 1)[longer]
-            used = np.flatnonzero(is_used).tolist()
-            actions = [(*actions[code // count], mdp.actions[code % count]) for code in used]
-        return tuple(actions), codes.astype(np.int32)
+    def _source_within(self, number: int, caps: Caps, horizon: int | None) -> MDP:
+        if isinstance(source := self._sources[number], MDP):
+            return source
+        own = {
+            field: caps[each]
+            for each, field in self._fields.items()
+            if each in caps and each.path[0] == number
+        }
+        try:
+            return replace(source, caps=own, horizon=horizon).build()
+        except EndlessFields as error:
+            found = {_joint_field(number, field): field for field in error.fields}
+            self._fields |= found
+            kind = (
+                partial(EndlessFields, fields=list(found))
+                if can_be_capped(source.model)
+                else ModelTooLarge
+            )
+            raise kind(f"source {number}: {error}") from None
 
+    def start_level(self, field: Field) -> int:
+        source = self._sources[int(field.path[0])]
+        return start_of(source.model, self._fields[field])
 
-def _fitting(totals: Floats, uses: Floats, capacity: Floats) -> tuple[Ints, ...]:
-    """Return the rows of ``totals`` and of ``uses`` whose sums are within ``capacity``."""
-    fits = np.ones((len(totals), len(uses)), dtype=bool)
-    for column, level in enumerate(capacity):
-        fits &= totals[:, column, None] <= level - uses[:, column]
-    return np.nonzero(fits)
-
-
-def _merged(keys: Floats, counts: Floats) -> tuple[Floats, Floats]:
-    """Sum the counts of equal rows."""
-    distinct, where = np.unique(keys, axis=0, return_inverse=True)
-    sums = np.zeros((len(distinct), counts.shape[1]))
-    np.add.at(sums, where.ravel(), counts)
-    return distinct, sums
+    def __repr__(self) -> str:
+        return f"<joint model of {counted(len(self._sources), 'source')}>"
 
 
-def _safe_pairs(transitions: Sparse, owners: Ints) -> tuple[Flags, Flags]:
-    """Return the pairs that can avoid dead ends for ever, and the states that have such a pair."""
-    is_safe = np.ones(len(owners), dtype=bool)
-    while True:
-        watch.checkpoint("Removing dead ends")
-        is_alive = np.bincount(owners[is_safe], minlength=transitions.shape[1]) > 0
-        is_risky = is_safe & (transitions @ ~is_alive > 0)
-        if not is_risky.any():
-            return is_safe, is_alive
-        is_safe &= ~is_risky
+def _joint_field(number: int, field: Field) -> Field:
+    """Return a source's field as one of the joint state, named as by `read_fields`."""
+    is_named = field.name != "state" and not re.fullmatch(r"state_\d.*", field.name)
+    name = (
+        f"state_{number}_{field.name}"
+        if is_named
+        else field.name.replace("state", f"state_{number}", 1)
+    )
+    return replace(field, name=name, path=(number, *field.path))
+
+
+class _JointRules:
+    """The joint rules, one state at a time. They show what would happen beyond the caps."""
+
+    def __init__(self, mdps: Sequence[MDP], limits: Mapping[str, float]) -> None:
+        self._mdps, self._limits = mdps, limits
+        self._steps = lru_cache(maxsize=1)(self._steps_of_sources)
+
+    def actions(self, state: tuple[Any, ...]) -> list[tuple[Any, ...]]:
+        def meets_limits(action: tuple[Any, ...]) -> bool:
+            amounts = self._amounts(state, action)
+            return all(
+                amounts.get(k, 0) <= v + LIMIT_ROUNDING * abs(v) for k, v in self._limits.items()
+            )
+
+        return list(filter(meets_limits, product(*self._steps(state))))
+
+    def transitions(self, state: tuple[Any, ...], action: tuple[Any, ...]) -> Iterator[Any]:
+        amounts = self._amounts(state, action)
+        for each in product(*(step.successors.items() for step in self._taken(state, action))):
+            successors, probabilities = zip(*each, strict=True)
+            yield math.prod(probabilities), successors, amounts
+
+    def _amounts(self, state: tuple[Any, ...], action: tuple[Any, ...]) -> dict[str, float]:
+        summed: dict[str, float] = {}
+        for step in self._taken(state, action):
+            for name, amount in step.amounts.items():
+                summed[name] = summed.get(name, 0.0) + amount
+        return summed
+
+    def _taken(self, state: tuple[Any, ...], action: tuple[Any, ...]) -> list[Step]:
+        return [steps[own] for steps, own in zip(self._steps(state), action, strict=True)]
+
+    def _steps_of_sources(self, state: tuple[Any, ...]) -> list[Steps]:
+        return [
+            rules.steps([own])[0]
+            if (rules := origin_of(mdp).dynamics.value)
+            else listed_steps(layout_of(mdp), own)
+            for mdp, own in zip(self._mdps, state, strict=True)
+        ]

@@ -19,7 +19,8 @@ from aoilp.fleets._trials import (
 )
 from aoilp.fleets._truncated import relaxed_effects, simulated_effects
 from aoilp.mdp import origin_of
-from aoilp.models import CapNotes, cap_warning
+from aoilp.problems import CapNotes
+from aoilp.reductions import cap_warning
 
 # Confidence intervals are seldom this wide, as a share of the objective, unless the cost has a
 # heavy tail.

@@ -26,8 +26,8 @@ from aoilp.chains import Occupation, occupation_of
 from aoilp.errors import Infeasible, ModelTooLarge, NoStationaryPolicy, SolverFailed
 from aoilp.fleets._dispatch import Memory, blank_memory, choose
 from aoilp.fleets._fleet import Fleet, limits_text
-from aoilp.fleets._joint import Joint, Product
 from aoilp.fleets._priorities import RandomizedRule, RuleFactory
+from aoilp.fleets._product import Joint, Product
 from aoilp.fleets._relaxation import Relaxation, mixed_policy, uses_under
 from aoilp.fleets._search import RuleSelection, rank
 from aoilp.fleets._stack import Stack
@@ -40,8 +40,9 @@ from aoilp.fleets._trials import (
     missed_own_constraints,
 )
 from aoilp.mdp import Policy, layout_of, with_parts
+from aoilp.reductions import solve_posed
 from aoilp.simulation import Estimate
-from aoilp.solvers import occupation_in, solve_problem
+from aoilp.solvers import occupation_in
 
 # A joint MDP with up to this many transitions is solved in seconds.
 _SMALL_PRODUCT = 2e6
@@ -208,7 +209,7 @@ def _by_joint_optimum(fleet: Fleet, product: Product) -> ScheduleResult:
             metrics[name] = amounts[joint.members[:, source]]
     try:
         mdp = with_parts(joint.mdp, metrics=metrics)
-        best = solve_problem(replace(fleet.kinds[0], mdp=mdp, constraints=tuple(constraints)))
+        best = solve_posed(replace(fleet.kinds[0], mdp=mdp, constraints=tuple(constraints)))
     except Infeasible as error:
         message = f"under {limits_text(fleet.limits)}, {error}"
         raise Infeasible(message, error.attainable, error.conflict) from None
@@ -253,7 +254,7 @@ def _policy_of(fleet: Fleet, relaxed: Relaxation, kind: int) -> tuple[Policy, Oc
     # The mixture spans several recurrent classes, so a full solve must find how to enter each.
     levels = zip(problem.constraints, np.ravel(uses), strict=True)
     shares = tuple(replace(c, level=c.sign * use) for c, use in levels)
-    best = solve_problem(replace(problem, constraints=shares))
+    best = solve_posed(replace(problem, constraints=shares))
     return best.policy, occupation_in(best)
 
 

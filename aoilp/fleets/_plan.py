@@ -17,7 +17,8 @@ from aoilp._runtime.text import counted, criterion_text
 from aoilp.errors import Infeasible, InvalidInput
 from aoilp.fleets._outcomes import Decider
 from aoilp.mdp import MDP, number_of, origin_of
-from aoilp.models import CapNotes, cap_remarks
+from aoilp.problems import CapNotes
+from aoilp.reductions import cap_remarks
 from aoilp.simulation import Estimate
 
 RULES = {

@@ -28,8 +28,8 @@ from aoilp.chains import Occupation, occupation_on
 from aoilp.errors import Infeasible, SolverFailed
 from aoilp.fleets._fleet import Fleet
 from aoilp.fleets._master import FleetMixture, best_mixture
-from aoilp.lp import Constraint, Problem
 from aoilp.mdp import Policy, layout_of, unchecked_policy
+from aoilp.problems import Constraint, Problem
 from aoilp.solvers import PolicyIteration
 
 _MOST_ROUNDS = 1_000

@@ -35,7 +35,7 @@ from aoilp.fleets._trials import (
 )
 from aoilp.fleets._truncated import Effects, SourceModels, relaxed_effects, simulated_effects
 from aoilp.mdp import MDP
-from aoilp.models import CapNotes
+from aoilp.problems import CapNotes
 
 # Independent random streams: to choose a rule, to evaluate it, and for `Plan.decide`.
 _CHOOSING, _EVALUATING, _DECIDING = range(3)

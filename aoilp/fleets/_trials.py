@@ -31,7 +31,7 @@ from aoilp.fleets._dispatch import Tally, blank_memory, run_slots
 from aoilp.fleets._fleet import Fleet, scale_of
 from aoilp.fleets._priorities import RandomizedRule
 from aoilp.fleets._stack import Stack
-from aoilp.lp import Constraint
+from aoilp.problems import Constraint
 from aoilp.simulation import Estimate, batch_means
 
 Seed: TypeAlias = tuple[int, int]

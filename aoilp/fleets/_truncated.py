@@ -11,7 +11,16 @@ from aoilp.fleets._fleet import Fleet, listed_sources
 from aoilp.fleets._relaxation import Relaxation
 from aoilp.fleets._trials import SimulatedRates
 from aoilp.mdp import MDP
-from aoilp.models import Blueprint, Built, CapEffect, CapGrowth, Measurement, TrackedValue
+from aoilp.models import Blueprint
+from aoilp.problems import Average
+from aoilp.reductions import (
+    CapEffect,
+    CapGrowth,
+    Measurement,
+    TrackedValue,
+    cap_effects,
+    first_build,
+)
 
 Result = TypeVar("Result")
 # For each kind of source, the effects of its caps.
@@ -34,7 +43,7 @@ def simulated_effects(fleet: Fleet, trial: SimulatedRates) -> Effects:
 
 def _effects(fleet: Fleet, occupations: Iterable[Occupation]) -> Effects:
     return [
-        occupation.cap_effects(kind.mdp, fleet.discount, dict.fromkeys(kind.judged, 0.0))
+        cap_effects(kind.mdp, occupation, fleet.discount, dict.fromkeys(kind.judged, 0.0))
         for kind, occupation in zip(fleet.kinds, occupations, strict=True)
     ]
 
@@ -52,11 +61,7 @@ class SourceModels:
             if not isinstance(source, MDP):
                 progress = f"Building: {done:,} of {len(distinct):,} sources"
                 with watch.stage(progress.__str__):
-                    blueprint, source = (
-                        source
-                        if isinstance(source, Built)
-                        else Blueprint.of(source).build_with_caps()
-                    )
+                    blueprint, source = first_build(source, Average())
                 self._open |= {key: blueprint} if blueprint.caps else {}
             self._mdps[key] = source
         self.warning: str | None = None

@@ -20,7 +20,7 @@ from aoilp.fleets._dispatch import VirtualQueues
 from aoilp.fleets._fleet import Fleet
 from aoilp.fleets._relaxation import Relaxation
 from aoilp.fleets._stack import Stack
-from aoilp.lp import Constraint, Problem
+from aoilp.problems import Constraint, Problem
 from aoilp.solvers import PolicyIteration, advantages
 
 

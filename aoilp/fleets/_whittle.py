@@ -13,7 +13,7 @@ This exists however many recurrent classes a policy has.
 """
 
 from contextlib import suppress
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -25,8 +25,8 @@ from aoilp.fleets._arm import Arm, LostAccuracy
 from aoilp.fleets._indices import Indices
 from aoilp.fleets._lines_by_elimination import LinesByElimination
 from aoilp.fleets._lines_by_updates import LinesByUpdates
-from aoilp.lp import pose
-from aoilp.mdp import MDP, metric_of, require_fully_observed, without_horizon
+from aoilp.mdp import MDP, metric_of
+from aoilp.reductions import finite_problem, pose
 
 # If a factorisation takes at most this much work, refactorising is as fast as a rank-one update.
 _QUICK_WORK_PER_STATE, _QUICK_WORK = 200, 20_000
@@ -53,7 +53,7 @@ class AdvantageLines(Protocol):
 
 
 def whittle(
-    mdp: MDP,
+    mdp: MDP | Any,
     metric: str,
     discount: float | None = None,
     *,
@@ -65,7 +65,8 @@ def whittle(
     """Return Whittle's index of every state, and whether the source is indexable.
 
     Args:
-        mdp: A source with at most two actions in each state.
+        mdp: An MDP or a model, with at most two actions in each state. If the rules have no cap,
+            they get the caps at which the optimum settles, and a warning names them.
         metric: What the sources compete for. The action that uses more of it is the active one.
 
     The other arguments are those of `solve`.
@@ -73,14 +74,10 @@ def whittle(
     Raises:
         SolverFailed: If parts of the chain are too weakly connected for double precision.
     """
-    problem = pose(
-        require_fully_observed(without_horizon(mdp), "Whittle's index"),
-        discount,
-        average,
-        minimize,
-        maximize,
-    )
+    options = {"discount": discount, "average": average, "minimize": minimize, "maximize": maximize}
     with watch.limited(time_limit):
+        problem = finite_problem(pose(mdp, "whittle", **options))
+        mdp = problem.mdp
         arm = Arm.of(mdp, problem.cost, metric_of(mdp, metric), problem.discount)
         arm.require_a_choice(metric)
         indices, not_indexable = indices_of(arm)

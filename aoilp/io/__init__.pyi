@@ -1,5 +1,5 @@
 from ._axes import read_axes as read_axes
-from ._export import export as export, write_export as write_export
+from ._export import export as export, pose_export as pose_export, write_export as write_export
 from ._files import (
     PathLike as PathLike,
     WriteLock as WriteLock,
@@ -11,11 +11,7 @@ from ._files import (
     writing_text as writing_text,
 )
 from ._json_values import encode as encode
-from ._policy_table import (
-    caps_in_table as caps_in_table,
-    read_policy as read_policy,
-    write_policy as write_policy,
-)
+from ._policy_table import read_policy as read_policy, write_policy as write_policy
 from ._scenario import (
     CONSTRAINT_KEYS as CONSTRAINT_KEYS,
     SOLVE_KEYS as SOLVE_KEYS,

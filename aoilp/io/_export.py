@@ -10,6 +10,7 @@ import re
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -21,8 +22,10 @@ from aoilp.errors import InvalidInput
 from aoilp.io._drn_file import write_drn
 from aoilp.io._files import PathLike, ending, writing_text
 from aoilp.io._lp_file import Labels, write_lp, write_mps
-from aoilp.lp import METHODS, Formulation, LinearProgram, Problem, pose
-from aoilp.mdp import MDP, label, require_fully_observed
+from aoilp.lp import METHODS, Formulation, LinearProgram
+from aoilp.mdp import MDP, label, origin_of, underlying
+from aoilp.problems import Problem
+from aoilp.reductions import criterion_in, finite_problem, first_build, pose, pose_any_objective
 
 ENDINGS = (".mps", ".lp", ".drn")
 _BYTES_PER_ENTRY, _BYTES_PER_NAME = 90, 130
@@ -37,7 +40,7 @@ class Exported:
 
 
 def export(
-    mdp: MDP,
+    mdp: MDP | Any,
     path: PathLike,
     discount: float | None = None,
     *,
@@ -56,34 +59,38 @@ def export(
 
     The LP's optimum is the objective, unless a warning says otherwise: MPS can only minimise, and
     extreme units are rescaled. DRN holds every metric, but no criterion and no constraints.
+
+    A model may stand in place of the MDP. If its rules have no cap, it gets the caps at which the
+    optimum settles, and a warning names them.
     """
-    problem = None
-    if ending(path, ENDINGS) != ".drn":
-        problem = pose(
-            mdp, discount, average, minimize, maximize, budgets, floors, per, horizon, total
-        )
-        mdp = problem.mdp
-    elif budgets or floors:
-        raise InvalidInput(
-            "DRN cannot hold budgets or floors; leave them out, or write .mps or .lp"
-        )
-    elif not isinstance(mdp, MDP):
-        raise InvalidInput(f"export takes an MDP and then a path, not a {type(mdp).__name__}")
+    criterion = {"discount": discount, "average": average, "horizon": horizon, "total": total}
+    goal = {"minimize": minimize, "maximize": maximize, "budgets": budgets, "floors": floors}
     with watch.limited(time_limit):
-        notes = write_export(mdp, path, problem, method).notes
+        problem = finite_problem(pose_export(mdp, path, **criterion, per=per, **goal))
+        notes = write_export(problem, path, method).notes
     if notes:
         warnings.warn(" ".join(notes), stacklevel=2)
 
 
-def write_export(mdp: MDP, path: PathLike, problem: Problem | None, method: str) -> Exported:
-    kind = ending(path, ENDINGS)
-    require_fully_observed(mdp, "an export")
-    if problem is None or kind == ".drn":
-        if (base := mdp.states.base or mdp).metrics.keys() != mdp.metrics.keys():
+def pose_export(source: Any, path: PathLike, **options: Any) -> Problem:
+    """A DRN file needs an objective only to choose the caps of a model that has none."""
+    if ending(path, ENDINGS) != ".drn":
+        return pose(source, "export", **options)
+    if not isinstance(source, MDP):
+        source = first_build(source, criterion_in(options))
+    problem = pose_any_objective(source, "export", **options)
+    has_goal = any(options.get(key) for key in ("minimize", "maximize", "budgets", "floors"))
+    return pose(source, "export", "drn", **options) if problem.blueprint or has_goal else problem
+
+
+def write_export(problem: Problem, path: PathLike, method: str) -> Exported:
+    mdp, kind = problem.mdp, ending(path, ENDINGS)
+    if kind == ".drn":
+        if underlying(mdp).metrics.keys() != mdp.metrics.keys():
             raise InvalidInput(
                 "DRN cannot hold a metric that depends on the slot number; write .mps or .lp"
             )
-        return _export_mdp(base, path)
+        return _export_mdp(underlying(mdp), path)
     checks.one_of("method", method, METHODS)
     need = _BYTES_PER_ENTRY * (mdp.transitions.nnz + mdp.n_pairs)
     need += _BYTES_PER_NAME * (mdp.n_pairs + mdp.n_states)
@@ -107,10 +114,19 @@ def write_export(mdp: MDP, path: PathLike, problem: Problem | None, method: str)
     notes += _range_warning(program)
     per_pair, per_row = _lp_names(formulation, method)
     columns, rows = (per_pair, per_row) if method == "dual" else (per_row, per_pair)
-    labels = Labels(f"aoilp_{method}", ["Written by aoilp", *notes], columns, rows)
+    labels = Labels(f"aoilp_{method}", _comments(mdp, notes), columns, rows)
     with writing_text(path) as file:
         (write_mps if kind == ".mps" else write_lp)(program, labels, file)
     return Exported(factor, notes)
+
+
+def _comments(mdp: MDP, notes: list[str]) -> list[str]:
+    caps = origin_of(mdp).caps_by_name.items()
+    return [
+        "Written by aoilp",
+        *(f"{_ascii(name)} is capped at {cap}." for name, cap in caps),
+        *notes,
+    ]
 
 
 def _in_units_of(problem: Problem, unit: float) -> Problem:
@@ -122,7 +138,9 @@ def _in_units_of(problem: Problem, unit: float) -> Problem:
     constraints = tuple(
         replace(constraint, level=constraint.level * unit) for constraint in problem.constraints
     )
-    return replace(problem, mdp=mdp, constraints=constraints, per=name)
+    return replace(
+        problem, mdp=mdp, constraints=constraints, criterion=replace(problem.criterion, per=name)
+    )
 
 
 def _export_mdp(mdp: MDP, path: PathLike) -> Exported:
@@ -133,7 +151,7 @@ def _export_mdp(mdp: MDP, path: PathLike) -> Exported:
         if name != safe
     ]
     with writing_text(path) as file:
-        write_drn(mdp, metrics, _safe_names(mdp.actions), ["Written by aoilp", *notes], file)
+        write_drn(mdp, metrics, _safe_names(mdp.actions), _comments(mdp, notes), file)
     return Exported(1.0, notes)
 
 

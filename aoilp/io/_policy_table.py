@@ -4,9 +4,11 @@ A table can have millions of rows, so it is written and read in blocks of rows.
 """
 
 import math
+import os
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import cache, cached_property
 from itertools import chain
 from operator import ne
@@ -23,17 +25,8 @@ from aoilp.errors import InvalidInput
 from aoilp.io._files import PathLike, writing_text
 from aoilp.io._names import UNKNOWN, Names
 from aoilp.io._table import Block, Row, as_fields, as_text, as_texts, read_blocks, read_table
-from aoilp.mdp import (
-    MDP,
-    Caps,
-    Policy,
-    beliefs_of,
-    label,
-    layout_of,
-    origin_of,
-    replaced,
-    unchecked_policy,
-)
+from aoilp.mdp import MDP, Caps, Policy, label, layout_of, origin_of, replaced, unchecked_policy
+from aoilp.reductions import horizon_in_labels, pose_any_objective
 
 _COLUMNS = ("state", "action", "probability")
 _DIGITS = re.compile(r"\d{1,9}")
@@ -47,10 +40,7 @@ def write_policy(policy: Policy, path: PathLike) -> None:
         raise InvalidInput(
             f"write_policy takes a Policy and then a path, not a {type(policy).__name__}"
         )
-    if beliefs_of(policy.mdp):
-        raise InvalidInput(
-            "a table cannot hold how a controller updates its belief; save the solution as .npz"
-        )
+    pose_any_objective(policy.mdp, "table")
     mdp, layout = policy.mdp, layout_of(policy.mdp)
     actions = as_fields(Names("action", map(label, mdp.actions)).labels)
     middles = np.array([f",{action}," for action in actions], dtype=object)
@@ -74,10 +64,18 @@ def write_policy(policy: Policy, path: PathLike) -> None:
         _require_distinct(mdp, hashes)
 
 
-def read_policy(mdp: MDP, path: PathLike) -> Policy:
-    """Read a policy of ``mdp`` from a table such as `write_policy` writes."""
+def read_policy(mdp: MDP | Any, path: PathLike) -> Policy:
+    """Read a policy of ``mdp`` from a table such as `write_policy` writes.
+
+    A model may stand in place of the MDP. The table then supplies the horizon if it has one, and
+    the caps if the rules have none.
+    """
+    if isinstance(mdp, str | os.PathLike):
+        raise InvalidInput(
+            f"read_policy takes a model or an MDP and then a path, not {mdp!r} first"
+        )
     if not isinstance(mdp, MDP):
-        raise InvalidInput(f"read_policy takes an MDP and then a path, not a {type(mdp).__name__}")
+        mdp = _mdp_for_table(mdp, path)
     reader = _Reader(mdp, path)
     for block in read_blocks(path, _COLUMNS):
         reader.take(block)
@@ -243,7 +241,15 @@ def _probability(cell: str) -> float:
     return probability if 0 <= probability <= 1 else math.nan
 
 
-def caps_in_table(mdp: MDP, path: PathLike) -> Caps:
+def _mdp_for_table(model: Any, path: PathLike) -> MDP:
+    labels = (as_text(row.cells["state"]) for row in read_table(path, _COLUMNS))
+    problem = pose_any_objective(model, horizon=horizon_in_labels(labels))
+    if not (blueprint := problem.blueprint):
+        return problem.mdp
+    return replace(blueprint, caps=_caps_in_table(problem.mdp, path)).build()
+
+
+def _caps_in_table(mdp: MDP, path: PathLike) -> Caps:
     """For each field that aoilp capped in ``mdp``, return its greatest value in the table."""
     caps, state, places = dict.fromkeys(origin_of(mdp).caps, 1), mdp.states[-1], {}
     for field in caps:  # the field's place among the numbers in a state's text

@@ -11,38 +11,45 @@ import zipfile
 import zlib
 from collections.abc import Mapping
 from dataclasses import asdict, astuple, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from aoilp._runtime import checks, watch
-from aoilp._runtime.criterion import Criterion
 from aoilp._runtime.lazy import Lazy
-from aoilp.chains import Occupation, Values, cap_notes_of
+from aoilp.chains import Occupation, Values
 from aoilp.errors import InvalidInput
 from aoilp.io._archive import Archive, checked_floats, write_archive
 from aoilp.io._files import PathLike, replacing, require_path, unreadable
 from aoilp.io._stored_mdp import checked_policy, deserialize, serialize
-from aoilp.mdp import beliefs_of
-from aoilp.models import CapNotes
+from aoilp.mdp import MDP
+from aoilp.problems import CapNotes, Problem, Score, cap_notes_of
+from aoilp.reductions import (
+    CRITERION_KEYS,
+    BeliefMDP,
+    criterion_in,
+    delay_note_of,
+    naming_caps,
+    notes_on,
+    pose,
+    with_true_results,
+)
 from aoilp.solvers import (
     Certificate,
     Growth,
     Solution,
-    assemble_solution,
-    delay_note_of,
-    occupation_in,
-    problem_of,
     relaxed_in,
+    score_of,
     values_in,
-    with_true_results,
 )
 
 FORMAT, VERSION = "aoilp solution", 4
 _HEADER = "solution.json"
+_OF_THE_METHOD = ("method", "backend", "solver", "warm_started", "pivots")
 _FIELDS = (
     *("metric", "discount", "objective", "rates", "maximized", "budgets", "floors", "prices"),
-    *("binding", "method", "backend", "solver", "warm_started", "pivots"),
+    *("binding", *_OF_THE_METHOD),
 )
 _CONTROLLER_FIELDS = ("objective", "rates", "budgets", "floors", "caps", "full_knowledge")
 _ERRORS_OF_DAMAGE = (
@@ -74,7 +81,7 @@ def save(solution: Solution, path: PathLike, *, time_limit: float | None = None)
         version = 3 if "caps" in about_mdp else 2 if newer or "first_state" in about_mdp else 1
         if solution.horizon or solution.total:
             version, newer = 4, newer | {"horizon": solution.horizon, "total": solution.total}
-        newer |= {"caps": dict(solution.caps), "cap_notes": list(cap_notes_of(solution))}
+        newer |= {"caps": dict(solution.caps), "cap_notes": _stored_notes(solution)}
         header = {
             "format": FORMAT,
             "version": version,
@@ -88,10 +95,15 @@ def save(solution: Solution, path: PathLike, *, time_limit: float | None = None)
         write_archive(draft, _HEADER, header, arrays)
 
 
+def _stored_notes(solution: Solution) -> list[str | None]:
+    notes = cap_notes_of(solution)
+    return [notes.warning, notes.other_rates]
+
+
 def _true_results(controller: Solution) -> dict[str, Any]:
     """Return a controller's results on the true model. The rest of the file is the belief MDP's."""
     results = {name: getattr(controller, name) for name in _CONTROLLER_FIELDS}
-    growth, notes = controller.growth and asdict(controller.growth), list(cap_notes_of(controller))
+    growth, notes = controller.growth and asdict(controller.growth), _stored_notes(controller)
     return results | {
         "certificate": asdict(controller.certificate),
         "growth": growth,
@@ -114,7 +126,7 @@ def load(path: PathLike, *, time_limit: float | None = None) -> Solution:
                 if version in range(1, VERSION + 1):
                     archive.require_memory()
                     solution = _solution(header, archive)
-                    if beliefs_of(solution.mdp):
+                    if isinstance(solution.mdp, BeliefMDP):
                         return _controller(solution, header["controller"], archive)
                     return solution
                 if version is not None and not version > VERSION:
@@ -145,63 +157,79 @@ def _not_a_solution(path: PathLike) -> InvalidInput:
 
 
 def _controller(relaxed: Solution, stored: Mapping[str, Any], arrays: Archive) -> Solution:
-    results = {name: stored[name] for name in _CONTROLLER_FIELDS}
-    occupation = checked_floats(arrays["controller_occupation"], relaxed.mdp.n_pairs)
+    mdp = relaxed.mdp
+    levels = {name: stored[name] for name in ("budgets", "floors")}
+    occupation = checked_floats(arrays["controller_occupation"], mdp.n_pairs)
     controller = with_true_results(
         relaxed,
-        _rates=Lazy.of(results.pop("rates")),
-        **results,
+        pose(mdp, **(relaxed.scenario["solve"] | levels)),
+        objective=stored["objective"],
         certificate=Certificate(**stored["certificate"]),
-        growth=stored["growth"] and Growth(**stored["growth"]),
+        full_knowledge=_number(stored["full_knowledge"]),
+        _rates=Lazy.of(stored["rates"]),
         _occupation=Lazy(Occupation.of_dense, occupation),
-        _cap_notes=Lazy.of(CapNotes(*stored["cap_notes"])),
         _delay_note=Lazy.of(stored.get("note") and str(stored["note"])),
     )
-    _check(controller)
-    return controller
-
-
-def _check(solution: Solution) -> None:
-    problem = problem_of(solution)  # checks the criterion, the metrics and the constraints
-    if problem.mdp is not solution.mdp or problem.criterion != Criterion.of(solution):
-        raise ValueError("the criterion is not the MDP's")
-    checks.finite("objective", solution.objective)
-    numbers = [*solution.rates.values(), *solution.prices.values(), *astuple(solution.certificate)]
-    numbers += [*solution.caps.values(), solution.full_knowledge]
-    if solution.growth:
-        numbers += [solution.growth.value, solution.growth.change]
-    if not all(isinstance(number, int | float | None) for number in numbers):
-        raise ValueError("a result is not a number")
-    if not all(isinstance(note, str | None) for note in cap_notes_of(solution)):
-        raise ValueError("a note is not text")
+    return _checked(_with_caps(controller, stored))
 
 
 def _solution(header: Mapping[str, Any], arrays: Archive) -> Solution:
     mdp, stored = deserialize(header["mdp"], arrays), header["solution"]
-    fields = {name: stored[name] for name in _FIELDS}
+    problem, policy = _problem(mdp, stored), checked_policy(arrays["policy"], mdp)
     gain = arrays["gain"].astype(np.float64)
     relative = arrays["relative_values"].astype(np.float64, copy=False).reshape(mdp.n_states)
-    occupation = checked_floats(arrays["occupation"], mdp.n_pairs)
-    notes = CapNotes(*stored.get("cap_notes", ()))
-    solution = assemble_solution(
-        cap_notes=Lazy.of(notes),
-        caps=dict(stored.get("caps", {})),
-        rates=Lazy.of(fields.pop("rates")),
-        binding=tuple(fields.pop("binding")),
-        **fields,
-        horizon=stored.get("horizon"),
-        total=stored.get("total", False),
-        per=stored.get("per"),
-        growth=Growth(**stored["growth"]) if "growth" in stored else None,
-        policy=checked_policy(arrays["policy"], mdp),
+    values = Values(gain.item() if gain.size == 1 else gain.reshape(mdp.n_states), relative)
+    occupation = Lazy(Occupation.of_dense, checked_floats(arrays["occupation"], mdp.n_pairs))
+    solution = Solution(
+        **{name: stored[name] for name in _OF_THE_METHOD},
+        policy=policy,
+        objective=stored["objective"],
         certificate=Certificate(**header["certificate"]),
-        occupation=Lazy(Occupation.of_dense, occupation),
-        values=Lazy(
-            Values, gain.item() if gain.size == 1 else gain.reshape(mdp.n_states), relative
-        ),
+        prices=stored["prices"],
+        binding=tuple(stored["binding"]),
+        _problem=problem,
+        _rates=Lazy.of(stored["rates"]),
+        _values=Lazy.of(values),
+        _occupation=occupation,
+        _score=Lazy(Score, problem, policy, occupation),
     )
-    _check(solution)
+    return _checked(_with_caps(solution, stored))
+
+
+def _problem(mdp: MDP, stored: Mapping[str, Any]) -> Problem:
+    """Pose the stored problem, which checks its criterion, its metrics and its constraints."""
+    options = {name: stored.get(name) for name in CRITERION_KEYS}
+    # A file names no criterion for the average, nor does it for a ratio, except by ``per``.
+    options["average"] = all(v is None or v is False for k, v in options.items() if k != "per")
+    goal = {"maximize" if stored["maximized"] else "minimize": stored["metric"]}
+    problem = pose(mdp, **options, **goal, budgets=stored["budgets"], floors=stored["floors"])
+    if problem.mdp is not mdp or problem.criterion != criterion_in(options):
+        raise ValueError("the criterion is not the MDP's")
+    return problem
+
+
+def _with_caps(solution: Solution, stored: Mapping[str, Any]) -> Solution:
+    caps = dict(stored.get("caps", {}))
+    growth = Growth(**stored["growth"]) if stored.get("growth") else None
+    notes = Lazy(score_of, solution).then(notes_on)  # an older file has none
     if "cap_notes" in stored:
-        return solution
-    notes_later = Lazy(occupation_in, solution).then(problem_of(solution).cap_notes)
-    return replace(solution, _cap_notes=notes_later)
+        if not all(isinstance(note, str | None) for note in stored["cap_notes"]):
+            raise ValueError("a note is not text")
+        notes = Lazy.of(CapNotes(*stored["cap_notes"]))
+    notes = notes.then(partial(naming_caps, growth=growth), caps, solution.mdp)
+    return replace(solution, caps=caps, growth=growth, _cap_notes=notes)
+
+
+def _checked(solution: Solution) -> Solution:
+    checks.finite("objective", solution.objective)
+    numbers = [*solution.rates.values(), *solution.prices.values(), *astuple(solution.certificate)]
+    numbers += [solution.growth.value, solution.growth.change] if solution.growth else []
+    for number in (*numbers, *solution.caps.values()):
+        _number(number)
+    return solution
+
+
+def _number(value: object) -> float:
+    if not isinstance(value, int | float):
+        raise ValueError("a result is not a number")
+    return value

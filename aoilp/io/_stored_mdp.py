@@ -19,8 +19,6 @@ from aoilp.io._json_values import decode, encode
 from aoilp.mdp import (
     MDP,
     ArrayStates,
-    Beliefs,
-    Clock,
     CompactStates,
     Field,
     Observations,
@@ -29,25 +27,24 @@ from aoilp.mdp import (
     Policy,
     States,
     StoredFeatures,
-    beliefs_of,
-    clock_of,
     features_of,
     layout_of,
     origin_of,
-    timed,
     unchecked_policy,
+    with_baselines,
     with_parts,
 )
+from aoilp.reductions import BeliefMDP, Beliefs, Clock, TimedMDP, on_beliefs
 from aoilp.shared_queue import restore_queue
 
 Arrays = Mapping[str, NDArray[Any]]
 
 
 def serialize(mdp: MDP) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
-    if clock := clock_of(mdp):
-        return _serialize_timed(mdp, clock)
-    if beliefs := beliefs_of(mdp):
-        return _serialize_beliefs(mdp, beliefs)
+    if isinstance(mdp, TimedMDP):
+        return _serialize_timed(mdp, mdp.states)
+    if isinstance(mdp, BeliefMDP):
+        return _serialize_beliefs(mdp, mdp.states)
     origin, layout = origin_of(mdp), layout_of(mdp)
     arrays = {
         "pair_state": mdp.pair_state,
@@ -187,7 +184,7 @@ def _deserialize_beliefs(truth: MDP, about: Mapping[str, Any], arrays: Arrays) -
     beliefs = Beliefs(truth, chances, defaults, moves)
     _require(np.array_equal(beliefs.seen[defaults], np.arange(len(defaults))))
     _require(plain.actions == truth.actions)
-    return with_parts(plain, states=beliefs, origin=beliefs.origin)
+    return on_beliefs(plain, beliefs)
 
 
 def _with_prefix(prefix: str, arrays: Arrays) -> Arrays:
@@ -206,14 +203,14 @@ def _deserialize_timed(base: MDP, about: Mapping[str, Any], arrays: Arrays) -> M
         base = with_parts(
             base, origin=replace(origin_of(base), reached_by_slot=tuple(counts.tolist()))
         )
-    mdp = timed(base, checks.integer("the horizon", about["horizon"]))
+    mdp: MDP = TimedMDP(base, checks.integer("the horizon", about["horizon"]))
     for number, name in enumerate(about["metrics"]):
         mdp = mdp.with_metric(_text(name), arrays[f"timed_metric_{number}"])
     for number, name in enumerate(about["baselines"]):
         make = partial(
             checked_policy, checked_floats(arrays[f"timed_baseline_{number}"], mdp.n_pairs)
         )
-        mdp = with_parts(mdp, baselines={**layout_of(mdp).parts.baselines, _text(name): make})
+        mdp = with_baselines(mdp, {_text(name): make})
     return mdp
 
 

@@ -18,9 +18,9 @@ Markovian Control Problems). So v holds the discounted values, or the bias and t
 For ratios to a metric t, sum(x) = 1 becomes t x = 1 (Charnes and Cooper). In the multichain form,
 E x becomes E (t x), so that each class counts by its probability (Denardo and Fox).
 
-A horizon uses the discounted form, with no successors in the last slot. A total uses it too, with a
-discount of 1 and a column for each state in which the process may stop. `read` and `basis` do not
-support these two criteria, because the solvers first reduce them to `Episodes`.
+A process that ends uses the discounted form, perhaps with a discount of 1. Its last pairs have no
+successors, and there is a column for each state in which it may stop. `read` and `basis` do not
+support such a process, because it is reduced to one that never ends before it is solved.
 """
 
 from dataclasses import dataclass
@@ -30,10 +30,10 @@ import numpy as np
 from scipy import sparse
 
 from aoilp._runtime.arrays import Flags, Floats, Ints, Sparse
-from aoilp.chains import Values, end_components, endings_of, usable_pairs
-from aoilp.lp._problem import Problem
+from aoilp.chains import Values, end_components
 from aoilp.lp._program import Basis, LinearProgram, LPResult
-from aoilp.mdp import MDP, clock_of
+from aoilp.mdp import MDP
+from aoilp.problems import Problem
 
 METHODS = ("dual", "primal")
 
@@ -75,10 +75,7 @@ class Formulation:
         mdp = problem.mdp
         self.is_average, span = problem.criterion.is_average, problem.criterion.span
         self.is_multichain = self.is_average and len(end_components(mdp).numbers) > 1
-        self.pairs: Ints | slice = slice(None)
-        self.stops: Ints = np.empty(0, dtype=int)
-        if problem.total:
-            self.pairs, self.stops = usable_pairs(mdp, endings_of(mdp, problem.judged))
+        self.pairs, self.stops = problem.criterion.ending(mdp, problem.judged)
         shrink = span if unit_mass else 1.0
         self._weights = (np.ones(mdp.n_states) if everywhere else mdp.start) / shrink
         self._mass = float(self._weights.sum()) * span
@@ -160,11 +157,9 @@ class Formulation:
     def _balance(self) -> tuple[Sparse, Floats]:
         mdp = self.problem.mdp
         owners = state_sums(mdp)
-        if self.problem.criterion.ends:
-            return self._balance_with_an_end(owners), self._weights
-        net = owners - self.problem.discount * mdp.transitions.T
         if not self.is_average:
-            return net, self._weights
+            return self._discounted_balance(owners), self._weights
+        net = owners - mdp.transitions.T
         per, zeros = self.problem.per, np.zeros(mdp.n_states)
         time = mdp.metrics[per] / self._mass if per else np.ones(mdp.n_pairs)
         total = sparse.csc_array(time[None])
@@ -174,13 +169,12 @@ class Formulation:
         both = sparse.block_array([[net, None], [owners * time, net]], format="csc")
         return both, np.concatenate([zeros, self._weights])
 
-    def _balance_with_an_end(self, owners: Sparse) -> Sparse:
+    def _discounted_balance(self, owners: Sparse) -> Sparse:
         """A state that no proper policy reaches gets the row  -E x - P' x = 0,  so none enters."""
         mdp, is_kept = self.problem.mdp, np.zeros(self.problem.mdp.n_states, dtype=bool)
         is_kept[mdp.pair_state[self.pairs]] = True
         goes_on = self.problem.discount * is_kept[mdp.pair_state]
-        if clock := clock_of(mdp):
-            goes_on[clock.last_pairs] = 0.0
+        goes_on[self.problem.criterion.last_pairs(mdp)] = 0.0
         net = sparse.diags_array(np.where(is_kept, 1.0, -1.0)) @ owners
         net = net - mdp.transitions.T @ sparse.diags_array(goes_on)
         stopping = sparse.eye_array(mdp.n_states, format="csc")[:, self.stops]

@@ -1,4 +1,3 @@
-from ._acting import Controller as Controller
 from ._array_states import ArrayStates as ArrayStates, StateType as StateType
 from ._arrays import (
     NotFinite as NotFinite,
@@ -10,24 +9,13 @@ from ._arrays import (
     start_distribution as start_distribution,
     stochastic as stochastic,
 )
-from ._beliefs import Beliefs as Beliefs, beliefs_of as beliefs_of, true_mdp_of as true_mdp_of
-from ._clock import (
-    Clock as Clock,
-    SlotPolicy as SlotPolicy,
-    TimedMDP as TimedMDP,
-    clock_of as clock_of,
-    horizon_of as horizon_of,
-    timed as timed,
-    without_horizon as without_horizon,
-)
-from ._closed_loop import LoopStates as LoopStates, closed_loop as closed_loop
 from ._features import (
     StoredFeatures as StoredFeatures,
     feature_column as feature_column,
     features_of as features_of,
     has_feature as has_feature,
 )
-from ._fields import Field as Field, read_fields as read_fields
+from ._fields import Columns as Columns, Field as Field, read_fields as read_fields
 from ._labels import (
     display_name as display_name,
     distinct as distinct,
@@ -46,18 +34,20 @@ from ._layout import (
 from ._mdp import (
     MDP as MDP,
     Policy as Policy,
-    checked_mdp as checked_mdp,
+    extension as extension,
     metric_of as metric_of,
     number_of as number_of,
+    underlying as underlying,
+    underlying_pairs as underlying_pairs,
+    with_baselines as with_baselines,
     with_parts as with_parts,
 )
 from ._observations import (
     Observations as Observations,
-    hidden_state_warning as hidden_state_warning,
+    first_mismatch as first_mismatch,
     observe as observe,
     pairs_by_action as pairs_by_action,
-    require_fully_observed as require_fully_observed,
-    without_observations as without_observations,
+    same_observation as same_observation,
 )
 from ._paths import (
     Path as Path,
@@ -68,14 +58,15 @@ from ._paths import (
 )
 from ._policies import (
     actions_at as actions_at,
-    as_run as as_run,
     deterministic_policy as deterministic_policy,
-    horizon_in as horizon_in,
+    mdp_in as mdp_in,
+    on_same_pairs as on_same_pairs,
+    other_states as other_states,
     policy_for as policy_for,
-    policy_over as policy_over,
     randomized_states as randomized_states,
     rule_of as rule_of,
     unchecked_policy as unchecked_policy,
+    unwrapped as unwrapped,
 )
 from ._size_limit import (
     SizeLimit as SizeLimit,
@@ -87,3 +78,4 @@ from ._state_table import ABSENT as ABSENT, StateTable as StateTable
 from ._states import CompactStates as CompactStates, States as States
 from ._tabulate import sorted_by as sorted_by
 from ._truncation import Caps as Caps, clipped as clipped
+from ._views import OnDemand as OnDemand

@@ -103,6 +103,7 @@ class MDP:
             transitions: One dense or sparse matrix of shape (S, S) for each action, or an array of
                 shape (S, A, S).
             metrics: For each name, an array of shape (S, A), or (S,) if actions do not matter.
+                In the form of ``transitions``, it gives the amount of each transition.
                 A reward of ``-inf`` or a cost of ``inf`` forbids the action in that state.
             start: A state's number, or a distribution of shape (S,).
             first_axis: ``"action"`` or ``"state"``. It is inferred from the shape unless S = A.
@@ -131,11 +132,6 @@ class MDP:
         """Return this MDP with one more metric: a function of state and action, or shape (L,)."""
         if name in self._layout.metrics:
             raise InvalidInput(f"there is a metric {name!r} already; choose another name")
-        if self.states.are_beliefs:
-            raise InvalidInput(
-                "the states of this MDP are beliefs, so it cannot take a new metric; add the "
-                "metric to the model, or to aoilp.build(model)"
-            )
         if callable(values):
             values = amounts_of_function(self._layout, values)
         checked = _arrays.checked_metric(name, values, self.n_pairs, self._layout.describe)
@@ -143,13 +139,21 @@ class MDP:
 
     def with_baseline(self, name: str, rule: Rule) -> MDP:
         """Return this MDP with one more baseline; see `Policy.from_rule` for ``rule``."""
-        make = partial(Policy.from_rule, rule=rule)
-        return self._extended(baselines={**self._layout.parts.baselines, name: make})
+        return with_baselines(self, {name: partial(Policy.from_rule, rule=rule)})
 
     def _extended(self, **changes: Any) -> MDP:
         """Return a changed MDP. It loses its blueprint, which would not rebuild the changes."""
         origin = replace(self._layout.parts.origin, blueprint=Unsaved())
-        return with_parts(self, origin=origin, **changes)
+        return type(self)(replace(self._layout.parts, origin=origin, **changes), self._layout)
+
+    @property
+    def _underlying(self) -> MDP:
+        """The model's own MDP, from which a reduction may have derived this one."""
+        return self
+
+    def _underlying_pairs(self, pairs: Ints) -> Ints:
+        """Return the pair of `_underlying` that each of these pairs takes."""
+        return pairs
 
     def __repr__(self) -> str:
         return (
@@ -166,7 +170,7 @@ class Policy:
     """
 
     def __init__(self, mdp: MDP, probabilities: ArrayLike) -> None:
-        given = _arrays.numbers("probabilities", probabilities)
+        mdp, given = checked_mdp(mdp), _arrays.numbers("probabilities", probabilities)
         if given.shape != (mdp.n_pairs,):
             raise InvalidInput(
                 f"probabilities has shape {given.shape}, but the MDP has {mdp.n_pairs} "
@@ -192,7 +196,7 @@ class Policy:
 
         If the MDP was built from rules on arrays, ``rule`` may be written on arrays too.
         """
-        return cls(mdp, probabilities_of_rule(mdp._layout, rule))
+        return cls(mdp, probabilities_of_rule(checked_mdp(mdp)._layout, rule))
 
     def __getitem__(self, state: Any) -> dict[Any, float]:
         if (number := number_of(self.mdp, state)) is None:
@@ -239,11 +243,6 @@ def extension(policy: Policy, mdp: MDP) -> tuple[Policy, Ints]:
     """Return `Policy.extended_to`, and the states that it reaches among those ``policy`` lacks."""
     from scipy.sparse.csgraph import dijkstra
 
-    if policy.mdp.states.are_beliefs:
-        raise InvalidInput(
-            "this policy is a controller that acts on beliefs, not a policy of the true "
-            "states; to run it on another MDP, use evaluate(mdp, policy)"
-        )
     # A file keeps some actions only as their text.
     same = {label(a): a for a in mdp.actions if a not in policy.mdp.actions}
     layout, is_lacking = mdp._layout, np.zeros(mdp.n_states, dtype=bool)
@@ -258,8 +257,8 @@ def extension(policy: Policy, mdp: MDP) -> tuple[Policy, Ints]:
     if is_lacking.all():
         raise InvalidInput(
             f"the policy's states look like {policy.mdp.states[0]!r}, and this MDP has none of "
-            f"them; its states look like {mdp.states[0]!r}. To run a policy over a horizon, use "
-            "evaluate(model, policy, horizon=...)"
+            f"them; its states look like {mdp.states[0]!r}. A controller, or a policy with a "
+            "horizon, is not a policy of the true states alone; to run one, use evaluate"
         )
     used = np.flatnonzero(extended.probabilities)
     choices = np.ones(len(used)), (mdp.pair_state[used], used.astype(mdp.pair_state.dtype))
@@ -269,8 +268,22 @@ def extension(policy: Policy, mdp: MDP) -> tuple[Policy, Ints]:
 
 
 def with_parts(mdp: MDP, **changes: Any) -> MDP:
-    """Return an MDP with the same pairs, and with some of its `Parts` replaced."""
+    """Return a plain MDP with the same pairs, and with some of its `Parts` replaced."""
     return MDP(replace(mdp._layout.parts, **changes), mdp._layout)
+
+
+def with_baselines(mdp: MDP, baselines: Mapping[str, Callable[[MDP], Policy]]) -> MDP:
+    """Return the MDP with more baselines, each given as a function from the MDP to the policy."""
+    return mdp._extended(baselines={**mdp._layout.parts.baselines, **baselines})
+
+
+def underlying(mdp: MDP) -> MDP:
+    """Return the model's own MDP: without the slot, the beliefs or a controller's memory."""
+    return mdp._underlying
+
+
+def underlying_pairs(mdp: MDP, pairs: Ints) -> Ints:
+    return mdp._underlying_pairs(pairs)
 
 
 def number_of(mdp: MDP, state: Any) -> int | None:
@@ -281,8 +294,9 @@ def number_of(mdp: MDP, state: Any) -> int | None:
 def checked_mdp(mdp: object) -> MDP:
     if not isinstance(mdp, MDP):
         raise InvalidInput(
-            f"mdp must be an MDP, not a {type(mdp).__name__}; use aoilp.solve(model).mdp, or "
-            "aoilp.build(model) if the model has its own caps"
+            f"a Policy lists its states, so mdp must be an MDP, not a {type(mdp).__name__}; use "
+            "aoilp.solve(model).mdp. Or pass the model to evaluate or simulate, with a function "
+            "of the state as the policy"
         )
     return mdp
 

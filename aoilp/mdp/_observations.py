@@ -1,7 +1,7 @@
 """What a controller sees of each state, in a model that hides some of it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -13,8 +13,8 @@ from aoilp.errors import InvalidInput
 from aoilp.mdp._arrays import hashable
 from aoilp.mdp._fields import Columns, read_fields
 from aoilp.mdp._labels import label
-from aoilp.mdp._layout import layout_of, origin_of
-from aoilp.mdp._mdp import MDP, Policy, checked_mdp, with_parts
+from aoilp.mdp._layout import layout_of
+from aoilp.mdp._mdp import MDP
 from aoilp.mdp._paths import replaced
 from aoilp.mdp._states import States
 
@@ -84,44 +84,13 @@ def observe(mdp: MDP, observation: Callable[[Any], Any]) -> Observations:
             "an observation contains NaN, which is not equal to itself and so cannot be "
             "recognised; use None instead"
         )
-    if (state := _first_mismatch(mdp, found, np.ones(mdp.n_pairs))) is not None:
+    if (state := first_mismatch(mdp, found, np.ones(mdp.n_pairs))) is not None:
         raise InvalidInput(
-            f"{_same_observation(mdp, found, state)}, but they allow different actions. The "
+            f"{same_observation(mdp, found, state)}, but they allow different actions. The "
             "controller cannot tell them apart, so allow the same actions in both, and let an "
             "action fail in a state where it is impossible"
         )
     return found
-
-
-def hidden_state_warning(policy: Policy) -> str | None:
-    """Return a warning if a policy of the true states uses more than the observation, or None."""
-    if policy.mdp.states.are_beliefs:  # a belief depends only on what was observed
-        return None
-    if (
-        not (seen := origin_of(policy.mdp).observations)
-        or len(seen.of_state) != policy.mdp.n_states
-    ):
-        return None
-    if (state := _first_mismatch(policy.mdp, seen, policy.probabilities)) is None:
-        return None
-    return (
-        f"This policy sees the hidden state: {_same_observation(policy.mdp, seen, state)}, "
-        "but the policy acts differently in them."
-    )
-
-
-def without_observations(mdp: MDP) -> MDP:
-    return with_parts(mdp, origin=replace(origin_of(mdp), observations=None))
-
-
-def require_fully_observed(mdp: MDP, work: str) -> MDP:
-    """Return ``mdp``, or raise `InvalidInput` if it has hidden state. ``work`` names the caller."""
-    if origin_of(checked_mdp(mdp)).observations:
-        raise InvalidInput(
-            f"{work} needs a fully observed state, but this model has an observation method. Use "
-            "solve or sweep, or remove that method to study the model with full knowledge"
-        )
-    return mdp
 
 
 def pairs_by_action(mdp: MDP) -> Ints:
@@ -129,7 +98,7 @@ def pairs_by_action(mdp: MDP) -> Ints:
     return np.lexsort((mdp.pair_action, mdp.pair_state))
 
 
-def _first_mismatch(mdp: MDP, seen: Observations, per_pair: Any) -> int | None:
+def first_mismatch(mdp: MDP, seen: Observations, per_pair: Any) -> int | None:
     """Return a state that differs from the first state with the same observation, or None.
 
     The states are compared by their actions and by their entries of ``per_pair``.
@@ -144,7 +113,7 @@ def _first_mismatch(mdp: MDP, seen: Observations, per_pair: Any) -> int | None:
     return int(mdp.pair_state[ranked[differs.argmax()]]) if differs.any() else None
 
 
-def _same_observation(mdp: MDP, seen: Observations, state: int) -> str:
+def same_observation(mdp: MDP, seen: Observations, state: int) -> str:
     number = int(seen.of_state[state])
     first, second = map(mdp.states.label_of, (int(seen.examples[number]), state))
     return f"the states {first} and {second} both have the observation {label(seen.values[number])}"

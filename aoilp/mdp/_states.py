@@ -21,11 +21,10 @@ class States(Sequence[Any]):
     This class holds the states as objects. A `CompactStates` makes them on demand.
 
     Attributes:
-        base: If these states extend those of another MDP, for example by the slot, that MDP.
+        hidden: The features whose values are expectations, because they are not observed.
     """
 
-    base: Any = None
-    are_beliefs = False
+    hidden: Sequence[str] = ()
 
     def __init__(self, items: Sequence[Any], labels: Sequence[str] | None = None) -> None:
         self._items = items
@@ -71,10 +70,6 @@ class States(Sequence[Any]):
 
     def at(self, numbers: Ints) -> list[Any]:
         return [self._items[number] for number in numbers.tolist()]
-
-    def base_pairs(self, pairs: Ints) -> Ints:
-        """Return the pair of ``base`` that corresponds to each of these pairs."""
-        raise NotImplementedError
 
     def label_of(self, number: int) -> str:
         return label(self[number]) if self._labels is None else self._labels[number]
@@ -147,7 +142,7 @@ class CompactStates(States):
 
     @property
     def categories(self) -> dict[str, tuple[str, str]]:
-        return {} if self.base is None else self.base.states.categories
+        return {}
 
     def stored(self) -> tuple[dict[str, Any], Columns] | None:
         """Return the JSON and arrays that save these states, or None to save them one by one."""

@@ -1,7 +1,7 @@
 """A model together with its parameter values and caps: everything needed to build its MDP."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -9,15 +9,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aoilp._runtime.failures import attempt
 from aoilp.errors import InvalidInput
 from aoilp.exploration import EndlessFields
-from aoilp.mdp import MDP, Caps, Field, Unsaved, layout_of, origin_of, timed, with_parts
-from aoilp.models._caps import metrics_beyond
+from aoilp.mdp import (
+    MDP,
+    Caps,
+    Field,
+    Unsaved,
+    layout_of,
+    number_at,
+    origin_of,
+    read_fields,
+    replaced,
+    with_parts,
+)
 from aoilp.models._family import Family
-from aoilp.models._members import has_rules, mdp_of, parameters_of, start_of
+from aoilp.models._members import can_be_capped, mdp_of, parameters_of, start_of
 
 # The initial cap when 1, 2, 3 or more fields need one. The first MDP then has about 1,000 states.
 _FIRST_CAPS = (32, 16, 10, 6)
+# The multiples of a cap at which the rules are searched for further metrics.
+_PROBE_FACTORS = (4, 16, 256)
 
 
 class Built(NamedTuple):
@@ -35,12 +48,13 @@ class Blueprint:
         model: The model object, made with the values in ``parameters``.
         family: Makes the same model with other parameters. None if that is not possible.
         caps: The caps that aoilp chose for fields that the rules let grow without end.
+        grows: Whether the caps in the model's rules are to be raised too.
         named_caps: The parameters that the user has declared to be caps.
         following: A policy, as a function of the state. If there are ``caps``, the MDP has only the
             actions that this policy takes.
         metrics: The MDP has these metrics even if they are 0 in every state within the caps.
         finish: A function that is applied to each MDP after it is built.
-        horizon: The number of slots, if the horizon is finite.
+        horizon: If it is set, the rules are explored only for this many slots.
     """
 
     model: Any
@@ -49,6 +63,7 @@ class Blueprint:
     family: Family | None
     memory_limit: float | str | None = None
     caps: Caps = field(default_factory=dict)
+    grows: bool = False
     named_caps: tuple[str, ...] = ()
     following: Callable[[Any], Any] | None = None
     metrics: tuple[str, ...] = ()
@@ -73,9 +88,6 @@ class Blueprint:
     ) -> "Blueprint":
         return cls(family.make(given), family.name, family.complete(given), family, memory_limit)
 
-    def over(self, horizon: int | None) -> "Blueprint":
-        return replace(self, horizon=horizon)
-
     def with_parameter(self, name: str, value: Any) -> "Blueprint":
         assert self.family
         parameters = {**self.parameters, name: value}
@@ -92,24 +104,38 @@ class Blueprint:
             named_caps=self.named_caps,
         )
         known = layout_of(mdp).metrics
-        names = dict.fromkeys([*self.metrics, *known, *metrics_beyond(mdp)])
+        names = dict.fromkeys([*self.metrics, *known, *_metrics_beyond(mdp)])
         metrics = {name: known[name] if name in known else np.zeros(mdp.n_pairs) for name in names}
         mdp = with_parts(mdp, metrics=metrics)
         mdp = self.finish(mdp) if self.finish else mdp
         again = replace(self, metrics=tuple(names))
-        mdp = with_parts(mdp, origin=replace(origin_of(mdp), blueprint=Unsaved(again)))
-        return timed(mdp, self.horizon) if self.horizon else mdp
+        return with_parts(mdp, origin=replace(origin_of(mdp), blueprint=Unsaved(again)))
 
     def build_with_caps(self) -> Built:
         """Build the MDP, with an initial cap on each field that turns out to need one."""
         blueprint, fields = self, list[Field]()
         while True:
             try:
-                return Built(blueprint, blueprint.build())
+                mdp = blueprint.build()
+                return Built(origin_of(mdp).blueprint.value, mdp)
             except EndlessFields as endless:
-                if not has_rules(self.model):
+                if not can_be_capped(self.model):
                     raise
                 fields += endless.fields
             first = _FIRST_CAPS[min(len(self.caps) + len(fields), len(_FIRST_CAPS)) - 1]
             caps = {each: max(first, 2 * start_of(self.model, each)) for each in fields}
             blueprint = replace(self, caps={**self.caps, **caps})
+
+
+def _metrics_beyond(mdp: MDP) -> Iterator[str]:
+    """Yield the metrics of states beyond the chosen caps or the horizon, such as a late penalty."""
+    origin, state = origin_of(mdp), mdp.states[-1]
+    tops = dict(origin.caps)
+    if origin.reached_by_slot:
+        tops = {each: abs(each.of(state)) + 1 for each in read_fields([state]) if each.is_number}
+    for capped, cap in tops.items():
+        sign = -1 if number_at(state, capped.path) < 0 else 1
+        for factor in _PROBE_FACTORS:
+            high = attempt(replaced, state, capped.path, sign * factor * cap)
+            for steps in attempt(origin.dynamics.value.steps, [high]) or ():
+                yield from (name for step in steps.values() for name in step.amounts)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from aoilp._runtime import checks, memory
 from aoilp.errors import InvalidInput, ModelTooLarge
+from aoilp.models._protocol import Composite
 
 if TYPE_CHECKING:
     from aoilp.exploration import Dynamics
@@ -40,6 +41,8 @@ def mdp_of(
     rules = baseline_rules(model)
     if isinstance(model, MDP):
         mdp = model
+    elif isinstance(model, Composite):
+        mdp = model.build_within(caps or {}, horizon, memory_limit)
     elif hasattr(model, "build"):
         mdp = _built(model, name, memory_limit)
     else:
@@ -65,6 +68,10 @@ def has_rules(model: Any) -> bool:
     return all(hasattr(model, member) for member in _RULES) and not (
         hasattr(model, "build") or hasattr(model, "pair_state")
     )
+
+
+def can_be_capped(model: Any) -> bool:
+    return has_rules(model) or isinstance(model, Composite)
 
 
 def dynamics_of(model: Any) -> Dynamics:
@@ -109,6 +116,8 @@ def start_of(model: Any, field: Field) -> int:
     """Return the field's largest absolute value among the start states."""
     from aoilp.mdp import number_at
 
+    if isinstance(model, Composite):
+        return model.start_level(field)
     start = _called(model.start)
     states = start if isinstance(start, Mapping) else [start]
     return max(int(abs(number_at(state, field.path))) for state in states)

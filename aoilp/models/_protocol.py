@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 if TYPE_CHECKING:
     from aoilp._runtime.arrays import Floats, Ints
-    from aoilp.mdp import MDP, Policy
+    from aoilp.mdp import MDP, Caps, Field, Policy
 
 
 @runtime_checkable
@@ -33,6 +33,20 @@ class Builder(Protocol):
     """A model that makes its own MDP. ``build`` gets ``memory_limit`` if it takes one."""
 
     def build(self) -> MDP: ...
+
+
+class Composite:
+    """A model that aoilp makes from others. It builds its own MDP, but can be given caps."""
+
+    def start_level(self, field: Field) -> int:
+        """Return the field's largest absolute value among the start states."""
+        raise NotImplementedError
+
+    def build_within(
+        self, caps: Caps, horizon: int | None, memory_limit: float | str | None
+    ) -> MDP:
+        """Return the MDP, or raise `EndlessFields` if more caps are needed."""
+        raise NotImplementedError
 
 
 class Simulator(Protocol):

@@ -12,14 +12,14 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from aoilp._runtime.arrays import Flags, Floats
-from aoilp._runtime.criterion import Criterion
 from aoilp._runtime.tolerances import LEAST_DRAWN_OCCUPATION
-from aoilp.chains import SteadyState, chain_of, steady_state
 from aoilp.errors import InvalidInput
-from aoilp.mdp import beliefs_of, display_name, layout_of
+from aoilp.mdp import display_name, layout_of
 from aoilp.plots._action_grid import OTHER_ACTIONS, ActionGrid, grid_of
 from aoilp.plots._style import axes_or_new, finished, literal
-from aoilp.solvers import Solution
+from aoilp.problems import problem_of
+from aoilp.queries import SteadyState, steady_state
+from aoilp.solvers import Solution, visited_states
 
 # Okabe and Ito's colours, light and dark in turn, so that the first few differ in greyscale too.
 _COLOURS = ("#E69F00", "#0072B2", "#CC79A7", "#009E73", "#F0E442", "#D55E00", "#56B4E9", "#777777")
@@ -56,9 +56,8 @@ def actions(
     names[OTHER_ACTIONS] = "others"
     handles = _draw_cells(ax, grid, names) + _draw_marks(ax, grid)
     _label(ax, grid, handles)
-    beliefs = beliefs_of(result.policy.mdp)
     for side, axis in ((ax.xaxis, grid.x), (ax.yaxis, grid.y)):
-        if beliefs and axis and axis.name in beliefs.hidden:
+        if axis and axis.name in result.policy.mdp.states.hidden:
             side.set_label_text(f"expected {side.get_label_text()}")
 
     notes = [f"{name} = {value:g}" for name, value in where.items()]
@@ -69,13 +68,12 @@ def actions(
 
 def _time_in_states(result: Solution | SteadyState) -> Floats:
     """Return each state's occupation. It is positive exactly in the states that are visited."""
-    if isinstance(result, Solution) and Criterion.of(result).is_average:
-        result = steady_state(result.mdp, result.policy)
+    if isinstance(result, Solution) and problem_of(result).criterion.is_average:
+        result = steady_state(result.mdp, result)
     if isinstance(result, Solution):
         weights = layout_of(result.mdp).per_state(result.occupation)
         weights /= weights.sum() or 1.0
-        reached = np.flatnonzero(weights)  # a controller does not follow its MDP's transitions
-        visited = reached if beliefs_of(result.mdp) else chain_of(result.mdp, result.policy).states
+        visited = visited_states(result)
     elif isinstance(result, SteadyState):
         weights = result.distribution.copy()
         visited = np.concatenate([recurrent.states for recurrent in result.classes])

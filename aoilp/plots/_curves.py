@@ -13,9 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from aoilp._runtime import checks
-from aoilp._runtime.criterion import Criterion
 from aoilp.errors import AoilpError, InvalidInput, TimeLimitReached
-from aoilp.lp import Constraint, Problem, score, settled_baseline
 from aoilp.mdp import origin_of
 from aoilp.plots._style import (
     MOST_MARKERS,
@@ -26,6 +24,8 @@ from aoilp.plots._style import (
     panels,
     series,
 )
+from aoilp.problems import problem_of
+from aoilp.reductions import Baseline, score, with_open_caps
 from aoilp.solvers import cap_dependent_corners
 
 if TYPE_CHECKING:
@@ -53,16 +53,12 @@ class SweepTable(Protocol):
     @property
     def rows(self) -> Sequence[Row]: ...
     @property
-    def objective_metric(self) -> str: ...
-    @property
-    def per(self) -> str | None: ...
-    @property
-    def ends(self) -> bool: ...
+    def objective_name(self) -> str: ...
 
 
 def frontier(curve: Frontier, ax: Axes | None = None, *, baselines: bool = True) -> Axes:
     """Draw the objective against the rate. Mark the baselines, and the corners if they are few."""
-    ax, criterion = axes_or_new(ax), Criterion.of(curve)
+    ax, criterion = axes_or_new(ax), problem_of(curve).criterion
     restriction = origin_of(curve.mdp).restriction
     name, style = f"best under {restriction}" if restriction else "optimal", series(0)
     if not curve.complete:
@@ -75,7 +71,7 @@ def frontier(curve: Frontier, ax: Axes | None = None, *, baselines: bool = True)
         _mark_baseline(ax, curve, name, number)
     rate = f"{criterion.rate_title} of {curve.metric}"
     ax.set_xlabel(literal(f"{curve.metric} per {curve.per}" if curve.per else rate))
-    ax.set_ylabel(_objective_label(curve.objective_metric, criterion, curve.per))
+    ax.set_ylabel(_objective_label(criterion.objective_text(curve.objective_metric)))
     ax.locator_params(axis="x", nbins=6)
     _fit_scale([ax])
     ax.legend()
@@ -84,13 +80,9 @@ def frontier(curve: Frontier, ax: Axes | None = None, *, baselines: bool = True)
 
 def _mark_baseline(ax: Axes, curve: Frontier, name: str, number: int) -> None:
     style = {**series(number), "linestyle": "none", "markersize": 8, "markeredgewidth": 1.5}
-    constraints = (Constraint(curve.metric, 1, 0.0),)
-    discount = Criterion.of(curve).discount
-    problem = Problem(
-        curve.mdp, discount, curve.objective_metric, 1, constraints, curve.per, curve.total
-    )
+    problem = with_open_caps(problem_of(curve), origin_of(curve.mdp).blueprint.value)
     try:
-        found = score(problem, *settled_baseline(problem, name, grows=False))
+        found = score(problem, Baseline(name))
         ax.plot(found.rates[curve.metric], found.objective, **style, label=literal(name))
         if found.cap_warning:
             mark_cap_warnings(ax, [found.rates[curve.metric]], [found.objective])
@@ -181,8 +173,7 @@ def _sweep_lines(
         named.add(reason)
     if all(type(value) is int for value in result.axes[x]):
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    criterion = Criterion(0.0 if "discount" in first else 1.0, total=result.ends)
-    objective = _objective_label(result.objective_metric, criterion, result.per)
+    objective = _objective_label(result.objective_name)
     ax.set_xlabel(literal(x))
     ax.set_ylabel(objective if y == "objective" else literal(y))
     settings = [f"{name} = {value}" for name, value in fixed.items()]
@@ -263,6 +254,5 @@ def _fit_scale(every: Sequence[Axes]) -> None:
         every[0].set_yscale("log")
 
 
-def _objective_label(metric: str, criterion: Criterion, per: str | None) -> str:
-    text = criterion.objective_text(metric, per)
+def _objective_label(text: str) -> str:
     return literal(text[0].upper() + text[1:])

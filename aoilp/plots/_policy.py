@@ -3,12 +3,12 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from aoilp.chains import SteadyState
 from aoilp.errors import InvalidInput
 from aoilp.mdp import display_name, features_of, label
 from aoilp.plots._actions import actions
 from aoilp.plots._feature_axis import FeatureAxis
 from aoilp.plots._style import axes_or_new, finished, literal, series
+from aoilp.queries import SteadyState
 
 _MOST_ROWS = 14
 # The plot ends at this percentile. Rarer ages would stretch the axis to the cap.

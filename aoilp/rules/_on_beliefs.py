@@ -6,11 +6,11 @@ from dataclasses import replace
 
 from aoilp._runtime import watch
 from aoilp.errors import Infeasible, SolverFailed
-from aoilp.lp import Constraint, score
-from aoilp.mdp import Beliefs, policy_for
+from aoilp.problems import Constraint, problem_of
+from aoilp.reductions import score
 from aoilp.rules._optimum import Optimum
 from aoilp.rules._rule import Rule
-from aoilp.solvers import Solution, problem_of
+from aoilp.solvers import Solution
 
 _MOST_SHIFTS = 4
 
@@ -28,33 +28,32 @@ def on_the_true_model(
     growing margin. If the loss was too large, the next search aims at half the last rule's loss.
     """
     problem, search_loss = problem_of(solution), loss
-    beliefs = problem.mdp.states
-    assert isinstance(beliefs, Beliefs)
     for shift in range(_MOST_SHIFTS):
         rule = simplified(relaxed, search_loss)
         assert rule.rates is not None
         with nullcontext() if rule.complete else watch.unlimited():
-            found = score(problem, policy_for(problem.mdp, rule))
-        true_loss = problem.sign * (found.objective - solution.objective)
+            found = score(problem, rule)
+            objective, rates, warning = found.objective, found.rates, found.cap_warning
+        true_loss = problem.sign * (objective - solution.objective)
         true_loss = max(true_loss, 0.0) / (1.0 if relaxed.is_zero else abs(solution.objective))
-        if found.meets_bounds and (loss is None or true_loss <= loss or not rule.complete):
-            hidden = [name for name in rule.features if name in beliefs.hidden]
+        if found.meets_constraints and (loss is None or true_loss <= loss or not rule.complete):
+            hidden = [name for name in rule.features if name in problem.mdp.states.hidden]
             summary = (
-                f"{problem.criterion} {problem.metric} {found.objective:.7g}, loss "
+                f"{problem.criterion} {problem.metric} {objective:.7g}, loss "
                 f"{relaxed.loss_text(true_loss)}"
             ) + f"; it reads the expected {', '.join(hidden)}" * bool(hidden)
-            rule._restate(found.objective, true_loss, found.rates, summary, found.cap_warning)
+            rule._restate(objective, true_loss, rates, summary, warning)
             return rule
         shifted: list[Constraint] = []
         for constraint in problem.constraints:
-            excess = constraint.sign * (found.rates[constraint.metric] - constraint.level)
+            excess = constraint.sign * (rates[constraint.metric] - constraint.level)
             step = excess + max(excess, 0.0) * 2**shift / 4
             shifted.append(
                 replace(constraint, level=rule.rates[constraint.metric] - constraint.sign * step)
             )
         relaxed.problem = replace(relaxed.problem, constraints=tuple(shifted))
         search_loss = search_loss if loss is None or true_loss <= loss else (rule.loss or 0.0) / 2
-    if not found.meets_bounds:
+    if not found.meets_constraints:
         raise Infeasible(
             "found no rule that meets the constraints on the true model; allow more leaves, or "
             "solve with a smaller tolerance",

@@ -12,17 +12,15 @@ from functools import cached_property
 import numpy as np
 
 from aoilp._runtime.arrays import Flags, Floats
-from aoilp._runtime.tolerances import ACTION_TIE, NO_LOSS, PRICED_GAP, SUM_ROUNDING, TREE_GAP
+from aoilp._runtime.lazy import Lazy
+from aoilp._runtime.tolerances import ACTION_TIE, NO_LOSS, SUM_ROUNDING, TREE_GAP
 from aoilp.chains import Occupation
 from aoilp.errors import InvalidInput
-from aoilp.lp import Problem
+from aoilp.problems import Problem, problem_of
+from aoilp.reductions import Advantages, chain_for
 from aoilp.solvers import (
-    Episodes,
-    PolicyIteration,
     Solution,
-    advantages,
     occupation_in,
-    problem_of,
     relaxed_in,
     scale_of,
     values_in,
@@ -35,6 +33,7 @@ class Optimum:
     Attributes:
         scale: The size that the objective would have if no costs cancelled. Rounding errors are
             relative to it.
+        is_relaxed: Whether the solution's MDP only approximates its model, as one of beliefs does.
         is_zero: Whether the optimum is 0. A loss is then an absolute difference, not a relative
             one.
         is_exact: Whether the optimum is accurate enough to prove that a tree is the best.
@@ -45,6 +44,7 @@ class Optimum:
             raise InvalidInput(
                 f"this takes the Solution that solve(mdp) returns, not a {type(solution).__name__}"
             )
+        self.is_relaxed = relaxed_in(solution) is not solution
         solution = relaxed_in(solution)
         self.solution, self.problem = solution, problem_of(solution)
         self.occupation, self.scale = occupation_in(solution), scale_of(solution)
@@ -69,7 +69,7 @@ class Optimum:
 
     @property
     def advantages(self) -> Floats:
-        return self._lagrangian[0]
+        return self._lagrangian.excess
 
     @cached_property
     def optimal_pairs(self) -> Flags:
@@ -83,25 +83,10 @@ class Optimum:
         return self.problem.sign * (self.problem.objective(occupation) - self.solution.objective)
 
     @cached_property
-    def _lagrangian(self) -> tuple[Floats, Floats, Floats]:
-        """Each pair's advantage, Lagrangian cost, and expected absolute value of the next state."""
-        episodes = Episodes(self.problem) if self.problem.criterion.ends else None
-        problem, found = episodes.problem if episodes else self.problem, []
-        for multipliers in self._multipliers():
-            cost = lagrangian_cost(problem, multipliers, self.solution.objective)
-            if problem.is_priced or episodes:
-                iteration = PolicyIteration(problem.mdp, problem.discount)
-                iteration.minimize(cost, PRICED_GAP)
-                values = iteration.values
-            else:
-                values = values_in(self.solution).scaled(problem.sign)
-            excess = advantages(problem.mdp, cost, problem.discount, values)
-            next_size = problem.mdp.transitions @ np.abs(values.relative)
-            if episodes:
-                excess = episodes.of_pairs(excess, np.inf)
-                cost, next_size = episodes.of_pairs(cost, 0.0), episodes.of_pairs(next_size, 0.0)
-            found.append((excess, cost, next_size))
-        return min(found, key=lambda terms: self.occupation.rate(np.nan_to_num(terms[0])))
+    def _lagrangian(self) -> Advantages:
+        chain, values = chain_for(self.problem), Lazy(values_in, self.solution)
+        found = (chain.advantages(m, self.solution.objective, values) for m in self._multipliers())
+        return min(found, key=lambda each: self.occupation.rate(np.nan_to_num(each.excess)))
 
     def _multipliers(self) -> list[Floats]:
         """Return the vectors of multipliers, one entry per constraint, that fit the prices.

@@ -16,7 +16,6 @@ import numpy as np
 from aoilp._runtime.arrays import Flags, Floats, Ints, csr_parts
 from aoilp._runtime.compiled import compiled
 from aoilp._runtime.tolerances import SUM_ROUNDING
-from aoilp.mdp import clock_of
 from aoilp.rules._optimum import Optimum
 from aoilp.rules._space import RuleSpace
 from aoilp.solvers import values_in
@@ -52,12 +51,9 @@ class RestrictedMDP:
 
         # Lowering a cost keeps the bound valid.
         costs = np.nan_to_num(optimum.advantages, posinf=0.0).clip(min=0.0)
-        ends = problem.criterion.ends
+        costs[problem.criterion.last_pairs(mdp)] = 0.0  # they lead to their own state for ever
+        ends = not problem.criterion.long_run
         self._parts = [_Loss(costs / problem.criterion.span if ends else costs, ends)]
-        if clock := clock_of(mdp):  # the last slot leads to itself, and must count only once
-            is_last = np.zeros(mdp.n_pairs, dtype=bool)
-            is_last[clock.last_pairs] = True
-            self._parts[0].costs[is_last] = 0.0
         if problem.criterion.is_average and not problem.constraints:
             # In a multichain model, a policy also loses each time that it worsens the gain.
             gain = problem.sign * values_in(optimum.solution).gain

@@ -20,7 +20,7 @@ from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats
 from aoilp._runtime.failures import suppress_solver_failure
 from aoilp._runtime.tolerances import LEAST_IMPROVEMENT, RARE_LEAF, TREE_GAP
-from aoilp.chains import Occupation, occupation_of, values_of
+from aoilp.chains import Occupation, occupation_of
 from aoilp.rules._branch_and_bound import BranchAndBound
 from aoilp.rules._fit import Regrets
 from aoilp.rules._moves import neighbours
@@ -247,8 +247,9 @@ class TreeSearch:
         cost = lagrangian_cost(problem, current.prices / self.space.units, objective)
         with suppress_solver_failure():
             policy = self.space.policy_of(tree.tree)
-            values = values_of(problem.mdp, policy, cost, problem.discount)
-            return advantages(problem.mdp, cost, problem.discount, values)
+            values = problem.criterion.values(problem.mdp, policy, cost)
+            discounts = np.where(problem.criterion.last_pairs(problem.mdp), 0.0, problem.discount)
+            return advantages(problem.mdp, cost, discounts, values)
         return None
 
     def _try(

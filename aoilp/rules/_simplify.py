@@ -5,8 +5,8 @@ from functools import partial
 from aoilp._runtime import checks, watch
 from aoilp._runtime.text import counted
 from aoilp.errors import Infeasible, SolverFailed, TimeLimitReached
-from aoilp.mdp import MDP, beliefs_of, features_of
-from aoilp.models import cap_warning
+from aoilp.mdp import MDP, features_of, underlying
+from aoilp.reductions import cap_warning, effects_in
 from aoilp.rules._cells import Table, is_integer
 from aoilp.rules._fallbacks import fallbacks_of
 from aoilp.rules._on_beliefs import on_the_true_model
@@ -57,7 +57,7 @@ def simplify(
     loss = None if loss is None else checks.finite("loss", loss, least=0)
 
     with watch.limited(time_limit):
-        if beliefs_of(solution.mdp):
+        if optimum.is_relaxed:
             return on_the_true_model(solution, optimum, partial(_simplified, leaves=leaves), loss)
         return _simplified(optimum, loss, leaves)
 
@@ -105,9 +105,9 @@ def _simplified(optimum: Optimum, loss: float | None, leaves: int) -> Rule:
 
 
 def _summary(optimum: Optimum, evaluated: EvaluatedTree) -> str:
-    solution, objective = optimum.solution, optimum.problem.objective(evaluated.occupation)
-    metric = solution.metric + (f" per {solution.per}" if solution.per else "")
-    result = f"{optimum.problem.criterion} {metric} {objective:.7g}"
+    problem, criterion = optimum.problem, optimum.problem.criterion
+    objective = problem.objective(evaluated.occupation)
+    result = f"{criterion} {criterion.with_unit(problem.metric)} {objective:.7g}"
     return f"{result}, loss {optimum.loss_text(optimum.loss(evaluated.occupation))}"
 
 
@@ -122,7 +122,7 @@ def _rule(
     mdp, tree = space.problem.mdp, space.naming_actions_taken(evaluated.tree)
     fallbacks, inputs = fallbacks_of(space, tree)
     kinds = {name: is_integer(column) for name, column in space.cells.table.items()}
-    effects = space.problem.cap_effects(evaluated.occupation)
+    effects = [] if optimum.is_relaxed else effects_in(space.problem, evaluated.occupation)
     return Rule(
         _with_actions_of_mdp(space, tree),
         space.problem.mdp.actions,
@@ -133,7 +133,7 @@ def _rule(
         loss=optimum.loss(evaluated.occupation),
         rates=evaluated.rates,
         summary=_summary(optimum, evaluated),
-        derived_mdp=mdp if mdp.states.base or beliefs_of(mdp) else None,
+        derived_mdp=None if underlying(mdp) is mdp else mdp,
         cap_warning=optimum.solution.cap_warning or cap_warning(effects, "The rule spends"),
         complete=complete,
         proven_leaves=proven_leaves,

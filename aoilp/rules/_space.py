@@ -17,8 +17,8 @@ from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats, Ints
 from aoilp._runtime.failures import suppress_solver_failure
 from aoilp.chains import Occupation
-from aoilp.lp import Problem
 from aoilp.mdp import Policy, deterministic_policy, features_of, unchecked_policy
+from aoilp.problems import Problem
 from aoilp.rules._cells import Cells, Table, is_integer
 from aoilp.rules._tree import Leaf, Quantity, Tree, nodes_of, with_subtree
 from aoilp.solvers import best_pairs

@@ -1,4 +1,4 @@
 from ._environment import environment as environment
 from ._intervals import BATCHES as BATCHES, Estimate as Estimate, batch_means as batch_means
-from ._result import Simulation as Simulation
-from ._simulate import simulate as simulate
+from ._result import Settings as Settings, Simulation as Simulation
+from ._simulate import simulate as simulate, simulated as simulated

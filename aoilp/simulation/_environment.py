@@ -3,11 +3,9 @@
 from typing import TYPE_CHECKING, Any
 
 from aoilp._runtime import watch
-from aoilp._runtime.criterion import Criterion
 from aoilp.errors import InvalidInput
-from aoilp.lp import pose
 from aoilp.mdp import MDP
-from aoilp.models import Blueprint
+from aoilp.reductions import finite_problem, pose
 
 if TYPE_CHECKING:
     from aoilp.simulation._gymnasium import Environment
@@ -22,7 +20,10 @@ def environment(
     total: bool = False,
     time_limit: float | None = None,
 ) -> "Environment":
-    """Return a Gymnasium environment of an MDP, or of a model that has its own caps.
+    """Return a Gymnasium environment of an MDP or a model.
+
+    If the rules have no cap, they get the caps at which the optimum settles, and a warning names
+    them. To choose that problem yourself, pass the ``mdp`` of its solution.
 
     An observation is an array of the state's features, and an action is a number: its index in
     ``env.actions``. An action that the state forbids is replaced by the state's first one.
@@ -43,9 +44,5 @@ def environment(
             "an environment needs Gymnasium; install it with: pip install 'aoilp[gymnasium]'"
         ) from None
     with watch.limited(time_limit):
-        if not isinstance(mdp, MDP):
-            slots = Criterion.checked(horizon=horizon, total=total).horizon
-            mdp = Blueprint.of(mdp).over(slots).build()
-        return Environment(
-            pose(mdp, minimize=minimize, maximize=maximize, horizon=horizon, total=total)
-        )
+        goal = {"minimize": minimize, "maximize": maximize}
+        return Environment(finite_problem(pose(mdp, horizon=horizon, total=total, **goal)))

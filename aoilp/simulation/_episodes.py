@@ -10,55 +10,38 @@ import numpy as np
 
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats, Ints, frozen
-from aoilp._runtime.criterion import Criterion
 from aoilp._runtime.lazy import Lazy
-from aoilp.chains import LongRun, Occupation, chain_of, occupation_of, restarting
 from aoilp.errors import InvalidInput
-from aoilp.mdp import Policy, clock_of, unchecked_policy
-from aoilp.models import CapNotes
+from aoilp.mdp import unchecked_policy
+from aoilp.problems import Episode, Score
+from aoilp.reductions import restarting
 from aoilp.simulation._intervals import BATCHES, Estimate, batch_means
 from aoilp.simulation._missed import MissedEvents
-from aoilp.simulation._result import Simulation
+from aoilp.simulation._result import Settings, Simulation
 from aoilp.simulation._walk import MOST_EXTRA_SLOTS, Walk
 
 _SLOTS_PER_STEP = 1 << 15
 
 
-def run_episodes(
-    policy: Policy,
-    criterion: Criterion,
-    judged: Mapping[str, float],
-    slots: int,
-    seed: int,
-    confidence: float,
-    trace_slots: int,
-) -> Simulation:
-    """Run complete episodes: at least ``slots`` slots, and at least one episode for each batch."""
-    mdp, chain = policy.mdp, chain_of(policy.mdp, policy)
-    has_ended = np.zeros(len(chain.states), dtype=bool)
-    if criterion.total:
-        has_ended[LongRun(chain.matrix).recurrent] = True
-    pairs, stops = chain.pairs[~has_ended[chain.owners]], chain.states[has_ended]
-    probabilities = np.append(policy.probabilities[pairs], np.ones(len(stops) + 1))
-    walk = Walk(unchecked_policy(restarting(mdp, pairs, stops), probabilities), seed)
-    weights = np.ones(len(pairs))
-    if clock := clock_of(mdp):
-        weights = criterion.discount ** clock.split_pairs(pairs)[0] / criterion.span
-    amounts = {k: np.pad(weights * v[pairs], (0, len(stops) + 1)) for k, v in mdp.metrics.items()}
-
+def run_episodes(found: Score, episode: Episode, settings: Settings) -> Simulation:
+    """Run complete episodes: at least the slots asked for, and at least one for each batch."""
+    mdp, (pairs, stops) = found.problem.mdp, episode.ending
+    slots, seed, confidence, trace_slots = settings
+    probabilities = np.append(found.policy.probabilities[pairs], np.ones(len(stops) + 1))
+    repeated = restarting(mdp, found.problem.criterion, episode.ending)
+    walk = Walk(unchecked_policy(repeated, probabilities), seed)
+    amounts = {
+        name: np.pad(episode.weights * each[pairs], (0, len(stops) + 1))
+        for name, each in mdp.metrics.items()
+    }
     first = walk.run(trace_slots)[1]
     first = pairs[first[: np.append(first >= len(pairs), True).argmax()]]
     walk.restart()
     sums, episodes, visits = _measure(walk, amounts, slots)
     missed = MissedEvents(walk, visits[walk.chain.pairs])
-    after_the_end = Occupation(
-        pairs[:0],
-        weights[:0],
-        Occupation(chain.pairs, chain.probabilities).only(has_ended[chain.owners]),
-    )
 
     def estimate(name: str) -> Estimate:
-        if endless := after_the_end.rate(mdp.metrics[name]):
+        if endless := episode.afterwards[name]:
             return Estimate(endless, endless, endless)
         own = amounts[name][walk.chain.pairs]
         excess = own - sums[name].sum() / visits.sum()
@@ -72,16 +55,15 @@ def run_episodes(
         confidence=confidence,
         estimates={name: estimate(name) for name in amounts},
         trace={name: frozen(each[first]) for name, each in mdp.metrics.items()},
-        per=None,
         classes=1,
         independent=False,
         settled=True,
+        _problem=found.problem,
         _mdp=mdp,
         _pairs=first,
-        _cap_notes=Lazy(_cap_notes, policy, criterion, judged),
+        _cap_notes=found.cap_notes,
         _interval_warning=Lazy.of(None),  # episodes are independent
         episodes=int(episodes.sum()),
-        total=criterion.total,
     )
 
 
@@ -113,8 +95,3 @@ def _measure(
         np.add.at(visits, pairs, 1)
         done += int((~ends).sum())
     return sums, (visits[-1] - np.arange(BATCHES) + BATCHES - 1) // BATCHES, visits
-
-
-def _cap_notes(policy: Policy, criterion: Criterion, judged: Mapping[str, float]) -> CapNotes:
-    occupation = occupation_of(policy.mdp, policy, criterion.discount, total=criterion.total)
-    return occupation.cap_notes(policy.mdp, criterion.discount, judged)

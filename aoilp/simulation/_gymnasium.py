@@ -8,11 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from aoilp._runtime import watch
-from aoilp._runtime.arrays import Flags, Floats
-from aoilp.chains import can_reach
+from aoilp._runtime.arrays import Floats
 from aoilp.errors import InvalidInput
-from aoilp.lp import Problem
-from aoilp.mdp import Policy, beliefs_of, clock_of, features_of, layout_of, origin_of
+from aoilp.mdp import Policy, features_of, layout_of, origin_of
+from aoilp.problems import Problem
 
 
 class Environment(gymnasium.Env):
@@ -31,11 +30,6 @@ class Environment(gymnasium.Env):
         self.mdp = mdp = _problem.mdp
         self._layout, self._rewards = layout_of(mdp), -_problem.cost + 0.0
         if seen := origin_of(mdp).observations:
-            if mdp.states.base or beliefs_of(mdp):
-                raise InvalidInput(
-                    "the environment of a model with an observation must run on its true states; "
-                    "give the model itself, and no horizon"
-                )
             table = seen.table() or {"observed": seen.of_state}
         else:
             table = features_of(mdp).table() or {"state": np.arange(mdp.n_states)}
@@ -46,11 +40,8 @@ class Environment(gymnasium.Env):
         self.observation_space = gymnasium.spaces.Box(low, high + (low == high), dtype=np.float64)
         self.action_space = gymnasium.spaces.Discrete(len(mdp.actions))
         self._start = np.cumsum(mdp.start[self._layout.start_states])
-        self._has_ended: Flags = np.zeros(mdp.n_states, dtype=bool)
-        if _problem.total:
-            self._has_ended = ~can_reach(mdp, self._layout.per_state(np.abs(self._rewards)) > 0)
-        clock = clock_of(mdp)
-        self._first_of_last_slot = clock.last_pairs.start if clock else mdp.n_pairs
+        self._has_ended = _problem.criterion.final_states(mdp, self._rewards)
+        self._is_last = _problem.criterion.last_pairs(mdp)
         self._state: int | None = None
 
     def reset(
@@ -71,7 +62,7 @@ class Environment(gymnasium.Env):
             k: float(amounts[pair]) for k, amounts in self._layout.metrics.items()
         }
         info |= {"action": taken, "forbidden": taken != number, **self._info(state)}
-        has_ended = bool(self._has_ended[state] or pair >= self._first_of_last_slot)
+        has_ended = bool(self._has_ended[state] or self._is_last[pair])
         return self._observations[state].copy(), float(self._rewards[pair]), has_ended, False, info
 
     def action_masks(self) -> NDArray[np.int8]:

@@ -3,21 +3,44 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
+from aoilp._runtime import checks
 from aoilp._runtime.arrays import Floats, Ints
 from aoilp._runtime.display import html_table
 from aoilp._runtime.lazy import Lazy
 from aoilp._runtime.text import counted
+from aoilp.errors import SolverFailed
 from aoilp.mdp import MDP, features_of, layout_of, origin_of
-from aoilp.models import CapNotes
-from aoilp.simulation._intervals import Estimate
+from aoilp.problems import Answer, CapNotes, Problem
+from aoilp.simulation._intervals import BATCHES, Estimate
+
+
+class Settings(NamedTuple):
+    """The arguments of `simulate` that have these names."""
+
+    slots: int
+    seed: int
+    confidence: float
+    trace_slots: int
+
+    @classmethod
+    def checked(
+        cls, slots: object, seed: object, confidence: object, trace_slots: object = 120
+    ) -> "Settings":
+        length = checks.integer("slots", slots, least=BATCHES)
+        return cls(
+            length,
+            checks.integer("seed", seed, least=0),
+            checks.fraction("confidence", confidence),
+            min(checks.integer("trace_slots", trace_slots), length),
+        )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Simulation:
+class Simulation(Answer):
     """One run of a policy.
 
     Attributes:
@@ -36,21 +59,30 @@ class Simulation:
     confidence: float
     estimates: Mapping[str, Estimate]
     trace: Mapping[str, Floats]
-    per: str | None
     classes: int
     independent: bool
     settled: bool
+    _problem: Problem
     _mdp: MDP
     _pairs: Ints
     _cap_notes: Lazy[CapNotes]
     _interval_warning: Lazy[str | None]
     episodes: int | None = None
-    total: bool = False
 
     @property
     def cap_warning(self) -> str | None:
         """Why a cap on some field may change these estimates, or None."""
-        return self._cap_notes().warning
+        return self._notes_on_caps.warning
+
+    @cached_property
+    def _notes_on_caps(self) -> CapNotes:
+        """They need the exact rates, which may be out of reach where a simulation is not."""
+        try:
+            return self._cap_notes()
+        except SolverFailed as error:
+            return CapNotes(
+                f"It is not known whether a cap changes these estimates, because {error}."
+            )
 
     @property
     def interval_warning(self) -> str | None:
@@ -89,16 +121,17 @@ class Simulation:
             for name, e in self.estimates.items()
         ]
         rows += [("Note", note) for note in self._notes()]
-        unit = "episode" if self.total else self.per or "slot"
-        return html_table(self._title(), rows, (f"Per {unit}", "Mean", "From", "To"))
+        return html_table(
+            self._title(), rows, (self._problem.criterion.unit_title, "Mean", "From", "To")
+        )
 
     def _notes(self) -> list[str]:
-        return [note for note in (self.interval_warning, *self._cap_notes()) if note]
+        return [note for note in (self.interval_warning, *self._notes_on_caps.remarks) if note]
 
     def _title(self) -> str:
         notes = [counted(self.slots, "slot"), f"{100 * self.confidence:g}% intervals"]
         if self.episodes:
-            notes.append(f"{'totals' if self.total else 'means'} of {self.episodes:,} episodes")
+            notes.append(f"{self._problem.criterion.rate_word}s of {self.episodes:,} episodes")
         notes += [f"rates per {self.per}"] * (self.per is not None)
         notes += ["never left the transient states"] * (not self.settled)
         return f"Simulation: {', '.join(notes)}"

@@ -7,34 +7,34 @@ from typing import Any
 
 import numpy as np
 
-from aoilp._runtime import checks, watch
+from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats, Ints, frozen
 from aoilp._runtime.lazy import Lazy
-from aoilp.chains import Evaluation, checked_per, criterion_for, judged_metrics, occupation_of
-from aoilp.errors import InvalidInput, SolverFailed
+from aoilp.errors import InvalidInput
 from aoilp.mdp import (
     MDP,
     Policy,
-    checked_mdp,
     layout_of,
-    metric_of,
     origin_of,
-    policy_over,
-    timed,
+    underlying,
+    underlying_pairs,
 )
-from aoilp.models import CapNotes, Simulator, caps_of
+from aoilp.models import Simulator
+from aoilp.problems import Evaluation, Score
+from aoilp.queries import score_with_warning
+from aoilp.reductions import pose_for_policy
 from aoilp.simulation._episodes import run_episodes
 from aoilp.simulation._intervals import BATCHES, Estimate, batch_means, uncorrelated
 from aoilp.simulation._missed import MissedEvents
 from aoilp.simulation._mixing import interval_warning
-from aoilp.simulation._result import Simulation
+from aoilp.simulation._result import Settings, Simulation
 from aoilp.simulation._walk import Walk
 
 _SLOTS_PER_STEP = 1 << 15
 
 
 def simulate(
-    mdp: MDP,
+    mdp: MDP | Any,
     policy: Policy | Evaluation | Callable[[Any], Any],
     slots: int = 1_000_000,
     *,
@@ -54,6 +54,7 @@ def simulate(
     ``slots`` comes first and is not counted. The trace begins in the start state, with no warm-up.
 
     Args:
+        mdp: An MDP, or a model. If its rules have no cap, it gets caps as in `evaluate`.
         policy: A `Solution`, a `Policy`, a `Rule`, or a function of the state. A `Solution` also
             supplies its ``per``.
         confidence: The level of the intervals.
@@ -68,58 +69,48 @@ def simulate(
     >>> round(heads.mean, 2), round(heads.high - heads.low, 2)
     (0.5, 0.0)
     """
-    judged = dict.fromkeys(judged_metrics(checked_mdp(mdp), policy), 0.0)
-    per = per or (policy.per if isinstance(policy, Evaluation) else None)
-    slots, seed = (
-        checks.integer("slots", slots, least=BATCHES),
-        checks.integer("seed", seed, least=0),
-    )
-    confidence = checks.fraction("confidence", confidence)
-    trace_slots = min(checks.integer("trace_slots", trace_slots), slots)
-    if per is not None and metric_of(mdp, per).min() < 0:
-        raise InvalidInput(
-            f"per must name a metric that is never negative, but {per!r} can be negative"
-        )
-    criterion = criterion_for(mdp, policy, discount, False, horizon, total)
-    if discount is not None and not criterion.horizon:
-        raise InvalidInput(
-            "a simulation estimates long-run rates, so a discount needs a horizon; give a horizon, "
-            "or leave out the discount"
-        )
+    settings = Settings.checked(slots, seed, confidence, trace_slots)
+    criterion = {"per": per, "horizon": horizon, "total": total, "discount": discount}
     with watch.limited(time_limit):
-        if criterion.ends:
-            checked_per(mdp, per, criterion)
-            policy = policy_over(timed(mdp, criterion.horizon), policy, mdp)
-            return run_episodes(policy, criterion, judged, slots, seed, confidence, trace_slots)
-        policy = policy_over(mdp, policy)
-        mdp = policy.mdp
-        walk, make_simulator = Walk(policy, seed), origin_of(mdp).simulator
-        # One run of a model's own simulator would show only one of several recurrent classes.
-        own = make_simulator(policy, seed) if make_simulator and walk.n_classes == 1 else None
-        run = _Run(mdp, own or walk, walk, by_class=per is not None and walk.n_classes > 1)
-        trace, pairs = run.step(trace_slots)
-        run.simulator.restart()
-        settled = own is not None or walk.settle(slots)
-        run.measure(slots)
-        estimates = {name: run.estimate(name, per, confidence, settled) for name in trace}
-    trace = {name: frozen(amounts.astype(np.float64)) for name, amounts in trace.items()}
-    facts = (per, walk.n_classes, own is not None, settled)
-    notes = Lazy(_cap_notes, policy, judged)
+        found = score_with_warning(
+            *pose_for_policy(mdp, policy, "simulate", long_run=True, **criterion)
+        )
+        return simulated(found, settings)
+
+
+def simulated(found: Score, settings: Settings) -> Simulation:
+    """Run a policy. Its caps are judged exactly, since a run may miss a steep cost at a cap."""
+    if episode := found.problem.criterion.episode(found.policy):
+        return run_episodes(found, episode, settings)
+    policy, mdp, per = found.policy, found.problem.mdp, found.problem.per
+    slots, seed, confidence, trace_slots = settings
+    walk, make_simulator = Walk(policy, seed), origin_of(mdp).simulator
+    # One run of a model's own simulator would show only one of several recurrent classes.
+    own = make_simulator(policy, seed) if make_simulator and walk.n_classes == 1 else None
+    run = _Run(mdp, own or walk, walk, by_class=per is not None and walk.n_classes > 1)
+    trace, pairs = run.step(trace_slots)
+    run.simulator.restart()
+    settled = own is not None or walk.settle(slots)
+    run.measure(slots)
+    estimates = {name: run.estimate(name, per, confidence, settled) for name in trace}
     counted = tuple(run.simulator.ranges)
-    warning = Lazy(interval_warning, policy, estimates, slots, confidence, per, counted)
-    if base := mdp.states.base:  # a controller's trace shows the true states
-        mdp, pairs = base, mdp.states.base_pairs(pairs)
-    return Simulation(slots, seed, confidence, estimates, trace, *facts, mdp, pairs, notes, warning)
-
-
-def _cap_notes(policy: Policy, judged: Mapping[str, float]) -> CapNotes:
-    """Check the caps on the exact long-run distribution: a run may miss a steep cost at a cap."""
-    if not caps_of(policy.mdp):
-        return CapNotes()
-    try:
-        return occupation_of(policy.mdp, policy, 1.0).cap_notes(policy.mdp, 1.0, judged)
-    except SolverFailed as error:
-        return CapNotes(f"It is not known whether a cap changes these estimates, because {error}.")
+    return Simulation(
+        slots=slots,
+        seed=seed,
+        confidence=confidence,
+        estimates=estimates,
+        trace={name: frozen(amounts.astype(np.float64)) for name, amounts in trace.items()},
+        classes=walk.n_classes,
+        independent=own is not None,
+        settled=settled,
+        _problem=found.problem,
+        _mdp=underlying(mdp),  # a controller's trace shows the true states
+        _pairs=underlying_pairs(mdp, pairs),
+        _cap_notes=found.cap_notes,
+        _interval_warning=Lazy(
+            interval_warning, policy, estimates, slots, confidence, per, counted
+        ),
+    )
 
 
 class _Run:

@@ -1,27 +1,37 @@
-from ._certificate import Certificate as Certificate
-from ._controller import (
-    delay_note_of as delay_note_of,
-    relaxed_in as relaxed_in,
-    with_true_results as with_true_results,
+from ._acting import Controller as Controller
+from ._certificate import (
+    Certificate as Certificate,
+    Proof as Proof,
+    certificate_between as certificate_between,
 )
-from ._episodes import Episodes as Episodes
-from ._frontier import (
-    Frontier as Frontier,
-    cap_dependent_corners as cap_dependent_corners,
-    frontier as frontier,
-)
-from ._live_lp import LiveLP as LiveLP, formulate as formulate
+from ._certified_solver import CertifiedSolver as CertifiedSolver
+from ._lp_solver import require_memory as require_memory
+from ._methods import Method as Method, solve_core as solve_core
 from ._solution import (
     Growth as Growth,
     Solution as Solution,
-    assemble_solution as assemble_solution,
+    carried_over as carried_over,
     occupation_in as occupation_in,
-    problem_of as problem_of,
-    remarks_on_caps as remarks_on_caps,
+    relaxed_in as relaxed_in,
     scale_of as scale_of,
+    score_of as score_of,
+    solution_of as solution_of,
+    uncertified as uncertified,
     values_in as values_in,
+    visited_states as visited_states,
 )
-from ._solve import solve as solve, solve_problem as solve_problem
-from ._truncated import solve_model as solve_model
+from ._tolerance_shares import ToleranceShares as ToleranceShares
+from .constraints._column_generation import UnboundedRatio as UnboundedRatio
+from .constraints._frontier import (
+    CornerWarnings as CornerWarnings,
+    Frontier as Frontier,
+    LazyPolicies as LazyPolicies,
+    cap_dependent_corners as cap_dependent_corners,
+    trace_core as trace_core,
+)
+from .constraints._recovery import policy_from as policy_from
+from .iteration._backward_pass import backward_pass as backward_pass
+from .iteration._bellman import Accuracy as Accuracy
 from .iteration._policy_iteration import PolicyIteration as PolicyIteration
 from .iteration._residuals import advantages as advantages, best_pairs as best_pairs
+from .iteration._shortest_path import ShortestPath as ShortestPath

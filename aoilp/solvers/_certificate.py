@@ -17,7 +17,7 @@ import numpy as np
 from aoilp._runtime.arrays import Floats
 from aoilp._runtime.tolerances import DATA_ROUNDING, EPSILON, MARGIN, SLACK
 from aoilp.chains import Chain, Occupation, Values, bare_mdp
-from aoilp.lp import Problem
+from aoilp.problems import Problem
 from aoilp.solvers._tolerance_shares import ToleranceShares
 from aoilp.solvers.iteration._policy_iteration import PolicyIteration
 

@@ -23,11 +23,11 @@ from aoilp.chains import (
     effective_horizon,
     occupation_of,
     occupation_on,
-    too_large,
 )
 from aoilp.errors import SolverFailed
-from aoilp.lp import Point, Problem
+from aoilp.lp import Point
 from aoilp.mdp import Policy, deterministic_policy
+from aoilp.problems import Problem, too_large
 from aoilp.solvers._certificate import Certificate, Proof
 from aoilp.solvers._solution import Solution, scale_of, solution_of, uncertified
 from aoilp.solvers._tolerance_shares import ToleranceShares

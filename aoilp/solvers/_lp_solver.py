@@ -12,8 +12,9 @@ from aoilp._runtime import memory, watch
 from aoilp._runtime.tolerances import LP_RELAXATION
 from aoilp.chains import LongRun, chain_of
 from aoilp.errors import ModelTooLarge, SolverFailed
-from aoilp.lp import Basis, Formulation, LPResult, LPStatus, Problem, load_backend
+from aoilp.lp import Basis, Formulation, LPResult, LPStatus, load_backend
 from aoilp.mdp import MDP
+from aoilp.problems import Problem
 from aoilp.solvers._certified_solver import CertifiedSolver
 from aoilp.solvers._solution import Solution, occupation_in
 

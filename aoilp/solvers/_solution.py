@@ -1,19 +1,18 @@
 """The result of a solve."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from aoilp._runtime.arrays import Floats, frozen
-from aoilp._runtime.criterion import Criterion
+from aoilp._runtime.arrays import Floats, Ints, frozen
 from aoilp._runtime.display import html_table
 from aoilp._runtime.lazy import Lazy
 from aoilp._runtime.text import counted, rates_text
-from aoilp.chains import Evaluation, Occupation, Values, lazy_values
-from aoilp.lp import Problem, pose
-from aoilp.mdp import MDP, Controller, Policy, origin_of
-from aoilp.models import CapEffect, CapNotes, cap_remarks
+from aoilp.chains import Occupation, Values, chain_of
+from aoilp.mdp import MDP, Policy, origin_of
+from aoilp.problems import Evaluation, Problem, Score, problem_of
+from aoilp.solvers._acting import Controller
 from aoilp.solvers._certificate import Certificate
 
 
@@ -37,9 +36,6 @@ class Solution(Evaluation):
     """An optimal policy with its proof. It has all that an `Evaluation` of the policy has, and:
 
     Attributes:
-        maximized: Whether the objective was maximised.
-        budgets: The greatest rate allowed, for each metric with a budget.
-        floors: The least rate allowed, for each metric with a floor.
         prices: Each constrained metric's Lagrange multiplier: how much the objective improves for
             each unit by which the constraint is relaxed.
         binding: The metrics whose constraints hold with equality.
@@ -52,13 +48,10 @@ class Solution(Evaluation):
         full_knowledge: With hidden state, the optimum if the whole state were seen. Otherwise None.
     """
 
-    maximized: bool
-    budgets: Mapping[str, float]
-    floors: Mapping[str, float]
-    prices: Mapping[str, float]
-    binding: tuple[str, ...]
     certificate: Certificate
-    method: str
+    prices: Mapping[str, float] = field(default_factory=dict)
+    binding: tuple[str, ...] = ()
+    method: str = "accelerated"
     backend: str | None = None
     solver: str | None = None
     warm_started: bool = False
@@ -66,7 +59,23 @@ class Solution(Evaluation):
     growth: Growth | None = None
     full_knowledge: float | None = None
     _occupation: Lazy[Occupation]
+    _score: Lazy[Score]
+    _relaxed: "Solution | None" = None
     _is_certified: bool = True
+
+    @property
+    def maximized(self) -> bool:
+        return self._problem.sign < 0
+
+    @property
+    def budgets(self) -> Mapping[str, float]:
+        """The greatest rate allowed, for each metric with a budget."""
+        return self._problem.budgets
+
+    @property
+    def floors(self) -> Mapping[str, float]:
+        """The least rate allowed, for each metric with a floor."""
+        return self._problem.floors
 
     @property
     def mdp(self) -> MDP:
@@ -84,13 +93,11 @@ class Solution(Evaluation):
     @property
     def scenario(self) -> dict[str, dict[str, Any]]:
         """The model's parameters under ``model``, and the problem solved under ``solve``."""
-        criterion = Criterion.of(self).options
         goal = {"maximize" if self.maximized else "minimize": self.metric}
         constraints = {"budgets": dict(self.budgets), "floors": dict(self.floors)}
-        per = {"per": self.per} if self.per else {}
         return {
             "model": dict(origin_of(self.mdp).parameters),
-            "solve": {**criterion, **goal, **constraints, **per},
+            "solve": {**self._problem.criterion.options, **goal, **constraints},
         }
 
     @cached_property
@@ -106,10 +113,10 @@ class Solution(Evaluation):
 
         It keeps its own memory, and draws any random choices from ``seed``.
         """
-        return Controller(self.policy, seed)
+        return Controller(self.policy, self._problem.criterion, seed)
 
-    def _cap_effects(self) -> list[CapEffect]:
-        return problem_of(self).cap_effects(self._occupation(), self.prices)
+    def _visited_states(self) -> Ints:
+        return chain_of(self.mdp, self.policy).states
 
     def _size(self) -> str:
         return counted(self.mdp.n_states, "state")
@@ -145,50 +152,7 @@ class Solution(Evaluation):
         if self.restriction:
             side = "a lower" if self.maximized else "an upper"
             yield f"under {self.restriction}: only {side} bound on the full model's optimum"
-        yield from remarks_on_caps(self)
-
-
-def remarks_on_caps(solution: Solution) -> Iterator[str]:
-    notes = solution._cap_notes()
-    if (growth := solution.growth) and not solution.caps and not notes.warning:
-        yield (
-            f"The result settled with {growth.parameter} raised to {growth.value:,}. That is "
-            "evidence, not proof."
-        )
-    yield from cap_remarks(solution.caps, notes, solution.mdp)
-
-
-def assemble_solution(
-    *,
-    rates: Lazy[Mapping[str, float]],
-    values: Lazy[Values],
-    occupation: Lazy[Occupation],
-    cap_notes: Lazy[CapNotes],
-    **fields: Any,
-) -> Solution:
-    lazy: dict[str, Any] = {"_rates": rates, "_values": values, "_occupation": occupation}
-    return Solution(**lazy, _cap_notes=cap_notes, **fields)
-
-
-def lazy_parts(
-    problem: Problem, policy: Policy, occupation: Lazy[Occupation], prices: Mapping[str, float]
-) -> dict[str, Any]:
-    """Return the fields of a `Solution` that follow from its policy."""
-    return {
-        "policy": policy,
-        "metric": problem.metric,
-        **problem.criterion.attributes,
-        "per": problem.per,
-        "caps": origin_of(problem.mdp).caps_by_name,
-        "_occupation": occupation,
-        "_rates": occupation.then(problem.rates),
-        "_cap_notes": occupation.then(problem.cap_notes, prices),
-        "_values": Lazy(_values_of, problem, policy),
-    }
-
-
-def _values_of(problem: Problem, policy: Policy) -> Values:
-    return lazy_values(policy, problem.metric, problem.criterion, problem.per)()
+        yield from super()._remarks()
 
 
 def solution_of(
@@ -198,28 +162,47 @@ def solution_of(
     occupation: Lazy[Occupation] | None = None,
     **known: Any,
 ) -> Solution:
-    """Return the solution of a method other than an LP. ``known`` sets any of its fields."""
-    prices, objective = (
-        known.get("prices", {}),
-        known.get("objective", certificate.solver_objective),
-    )
-    fields = lazy_parts(problem, policy, occupation or Lazy(problem.occupation, policy), prices)
-    fields |= {"prices": prices, "binding": (), **known}
-    fields["objective"] = min(max(objective, certificate.lower), certificate.upper)
+    """Return the solution with this policy and proof. ``known`` sets any of its fields."""
+    objective = known.pop("objective", certificate.solver_objective)
     return Solution(
-        **fields,
-        maximized=problem.sign < 0,
-        budgets={c.metric: c.level for c in problem.constraints if c.sign > 0},
-        floors={c.metric: c.level for c in problem.constraints if c.sign < 0},
+        objective=min(max(objective, certificate.lower), certificate.upper),
         certificate=certificate,
-        method="accelerated",
+        **(_implied_by(problem, policy, occupation) | known),
     )
 
 
 def carried_over(found: Solution, problem: Problem, policy: Policy) -> Solution:
     """Turn the solution of an equivalent problem into one of ``problem``, with ``policy``."""
-    occupation = Lazy(problem.occupation, policy)
-    return replace(found, **lazy_parts(problem, policy, occupation, found.prices))
+    return replace(found, **_implied_by(problem, policy))
+
+
+def _implied_by(
+    problem: Problem, policy: Policy, occupation: Lazy[Occupation] | None = None
+) -> dict[str, Any]:
+    """Return the fields of a `Solution` that follow from its policy."""
+    occupation = occupation or Lazy(problem.occupation, policy)
+    return {
+        "policy": policy,
+        "_problem": problem,
+        "_occupation": occupation,
+        "_rates": occupation.then(problem.rates),
+        "_values": Lazy(problem.values, policy),
+        "_score": Lazy(Score, problem, policy, occupation),
+    }
+
+
+def score_of(solution: Solution) -> Score:
+    """Return the policy as it runs on the model, from which the effects of caps are judged."""
+    return solution._score()
+
+
+def relaxed_in(solution: Solution) -> Solution:
+    """Return the solution of ``solution.mdp`` as an ordinary MDP, with the same policy."""
+    return solution._relaxed or solution
+
+
+def visited_states(solution: Solution) -> Ints:
+    return solution._visited_states()
 
 
 def values_in(solution: Solution) -> Values:
@@ -239,7 +222,3 @@ def scale_of(solution: Solution) -> float:
     """Return the number that the gap is relative to; see `Certificate`."""
     problem = problem_of(solution)
     return problem.scale(solution._occupation()) * problem.criterion.span
-
-
-def problem_of(solution: Solution) -> Problem:
-    return pose(solution.mdp, **solution.scenario["solve"])

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 
 from aoilp.errors import NoStationaryPolicy, SolverFailed, TimeLimitReached
-from aoilp.lp import BACKENDS, METHODS, load_backend, problem_from
-from aoilp.mdp import MDP, require_fully_observed
-from aoilp.solvers import scale_of, solve
+from aoilp.lp import BACKENDS, METHODS, load_backend
+from aoilp.problems import Problem
+from aoilp.reductions import refusal_of, solve_posed
+from aoilp.solvers import scale_of
+from aoilp.studies._grow import method_in
 
 
 @dataclass(frozen=True)
@@ -26,13 +28,13 @@ class Check:
     failure: str | None = None
 
 
-def cross_check(mdp: MDP, options: Mapping[str, Any]) -> list[Check]:
+def cross_check(problem: Problem, options: Mapping[str, Any]) -> list[Check]:
     """Return each method's result, with its relative distance from the median of all."""
     runs, scale = [], 0.0
-    for config in _configurations(mdp, options):
+    for config in _configurations(problem, options):
         began, objective, failure = time.perf_counter(), None, None
         try:
-            found = solve(mdp, **{**options, **config})
+            found = solve_posed(problem, method_in({**options, **config}))
             objective, scale = found.certificate.solver_objective, scale or scale_of(found)
         except (TimeLimitReached, NoStationaryPolicy):
             raise
@@ -55,14 +57,13 @@ def cross_check(mdp: MDP, options: Mapping[str, Any]) -> list[Check]:
     ]
 
 
-def _configurations(mdp: MDP, options: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
-    problem = problem_from(require_fully_observed(mdp, "a cross-check by LP"), options)
+def _configurations(problem: Problem, options: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
     chosen = "backend" in options or "solver" in options
     backends = [options.get("backend", "highs")] if chosen else BACKENDS
     solvers = {name: load_backend(name).solver_name(options.get("solver")) for name in backends}
     # This one goes first, as it finds out quickly when the constraints are infeasible.
     yield {"method": "accelerated", "backend": "highs", "solver": None}
-    if problem.discount < 1 and not (problem.constraints or problem.horizon):
+    if not refusal_of(problem, "opi"):
         yield {"method": "opi", "backend": "highs", "solver": None}
     for backend, solver in solvers.items():
         for method in METHODS:

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from aoilp._runtime import checks, watch
-from aoilp._runtime.criterion import Criterion
 from aoilp._runtime.tolerances import DEFAULT_GAP
 from aoilp.errors import InvalidInput
 from aoilp.io import CONSTRAINT_KEYS, encode, what_grows
 from aoilp.models import Family
+from aoilp.reductions import criterion_in
 from aoilp.studies._sweep_point import OWN_COLUMNS, SweepPoint
 
 # A grid of up to this many points is validated in full before the work starts. In a larger grid,
@@ -54,8 +54,8 @@ class Grid:
             else:
                 kind, _, metric = name.partition(".")
                 options[f"{kind}s"][metric] = chosen[name]
-        asked = Criterion.in_options(options).attributes
-        fixed = {"discount": asked["discount"], "horizon": asked["horizon"], **parameters}
+        asked = criterion_in(options).options
+        fixed = {"discount": asked.get("discount"), "horizon": asked.get("horizon"), **parameters}
         for kind in CONSTRAINT_KEYS:
             for metric, level in sorted(options[kind].items()):
                 name = f"the {kind[:-1]} on {metric}"

@@ -4,18 +4,15 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from aoilp import solvers
 from aoilp._runtime import checks, watch
-from aoilp._runtime.criterion import Criterion
-from aoilp._runtime.tolerances import DEFAULT_GAP
 from aoilp.errors import InvalidInput
 from aoilp.io import SOLVE_KEYS, with_known_metrics
-from aoilp.lp import PROBLEM_KEYS, problem_from
-from aoilp.mdp import MDP
-from aoilp.models import Blueprint, Family, size_of
-from aoilp.solvers import Solution, solve_model
+from aoilp.models import Blueprint, Built, Family
+from aoilp.problems import Problem
+from aoilp.reductions import PROBLEM_KEYS, criterion_in, first_build, pose, size_of, solve_posed
+from aoilp.solvers import Method, Solution
 
-_NOT_FOR_EACH_SOLVE = ("grow", "memory_limit", "time_limit")
+METHOD_KEYS = ("method", "backend", "solver", "warm_start", "tolerance", "max_iterations")
 
 
 def grow(
@@ -50,27 +47,25 @@ def grow(
             blueprint = Blueprint.of(model, memory_limit)
         else:
             blueprint = Blueprint.in_family(Family(model), {}, memory_limit)
-        return solve_as_asked(first_build(blueprint, options), options)
+        return solve_posed(posed(built_as_asked(blueprint, options), options), method_in(options))
 
 
-def first_build(blueprint: Blueprint, options: Mapping[str, Any]) -> tuple[Blueprint, MDP]:
+def built_as_asked(blueprint: Blueprint, options: Mapping[str, Any]) -> Built:
     """Build a model at its initial caps. ``options`` are the keys of a scenario's [solve]."""
-    blueprint = blueprint.over(Criterion.in_options(options).horizon)
+    criterion = criterion_in(options)
     if not isinstance(named := options.get("grow"), bool | None):
         name = checks.as_known("parameter", named, blueprint.parameters)
         if not size_of(first := blueprint.parameters[name]):
             raise InvalidInput(f"{name} is {first!r}; to grow it, begin at a number above 0")
         blueprint = replace(blueprint, named_caps=(name,))
-    return blueprint.build_with_caps()
+    return first_build(replace(blueprint, grows=bool(named)), criterion)
 
 
-def solve_as_asked(built: tuple[Blueprint, MDP], options: Mapping[str, Any]) -> Solution:
-    given = {k: v for k, v in options.items() if v is not None and k not in _NOT_FOR_EACH_SOLVE}
-    gap = checks.fraction("tolerance", given.get("tolerance", DEFAULT_GAP))
+def posed(built: Built, options: Mapping[str, Any], *work: str) -> Problem:
+    """Pose the problem in a scenario's [solve], whose metrics may be spelt loosely."""
+    given = {key: options[key] for key in PROBLEM_KEYS if key in options}
+    return pose(built, *work, **with_known_metrics(given, built.mdp))
 
-    def solver(mdp: MDP) -> Solution:
-        problem = problem_from(mdp, with_known_metrics(given, mdp))
-        how = {key: value for key, value in given.items() if key not in PROBLEM_KEYS}
-        return solvers.solve_problem(problem, **how)
 
-    return solve_model(built, solver, gap, grows=bool(options.get("grow")))
+def method_in(options: Mapping[str, Any]) -> Method:
+    return Method.checked(**{k: options[k] for k in METHOD_KEYS if options.get(k) is not None})

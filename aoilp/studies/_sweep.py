@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from aoilp._runtime import checks, memory, threads, watch
-from aoilp._runtime.criterion import Criterion
 from aoilp._runtime.display import html_table
 from aoilp._runtime.text import counted
 from aoilp.errors import InvalidInput, SolverFailed
 from aoilp.io import SOLVE_KEYS, PathLike, read_axes
 from aoilp.models import Family
+from aoilp.reductions import criterion_in
 from aoilp.studies._cluster import run_on_cluster
 from aoilp.studies._grid import Grid
 from aoilp.studies._sweep_file import SweepFile, columns_of
@@ -32,15 +32,15 @@ class Sweep:
         objective_metric: The metric in the column ``objective``.
         resumed: The number of points that were taken from the file.
         per: The metric to which the objectives and the rates are ratios, if any.
-        ends: Whether the objective is a sum over a finite horizon, or an expected total.
+        objective_name: What the column ``objective`` holds, in words.
     """
 
     axes: Mapping[str, list[Any]]
     rows: list[dict[str, Any]]
     objective_metric: str
     resumed: int
-    per: str | None = None
-    ends: bool = False
+    per: str | None
+    objective_name: str
 
     def __repr__(self) -> str:
         statuses = Counter(row["status"] for row in self.rows if row["policy"] == OPTIMAL)
@@ -130,8 +130,8 @@ def sweep(
     columns = columns_of(grid[0].settings, rows)
     metric = options.get("minimize") or options.get("maximize") or "cost"
     rows = [{name: row.get(name) for name in columns} for row in rows]
-    ends = Criterion.in_options(grid[0].options).ends
-    return Sweep(axes, rows, metric, resumed, options.get("per"), ends)
+    criterion = criterion_in(grid[0].options)
+    return Sweep(axes, rows, metric, resumed, criterion.per, criterion.objective_name(metric))
 
 
 def _run_locally(

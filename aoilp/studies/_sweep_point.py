@@ -2,17 +2,27 @@
 
 import pickle
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from aoilp._runtime import watch
 from aoilp.errors import Infeasible, ModelTooLarge, SolverFailed
-from aoilp.io import with_known_metrics
-from aoilp.lp import Problem, Score, long_run_with_note, problem_from, score, settled_baseline
-from aoilp.mdp import MDP, Policy, origin_of, true_mdp_of, without_observations
-from aoilp.models import Blueprint, DoesNotSettle, Family, caps_of, size_of
-from aoilp.studies._grow import first_build, solve_as_asked
+from aoilp.mdp import origin_of, underlying
+from aoilp.models import Blueprint, Family
+from aoilp.problems import Problem, Score
+from aoilp.reductions import (
+    Baseline,
+    DoesNotSettle,
+    in_the_long_run,
+    long_run_note,
+    score,
+    size_of,
+    solve_posed,
+    with_full_knowledge,
+)
+from aoilp.solvers import Solution, score_of
+from aoilp.studies._grow import built_as_asked, method_in, posed
 
 Row = dict[str, Any]
 
@@ -32,6 +42,8 @@ _STATUS = {
 _RECORDED_ERRORS = (Infeasible, ModelTooLarge, MemoryError, SolverFailed)
 # For a model that offers no estimate of its size.
 _GUESSED_BYTES = 5e8
+# The baselines are quick, so they get this long even if the optimum has used up the time limit.
+_SECONDS_FOR_BASELINES = 3.0
 _LP_BYTES_PER_MODEL_BYTE = 12
 
 
@@ -67,19 +79,16 @@ class SweepPoint:
     def run(self) -> list[Row]:
         with self.family.locating_errors(), watch.limited(self.options.get("time_limit")):
             try:
-                built = first_build(Blueprint.in_family(self.family, self.parameters), self.options)
+                blueprint = Blueprint.in_family(self.family, self.parameters)
+                problem = posed(built_as_asked(blueprint, self.options), self.options)
             except _RECORDED_ERRORS as error:
                 return self.failed(error)
-            first = built[1]
-            problem = problem_from(first, with_known_metrics(self.options, first))
-            rows = [self._row(OPTIMAL, problem, partial(self._optimal, built, problem))]
-            if origin_of(first).observations:
-                seen = replace(built[0], finish=without_observations), without_observations(first)
-                rows.append(
-                    self._row(FULL_KNOWLEDGE, problem, partial(self._optimal, seen, problem))
-                )
-            for name in first.baselines:
-                rows.append(self._row(name, problem, partial(self._baseline, name, problem)))
+            rows = [self._row(OPTIMAL, problem, partial(self._optimal, problem))]
+            if seen := with_full_knowledge(problem):
+                rows.append(self._row(FULL_KNOWLEDGE, problem, partial(self._optimal, seen)))
+            with watch.at_least(_SECONDS_FOR_BASELINES):
+                for name in problem.mdp.baselines:
+                    rows.append(self._row(name, problem, partial(self._baseline, problem, name)))
             return rows
 
     def failed(self, error: Exception) -> list[Row]:
@@ -96,39 +105,40 @@ class SweepPoint:
         except _RECORDED_ERRORS as error:
             return row | _error_cells(error)
 
-    def _optimal(self, built: tuple[Blueprint, MDP], problem: Problem) -> Row:
-        best = solve_as_asked(built, self.options)
-        row = self._cells(
-            problem, best.policy, Score(best.objective, best.rates, True, best.cap_warning)
-        )
+    def _optimal(self, problem: Problem) -> Row:
+        best = solve_posed(problem, method_in(self.options))
+        row = self._cells(best, score_of(best)) | self._meets(problem, True)
         if best.restriction:
             row["status"] = "lower_bound" if best.maximized else "upper_bound"
         prices = {f"price_{metric}": price for metric, price in best.prices.items()}
         return row | prices | {"gap": best.certificate.gap}
 
-    def _baseline(self, name: str, problem: Problem) -> Row:
-        policy, cap_warning = settled_baseline(problem, name, bool(self.options.get("grow")))
-        return self._cells(problem, policy, score(problem, policy, cap_warning))
+    def _baseline(self, problem: Problem, name: str) -> Row:
+        found = score(problem, Baseline(name))
+        row = self._cells(found, found)
+        row |= {"status": "sees_hidden_state"} if found.unfair else {}
+        return row | self._meets(problem, found.meets_constraints)
 
-    def _cells(self, problem: Problem, policy: Policy, result: Score) -> Row:
-        taken, origin = {*self.settings, *OWN_COLUMNS}, origin_of(mdp := true_mdp_of(policy.mdp))
+    @staticmethod
+    def _meets(problem: Problem, meets_constraints: bool) -> Row:
+        return {"meets_bounds": meets_constraints} if problem.constraints else {}
+
+    def _cells(self, result: Solution | Score, as_run: Score) -> Row:
+        mdp = as_run.problem.on(underlying(as_run.problem.mdp)).mdp
+        taken, origin = {*self.settings, *OWN_COLUMNS}, origin_of(mdp)
         row: Row = {"objective": result.objective, "states": mdp.n_states}
         row |= {f"cap_{field}": cap for field, cap in origin.caps_by_name.items()}
         for name, value in origin.parameters.items():
             if name in origin.named_caps or size_of(value) != size_of(self.parameters[name]):
                 row[f"grown_{name}"] = size_of(value)
         row |= {f"rate_{k}" if k in taken else k: rate for k, rate in result.rates.items()}
-        long_run, rates_note = result.rates, None
-        if problem.criterion.ends:
-            long_run = {}
-        elif problem.discount < 1 or (caps_of(mdp) and not result.cap_warning):
-            long_run, rates_note = long_run_with_note(policy, problem.per)
-        row |= {f"long_run_{metric}": rate for metric, rate in long_run.items()}
-        if result.cap_warning or rates_note:
-            row["note" if result.cap_warning else "rates_note"] = result.cap_warning or rates_note
-        if result.sees_hidden_state:
-            row["status"] = "sees_hidden_state"
-        return row | ({"meets_bounds": result.meets_bounds} if problem.constraints else {})
+        if long_run := in_the_long_run(as_run):
+            row |= {f"long_run_{metric}": rate for metric, rate in long_run.rates.items()}
+        if result.cap_warning:
+            row["note"] = result.cap_warning
+        elif long_run and (note := long_run_note(long_run)):
+            row["rates_note"] = note
+        return row
 
 
 def _error_cells(error: Exception) -> Row:

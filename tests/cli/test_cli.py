@@ -62,17 +62,17 @@ def test_compare(data):
 def test_verify_passes_and_can_fail(cli, data, monkeypatch):
     found = data(f"verify {SMALL}")
     assert (found["agree"], len(found["checks"])) == (True, 8)
-    honest = _cross_check.solve
+    honest = _cross_check.solve_posed
 
-    def slightly_wrong_on_pulp(mdp, **options):
-        best = honest(mdp, **options)
+    def slightly_wrong_on_pulp(problem, method):
+        best = honest(problem, method)
         assert not best.warm_started
         own = best.certificate.solver_objective * (1 + 1e-5 * (best.backend == "pulp"))
         return dataclasses.replace(
             best, certificate=dataclasses.replace(best.certificate, solver_objective=own)
         )
 
-    monkeypatch.setattr(_cross_check, "solve", slightly_wrong_on_pulp)
+    monkeypatch.setattr(_cross_check, "solve_posed", slightly_wrong_on_pulp)
     code, out, _ = cli(f"verify {SMALL}")
     assert (code, "DISAGREE" in out) == (1, True)
 

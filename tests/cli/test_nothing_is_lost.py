@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import aoilp
-from aoilp import chains, solvers
+from aoilp import queries, reductions
 from aoilp._runtime import watch
 from aoilp.cli import _limits
 from aoilp.cli._request import Request
@@ -102,7 +102,7 @@ def test_an_unproven_policy_is_kept_and_labelled(cli, monkeypatch, small, kind):
     best = aoilp.solve(small)
     loose = dataclasses.replace(best.certificate, lower=100.0000009, upper=2000.0000001, gap=0.95)
     unproven = dataclasses.replace(best, certificate=loose)
-    monkeypatch.setattr(solvers, "solve_problem", raising(kind("no proof", unproven)))
+    monkeypatch.setattr(reductions, "solve_posed", raising(kind("no proof", unproven)))
     code, out, error = cli(f"solve {SMALL} --out p.csv")
     assert (code, error, "Optimum" in out) == (1, "error: no proof\n", False)
     assert "from 100.000000 to 2000.000001" in " ".join(out.split())
@@ -125,7 +125,7 @@ def test_a_solution_is_saved_though_the_time_runs_out_after_it(cli, monkeypatch)
 
 
 def test_the_optimum_is_reported_without_a_steady_state(cli, monkeypatch):
-    monkeypatch.setattr(chains, "steady_state", raising(aoilp.SolverFailed("too stiff")))
+    monkeypatch.setattr(queries, "steady_state", raising(aoilp.SolverFailed("too stiff")))
     code, out, error = cli(f"solve {SMALL} --top 3 --budget sampling=0.15")
     assert (code, "Optimum" in out, "Long run" in out, "too stiff" in error) == (
         0,

@@ -11,7 +11,7 @@ import pytest
 
 import aoilp
 from aoilp.io import write_export
-from aoilp.lp import pose
+from aoilp.reductions import pose
 
 
 def optimum_by_highs(path):
@@ -107,7 +107,7 @@ def solved(request, small, awkward):
 def test_each_reader_finds_the_same_optimum(solved, reader, tmp_path, ending, method):
     path = tmp_path / f"problem.{ending}"
     for problem, optimum in solved:
-        factor = write_export(problem.mdp, path, problem, method).factor
+        factor = write_export(problem, path, method).factor
         assert reader(path) == pytest.approx(optimum / factor, rel=1e-6, abs=1e-7)
 
 

@@ -7,7 +7,7 @@ import pytest
 from hidden_state import HiddenBattery, HiddenChannel, LostFeedback
 
 import aoilp
-from aoilp.solvers import _pomdp
+from aoilp.reductions.hidden import _search as _pomdp
 
 MEAN = {"average": True}
 EXAMPLE = Path(__file__).parents[2] / "examples" / "hidden_state.py"

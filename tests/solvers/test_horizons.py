@@ -215,7 +215,7 @@ def test_an_exported_lp(tmp_path):
 
     best, solver = aoilp.solve(Link(0), horizon=20, budgets={"sent": 0.25}), highspy.Highs()
     for method in ("dual", "primal"):
-        write_export(best.mdp, tmp_path / "a.lp", aoilp.solvers.problem_of(best), method)
+        write_export(aoilp.problems.problem_of(best), tmp_path / "a.lp", method)
         solver.readModel(str(tmp_path / "a.lp"))
         solver.run()
         assert solver.getObjectiveValue() == pytest.approx(best.objective)

@@ -10,7 +10,7 @@ import aoilp
 from aoilp import MDP
 from aoilp._runtime import watch
 from aoilp.chains import chain_of, occupation_on
-from aoilp.lp import pose
+from aoilp.reductions import pose
 from aoilp.solvers._certificate import Proof
 from aoilp.solvers._certified_solver import CertifiedSolver
 from aoilp.solvers._tolerance_shares import ToleranceShares

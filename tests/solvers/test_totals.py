@@ -273,7 +273,8 @@ def lake(side, seed):
 
 
 def test_plateaus_whose_merging_closes_a_free_cycle(monkeypatch):
-    monkeypatch.setattr("aoilp.solvers._solve.Episodes", None)  # the slow method must not be needed
+    # The slow method must not be needed.
+    monkeypatch.setattr("aoilp.reductions._restarts.restarting", None)
     mdp = lake(100, seed=1)
     best, values = aoilp.solve(mdp, total=True, maximize="reward"), np.zeros(mdp.n_states)
     for _ in range(3_000):  # value iteration approaches the optimum from below

@@ -31,8 +31,8 @@ from aoilp._runtime.failures import suppress_solver_failure
 from aoilp._runtime.tolerances import CHAIN_RESIDUAL, EPSILON, SLACK
 from aoilp.chains import Occupation, ProbableStates, occupation_on
 from aoilp.errors import InvalidInput, SolverFailed
-from aoilp.lp import Problem
 from aoilp.mdp import layout_of
+from aoilp.problems import Problem
 from aoilp.solvers._tolerance_shares import ToleranceShares
 from aoilp.solvers.constraints._master import ExactMaster
 from aoilp.solvers.constraints._ratio_bound import ratio_lower_bound

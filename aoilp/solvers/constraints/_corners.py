@@ -12,7 +12,7 @@ at first, and a bound on its error.
 """
 
 import heapq
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -20,8 +20,8 @@ from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats, Ints
 from aoilp._runtime.tolerances import CORNER_NOISE, SLACK, TINY
 from aoilp.chains import occupation_on
-from aoilp.lp import Problem
 from aoilp.mdp import with_parts
+from aoilp.problems import Problem
 from aoilp.solvers._tolerance_shares import ToleranceShares
 from aoilp.solvers.constraints._column_generation import ColumnGeneration
 from aoilp.solvers.iteration._policy_iteration import PolicyIteration
@@ -138,7 +138,8 @@ class CornerSearch:
             iteration.minimize(cost, tolerance, scale)
             return iteration.bounds.lower
         metrics = {"priced": cost, "time": problem.mdp.metrics[problem.per]}
-        ratio = Problem(with_parts(problem.mdp, metrics=metrics), 1.0, "priced", 1, per="time")
+        criterion = replace(problem.criterion, per="time")
+        ratio = Problem(with_parts(problem.mdp, metrics=metrics), criterion, "priced")
         generation = ColumnGeneration(ratio, iteration)
         generation.find_feasible()
         mixture = generation.optimize(ToleranceShares(tolerance))

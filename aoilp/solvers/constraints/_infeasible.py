@@ -11,8 +11,8 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 from aoilp._runtime.tolerances import SLACK
 from aoilp.errors import Infeasible
-from aoilp.lp import Constraint, Problem
 from aoilp.mdp import origin_of
+from aoilp.problems import Constraint, Problem
 from aoilp.solvers._tolerance_shares import ToleranceShares
 from aoilp.solvers.constraints._column_generation import (
     MASTER_RELAXATION,
@@ -40,12 +40,13 @@ def infeasibility_error(problem: Problem) -> Infeasible:
     }
 
     asked = problem.stands_for or problem
-    kind, per = "total" if asked.total else "rate", f" per {asked.per}" if asked.per else ""
+    criterion = asked.criterion
 
     def extreme(constraint: Constraint) -> str:
         word = "least" if constraint.sign > 0 else "greatest"
         rate = _rounded_to_feasible(best[constraint], constraint.sign)
-        return f"the {word} attainable {kind} of {constraint.metric}{per} is {rate}"
+        metric = criterion.with_unit(constraint.metric)
+        return f"the {word} attainable {criterion.rate_word} of {metric} is {rate}"
 
     if unmet:
         conflict = unmet[:1]
@@ -58,7 +59,7 @@ def infeasibility_error(problem: Problem) -> Infeasible:
             f"{' and '.join(map(str, conflict))} can each be met, but not together, so relax one "
             f"of them. Taken alone, {', and '.join(map(extreme, conflict))}"
         )
-    message += f". Criterion: {asked.criterion}"
+    message += f". Criterion: {criterion}"
     if restriction := origin_of(asked.mdp).restriction:
         message += f". This holds under {restriction}; the full model may do better"
     return Infeasible(message, attainable, tuple(dict.fromkeys(c.metric for c in conflict)))

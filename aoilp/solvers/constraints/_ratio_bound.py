@@ -11,7 +11,7 @@ import numpy as np
 from aoilp._runtime.arrays import Floats
 from aoilp._runtime.tolerances import SLACK, TINY
 from aoilp.chains import Values, end_components, quotient_mdp
-from aoilp.lp import Problem
+from aoilp.problems import Problem
 from aoilp.solvers.iteration._policy_iteration import PolicyIteration
 
 _TRIES, _WIDENING = 4, 100

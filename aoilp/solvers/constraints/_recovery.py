@@ -15,8 +15,8 @@ from aoilp._runtime.arrays import Flags, Floats, Ints
 from aoilp._runtime.failures import suppress_solver_failure
 from aoilp._runtime.tolerances import CHAIN_RESIDUAL, EPSILON, MARGIN, OCCUPATION_NOISE, SWEEP_NOISE
 from aoilp.chains import LongRun, Occupation, chain_of
-from aoilp.lp import Problem
 from aoilp.mdp import MDP, Policy, unchecked_policy
+from aoilp.problems import Problem
 from aoilp.solvers._tolerance_shares import ToleranceShares
 from aoilp.solvers.constraints._column_generation import (
     MASTER_RELAXATION,

@@ -22,8 +22,8 @@ from aoilp._runtime import watch
 from aoilp._runtime.arrays import Flags, Floats, Ints
 from aoilp.chains import end_components, with_pairs
 from aoilp.errors import NoStationaryPolicy, SolverFailed, TimeLimitReached
-from aoilp.lp import Constraint, Problem
 from aoilp.mdp import Policy, layout_of, unchecked_policy, with_parts
+from aoilp.problems import Constraint, Problem
 from aoilp.solvers._tolerance_shares import ToleranceShares
 from aoilp.solvers.constraints._column_generation import ColumnGeneration, Mixture
 from aoilp.solvers.constraints._recovery import PolicyRecovery
@@ -78,13 +78,14 @@ class StationarySearch:
             if self._is_exhaustive
             else "a search found no stationary policy that attains it, though one may exist"
         )
-        warning = self._problem.cap_notes(self._optimum.occupation).warning
-        remedy = warning or "Use a discount near 1 instead"
-        return NoStationaryPolicy(
+        error = NoStationaryPolicy(
             f"the long-run optimum under these constraints is {objective:.9g}, but {verdict}: the "
-            f"optimum splits the time between separate recurrent classes. {remedy}",
+            "optimum splits the time between separate recurrent classes. Use a discount near 1 "
+            "instead",
             objective,
         )
+        error._mixture = self._problem, self._optimum.occupation
+        return error
 
     def _explore(self, branch: _Branch, waiting: list[_Branch]) -> Iterator[tuple[Policy, Floats]]:
         original, shares, pairs = self._problem, self._shares, np.flatnonzero(branch.is_kept)

@@ -37,7 +37,7 @@ def reduced_costs(at: Iterate, cost: Floats) -> tuple[Floats, Floats]:
     return reduced, allowances
 
 
-def advantages(mdp: MDP, cost: Floats, discount: float, values: Values) -> Floats:
+def advantages(mdp: MDP, cost: Floats, discount: float | Floats, values: Values) -> Floats:
     """Return how much each pair costs beyond its state's value; infinite if it raises the gain."""
     later = mdp.transitions @ values.relative
     excess = cost + discount * later

@@ -1,0 +1,17 @@
+from ._criterion import (
+    Average as Average,
+    Criterion as Criterion,
+    Discounted as Discounted,
+    Ending as Ending,
+    Episode as Episode,
+    never_ending as never_ending,
+    too_large as too_large,
+)
+from ._evaluation import (
+    Answer as Answer,
+    Evaluation as Evaluation,
+    cap_notes_of as cap_notes_of,
+    problem_of as problem_of,
+)
+from ._problem import Constraint as Constraint, Problem as Problem
+from ._score import CapNotes as CapNotes, Score as Score

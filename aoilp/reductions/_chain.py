@@ -1,0 +1,82 @@
+"""Assembling the chain of reductions for a problem, and refusing what it cannot do."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from aoilp.errors import InvalidInput
+from aoilp.problems import Problem, Score, problem_of
+from aoilp.reductions._reduction import Reduction
+from aoilp.reductions._table import CONSTRAINTS, CONTROLLER, HIDDEN, LINKS, REFUSALS
+from aoilp.reductions.caps._warnings import caps_text
+from aoilp.reductions.hidden._beliefs import BeliefMDP
+from aoilp.reductions.hidden._reduction import HiddenStateReduction
+from aoilp.solvers import Method, Solution
+
+
+def chain_for(problem: Problem, links: Sequence[type[Reduction]] = LINKS) -> Reduction:
+    """Return the first link that accepts the problem, joined to the links after it."""
+    place = next(place for place, link in enumerate(links) if link.accepts(problem))
+    return links[place](problem, partial(chain_for, links=links[place + 1 :]))
+
+
+def refusal_of(problem: Problem, *work: str) -> InvalidInput | None:
+    """Return the error for work that `REFUSALS` rules out, or None."""
+    is_hidden = HiddenStateReduction.accepts(problem)
+    properties = {
+        problem.criterion.phrase: True,
+        CONSTRAINTS: bool(problem.constraints),
+        HIDDEN: is_hidden,
+        CONTROLLER: isinstance(problem.mdp, BeliefMDP) or (is_hidden and "solve" in work),
+    }
+    request = {*work, *filter(properties.get, properties)}
+    for row in REFUSALS:
+        if request.issuperset(row.work) and (
+            met := [each for each in row.refused if each in request]
+        ):
+            return InvalidInput(
+                f"{row.subject} does not work with {met[0]}: {row.reason}. {row.remedy}"
+            )
+    return None
+
+
+def require_supported(problem: Problem, *work: str) -> None:
+    if error := refusal_of(problem, *work):
+        raise error
+
+
+def solve_posed(problem: Problem, method: Method | None = None) -> Solution:
+    method = method or Method()
+    require_supported(problem, "solve", method.kind)
+    return chain_for(problem).solve(method)
+
+
+def score(problem: Problem, policy: Any) -> Score:
+    """``policy`` is a `Baseline`, or anything that `evaluate` takes."""
+    return chain_for(problem).score(policy)
+
+
+def in_the_long_run(found: Score) -> Score | None:
+    """Return the long run of the same policy at the same caps, or None if the process ends."""
+    problem = found.problem
+    if not (criterion := problem.criterion.long_run):
+        return None
+    if criterion == problem.criterion:
+        return found
+    return score(replace(problem, criterion=criterion, constraints=()), found.policy)
+
+
+def finite_problem(problem: Problem) -> Problem:
+    """Return the problem on one finite MDP. A warning names the caps, if aoilp chose them."""
+    if not problem.blueprint:
+        return chain_for(problem).finite()
+    best = solve_posed(problem)
+    warnings.warn(
+        f"the model has no cap, so aoilp uses it with {caps_text(best.caps, best.mdp)}, as in its "
+        f"optimum ({problem.criterion} {problem.metric}). Results near a cap, or for another "
+        f"problem, may differ from those without it. {best.cap_warning or ''}".strip(),
+        stacklevel=3,
+    )
+    return finite_problem(problem_of(best))

@@ -1,0 +1,1 @@
+"""Caps: a model with endless fields, as a series of finite MDPs."""

@@ -1,0 +1,1 @@
+"""Hidden state: a partially observable MDP, as a series of MDPs on beliefs."""

@@ -1,0 +1,127 @@
+"""The result of a solve with hidden state: a finite-state controller, and its report."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields, replace
+from typing import Any, NoReturn
+
+import numpy as np
+
+from aoilp._runtime.arrays import Ints
+from aoilp._runtime.failures import suppress_solver_failure
+from aoilp._runtime.lazy import Lazy
+from aoilp._runtime.text import counted
+from aoilp.chains import Occupation
+from aoilp.errors import InvalidInput
+from aoilp.mdp import Policy, layout_of, underlying
+from aoilp.problems import Discounted, Problem, Score
+from aoilp.reductions.hidden._acting import BeliefController
+from aoilp.reductions.hidden._closed_loop import ClosedLoop, closed_loop
+from aoilp.solvers import Certificate, Controller, Solution
+
+# An excess is relative to the level plus the rate, so 0.005 is about 1% of the level.
+_PRACTICAL_SLOTS, _NOTICEABLE_EXCESS = 100_000, 0.005
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ControllerSolution(Solution):
+    """A solution whose ``mdp`` has beliefs as its states, and whose ``policy`` acts on beliefs.
+
+    The objective and the rates are those of the controller on the true model. ``_relaxed`` is the
+    solution of ``mdp`` as an ordinary MDP, and has the same policy.
+    """
+
+    _delay_note: Lazy[str | None]
+
+    def controller(self, seed: int = 0) -> Controller:
+        return BeliefController(self.policy, self._problem.criterion, seed)
+
+    def _visited_states(self) -> Ints:
+        """A controller does not follow the transitions of its MDP."""
+        return np.flatnonzero(layout_of(self.mdp).per_state(self.occupation))
+
+    def _size(self) -> str:
+        states = counted(underlying(self.mdp).n_states, "true state")
+        return f"{states}, {counted(self.mdp.n_states, 'belief')}"
+
+    def _title(self) -> str:
+        proof = "" if self._is_certified else ", not within the tolerance"
+        return f"best controller found{proof}: {self._headline()}"
+
+    def _remarks(self) -> Iterator[str]:
+        bound = self.certificate.upper if self.maximized else self.certificate.lower
+        yield f"No controller with these observations does better than {bound:.9g}."
+        yield f"If the whole state were observed, the optimum would be {self.full_knowledge:.9g}."
+        yield from filter(None, [self._delay_note()])
+        yield from super()._remarks()
+
+
+def controller_solution(
+    relaxed: Solution,
+    policy: Policy,
+    loop: Problem,
+    occupation: Occupation,
+    certificate: Certificate,
+    full_knowledge: float,
+) -> ControllerSolution:
+    """``loop`` is the problem on the closed loop, where ``policy`` has this ``occupation``."""
+    assert isinstance(loop.mdp, ClosedLoop)
+    pairs = loop.mdp.states.belief_pairs[occupation.pairs]
+    on_beliefs = np.bincount(pairs, occupation.weights).astype(np.float64)
+    return with_true_results(
+        relaxed,
+        replace(loop, mdp=relaxed.mdp),
+        objective=min(max(loop.objective(occupation), certificate.lower), certificate.upper),
+        certificate=certificate,
+        full_knowledge=full_knowledge,
+        _rates=Lazy.of(loop.rates(occupation)),
+        _occupation=Lazy.of(Occupation.of_dense(on_beliefs)),
+        _score=Lazy(Score, loop, policy, Lazy.of(occupation)),
+        _delay_note=Lazy(_delay_note, loop, policy),
+    )
+
+
+def _delay_note(loop: Problem, policy: Policy) -> str | None:
+    """Return a warning if a run of practical length clearly violates a long-run constraint."""
+    if loop.discount < 1 or not loop.constraints:
+        return None
+    early = replace(loop, criterion=Discounted(1 - 1 / _PRACTICAL_SLOTS))
+    with suppress_solver_failure():
+        occupation = early.occupation(policy)
+        if (excess := early.excess(occupation)).max() > _NOTICEABLE_EXCESS:
+            constraint = loop.constraints[int(excess.argmax())]
+            return (
+                f"The controller meets {constraint} only in the very long run, because it "
+                "rarely switches between its two modes of behaviour. In about the first "
+                f"{_PRACTICAL_SLOTS:,} slots, the expected rate is "
+                f"{early.rate(occupation, constraint.metric):.4g}. Use a discount, or a larger "
+                "tolerance."
+            )
+    return None
+
+
+def delay_note_of(solution: Solution) -> str | None:
+    return solution._delay_note() if isinstance(solution, ControllerSolution) else None
+
+
+def with_true_results(relaxed: Solution, problem: Problem, **results: Any) -> ControllerSolution:
+    """``problem`` has the true constraints, whose levels may have been shifted in ``relaxed``."""
+    shared = {field.name: getattr(relaxed, field.name) for field in fields(Solution)}
+    own: dict[str, Any] = {
+        "_problem": problem,
+        "_relaxed": relaxed,
+        "_values": Lazy(_no_values),
+        "_score": Lazy(_in_closed_loop, problem, relaxed.policy),
+    }
+    return ControllerSolution(**shared | own | results)
+
+
+def _in_closed_loop(problem: Problem, controller: Policy) -> Score:
+    loop = closed_loop(controller)
+    return Score.of(problem.on(loop.mdp), loop)
+
+
+def _no_values() -> NoReturn:
+    raise InvalidInput(
+        "a controller's values depend on the true state as well as the belief; call "
+        "evaluate(best.mdp, best) to get them for each pair of a true state and a belief"
+    )

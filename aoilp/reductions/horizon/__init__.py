@@ -1,0 +1,1 @@
+"""A finite horizon, as an MDP whose states include the slot."""

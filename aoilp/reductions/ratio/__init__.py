@@ -1,0 +1,1 @@
+"""Long-run ratios, for steps of unequal length (semi-Markov decision processes)."""

@@ -1,0 +1,1 @@
+"""The expected total of a process that ends, as a ratio to its restarts."""

@@ -1,0 +1,168 @@
+"""The methods for the core problem: a finite MDP, discounted or average, with constraints.
+
+accelerated    policy iteration, with column generation for constraints (`_certified_solver`)
+dual, primal   an LP solver (`_lp_solver`)
+opi            optimistic policy iteration (`_opi`)
+auto           the first, and HiGHS where that helps
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+
+from aoilp._runtime import checks, watch
+from aoilp._runtime.tolerances import DEFAULT_GAP, LEAST_GAP
+from aoilp.chains import Values
+from aoilp.errors import (
+    InvalidInput,
+    ModelTooLarge,
+    NoStationaryPolicy,
+    SolverFailed,
+    TimeLimitReached,
+)
+from aoilp.lp import BACKENDS, load_backend
+from aoilp.mdp import layout_of, randomized_states
+from aoilp.problems import Problem
+from aoilp.solvers._certified_solver import CertifiedSolver
+from aoilp.solvers._lp_solver import LPSolver, require_memory
+from aoilp.solvers._opi import OptimisticPolicyIteration
+from aoilp.solvers._solution import Solution, occupation_in
+
+_METHODS = ("auto", "dual", "primal", "opi", "accelerated")
+
+# HiGHS's time goes into factoring the basis, which fills in on the states that the policy reaches.
+_QUICK_ENTRIES, _QUICK_REACHED, _QUICK_PIVOTS = 1_000_000, 10_000, 100
+# A cold LP with more entries than this can take hours, so `auto` needs a time limit to try it.
+_COLD_ENTRIES = 500_000
+
+
+@dataclass(frozen=True)
+class Method:
+    """The arguments of `solve` that say how to solve. ``tolerance`` is None for the default."""
+
+    name: str = "auto"
+    backend: str = "highs"
+    solver: str | None = None
+    warm_start: bool = True
+    tolerance: float | None = None
+    max_iterations: int = 1_000_000
+
+    @classmethod
+    def checked(
+        cls,
+        method: object = "auto",
+        backend: object = "highs",
+        solver: str | None = None,
+        warm_start: object = True,
+        tolerance: object = None,
+        max_iterations: object = 1_000_000,
+    ) -> "Method":
+        checked = cls(
+            checks.one_of("method", method, _METHODS),
+            checks.one_of("backend", backend, BACKENDS),
+            solver,
+            checks.switch("warm_start", warm_start),
+            None if tolerance is None else checks.fraction("tolerance", tolerance),
+            checks.integer("max_iterations", max_iterations),
+        )
+        if method in ("opi", "accelerated") and (backend != "highs" or solver is not None):
+            raise InvalidInput(
+                f"method {method!r} uses no backend or solver; choose method 'dual' or 'primal'"
+            )
+        return checked
+
+    @property
+    def gap(self) -> float:
+        return self.tolerance or DEFAULT_GAP
+
+    @property
+    def kind(self) -> str:
+        """One of "accelerated", "lp" and "opi". The first may still call HiGHS to finish."""
+        if self.name in ("dual", "primal") or self.backend != "highs" or self.solver is not None:
+            return "lp"
+        return "opi" if self.name == "opi" else "accelerated"
+
+    def within(self, share: float) -> "Method":
+        """Return this method with a share of the tolerance."""
+        return replace(self, tolerance=share * self.gap)
+
+
+def solve_core(problem: Problem, method: Method) -> Solution:
+    attempt = CertifiedSolver(problem, method.gap)
+    with _keeping_best(attempt):
+        if method.name == "opi":
+            return _by_opi(attempt, method.max_iterations)
+        if method.name == "accelerated":
+            return attempt.accelerated()
+        if method.kind == "accelerated" and method.warm_start:
+            return _automatically(attempt)
+        return _by_lp(attempt, method)
+
+
+def _by_lp(attempt: CertifiedSolver, method: Method) -> Solution:
+    solver = load_backend(method.backend).solver_name(method.solver)
+    lp = LPSolver("dual" if method.name == "auto" else method.name, method.backend, solver)
+    require_memory(attempt.problem.mdp, method.backend)
+    is_warm = method.warm_start and method.backend == "highs"
+    if is_warm and (solution := _unless_it_fails(lambda: lp.warm(attempt, attempt.accelerated()))):
+        return solution
+    return lp.cold(attempt)
+
+
+@contextmanager
+def _keeping_best(attempt: CertifiedSolver) -> Iterator[None]:
+    try:
+        yield
+    except SolverFailed as error:
+        error.best = error.best or attempt.best
+        raise
+
+
+def _automatically(attempt: CertifiedSolver) -> Solution:
+    """Run the accelerated method, and HiGHS if that fails or randomises in too many states."""
+    entries, lp = attempt.problem.mdp.transitions.nnz, LPSolver("dual", "highs", "HiGHS")
+    try:
+        known = attempt.accelerated()
+    except (TimeLimitReached, NoStationaryPolicy):
+        raise
+    except SolverFailed:
+        is_affordable = entries <= _COLD_ENTRIES or watch.remaining() < math.inf
+        if is_affordable and attempt.tolerance >= LEAST_GAP:
+            with suppress(ModelTooLarge):
+                require_memory(attempt.problem.mdp, "highs")
+                if solution := _unless_it_fails(lambda: lp.cold(attempt)):
+                    return solution
+        raise
+    randomized = len(randomized_states(known.policy)) if known.binding else 0
+    is_quick = (
+        entries <= _QUICK_ENTRIES
+        and randomized
+        and len(occupation_in(known).pairs) <= _QUICK_REACHED
+    )
+    if randomized > len(known.binding) and is_quick:
+        vertex = _unless_it_fails(lambda: lp.warm(attempt, known, _QUICK_PIVOTS))
+        if vertex and not attempt.has_refined:
+            return vertex
+    return known
+
+
+def _unless_it_fails(route: Callable[[], Solution]) -> Solution | None:
+    """Return None if a solve fails, as when HiGHS loses all accuracy in factoring a basis."""
+    try:
+        return route()
+    except (TimeLimitReached, NoStationaryPolicy):
+        raise
+    except SolverFailed:
+        return None
+
+
+def _by_opi(attempt: CertifiedSolver, max_iterations: int) -> Solution:
+    problem, discount = attempt.problem, attempt.problem.discount
+    opi = OptimisticPolicyIteration(
+        problem.mdp, problem.cost, discount, attempt.tolerance, max_iterations
+    )
+    totals = opi.run()[1]
+    objective = layout_of(problem.mdp).from_start(totals)
+    rate = (1 - discount) * objective
+    return replace(attempt.from_values(Values(rate, totals - objective), rate), method="opi")

@@ -6,6 +6,7 @@ than needed. So this module yields several candidates, the simplest first, for t
 certify.
 """
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -14,7 +15,7 @@ import numpy as np
 from aoilp._runtime.arrays import Flags, Floats, Ints
 from aoilp._runtime.failures import suppress_solver_failure
 from aoilp._runtime.tolerances import CHAIN_RESIDUAL, EPSILON, MARGIN, OCCUPATION_NOISE, SWEEP_NOISE
-from aoilp.chains import LongRun, Occupation, chain_of
+from aoilp.chains import Chain, LongRun, Occupation, chain_of
 from aoilp.mdp import MDP, Policy, unchecked_policy
 from aoilp.problems import Problem
 from aoilp.solvers._tolerance_shares import ToleranceShares
@@ -26,6 +27,10 @@ from aoilp.solvers.constraints._column_generation import (
     Mixture,
 )
 from aoilp.solvers.iteration._steering import tour
+
+# A constraint that can only just be met may be missed through the error in a column's rates. So the
+# constraints are relaxed in these steps.
+_RELAXATIONS = (-MARGIN, 0.0, CHAIN_RESIDUAL, MASTER_RELAXATION)
 
 
 def policy_from(mdp: MDP, choice: Ints, *flows: Occupation) -> Policy:
@@ -77,61 +82,67 @@ class PolicyRecovery:
 
     def policies(self) -> Iterator[tuple[Policy, Floats]]:
         """Yield candidates, cheapest first, each with the prices of tightening the constraints."""
-        mdp, choice = self._problem.mdp, self._iteration.choice
-        # A constraint that can only just be met may be missed through the error in a column's
-        # rates. So the constraints are relaxed in steps.
-        for relaxation in (-MARGIN, 0.0, CHAIN_RESIDUAL, MASTER_RELAXATION):
-            if not (mixture := self._mixed(self._known, relaxation)):
-                continue
-            for base, simpler in self._simpler(mixture, relaxation):
-                for policy in candidates(mdp, base, simpler.occupation):
+        for relaxation in _RELAXATIONS:
+            if mixture := self._mixed(self._known, relaxation):
+                for policy in itertools.chain(*self._strategies(mixture, relaxation)):
                     yield policy, mixture.multipliers
-            for policy in candidates(mdp, choice, mixture.occupation):
-                yield policy, mixture.multipliers
-            if self._problem.discount < 1 or len(mixture.parts) == 1:
-                continue
-            for policy in candidates(
-                mdp, choice, mixture.occupation, *self._transient_visits(mixture)
-            ):
-                yield policy, mixture.multipliers
-            if connected := self._connected(mixture):
-                yield policy_from(mdp, choice, connected.occupation), mixture.multipliers
 
-    def _connected(self, mixture: Mixture) -> Mixture | None:
+    def _strategies(self, mixture: Mixture, relaxation: float) -> list[Iterator[Policy]]:
+        """List the strategies in the order to try them. Each does its work only when it is read."""
+        completed = [self._completed(column) for _, column in mixture.parts]
+        # The policy that uses less takes over from the first states on, like a rising threshold.
+        completed.sort(key=lambda part: -float(mixture.multipliers @ part.column.excess))
+        strategies = [
+            self._randomising_in_one_state(mixture, completed, relaxation),
+            self._mixing(completed, relaxation),
+            self._in_proportion(mixture),
+        ]
+        if self._problem.discount == 1 and len(mixture.parts) > 1:  # may have several classes
+            strategies += [self._with_transient_visits(mixture), self._joined_by_a_tour(mixture)]
+        return strategies
+
+    def _randomising_in_one_state(
+        self, mixture: Mixture, completed: list[_Deterministic], relaxation: float
+    ) -> Iterator[Policy]:
+        """Replace a mixture of two policies by one of two that differ in a single state.
+
+        Where actions tie, the given policies may differ in many states, or share no state that both
+        visit often. Their mixture then randomises needlessly, or is not a stationary policy.
+        """
+        if len(completed) == 2 and mixture.parts[1][0] > OCCUPATION_NOISE[0]:
+            for first, last in (completed, completed[::-1]):
+                yield from self._mixing(self._bisected(first, last, relaxation), relaxation)
+
+    def _mixing(self, parts: list[_Deterministic], relaxation: float) -> Iterator[Policy]:
+        """Mix policies that are optimal in every state, since they differ in few states."""
+        if mixed := self._mixed([part.column for part in parts], relaxation):
+            heaviest = next(part for part in parts if part.column is mixed.parts[0][1])
+            yield from candidates(self._problem.mdp, heaviest.choice, mixed.occupation)
+
+    def _in_proportion(self, mixture: Mixture, *elsewhere: Occupation) -> Iterator[Policy]:
+        """Apply the standard rule to the mixture as it is, which is enough under a discount."""
+        return candidates(self._problem.mdp, self._iteration.choice, mixture.occupation, *elsewhere)
+
+    def _with_transient_visits(self, mixture: Mixture) -> Iterator[Policy]:
+        """Follow the policies in their transient states too, which decide the class to end in."""
+        yield from self._in_proportion(mixture, *self._transient_visits(mixture))
+
+    def _joined_by_a_tour(self, mixture: Mixture) -> Iterator[Policy]:
         """Connect the policies by mixing in a little of a tour through their most visited states.
 
         Two policies may share recurrent states, but visit them too rarely for double precision. A
-        stationary optimum then exists, and the tour gives one that can be evaluated. A cycle that
-        takes no time may be entered arbitrarily rarely, so it can always be connected.
+        stationary optimum then exists, and the tour gives one that can be evaluated.
         """
-        problem, mdp = self._problem, self._problem.mdp
-        flows = [column.occupation for _, column in mixture.parts]
-        most_visited = np.unique(
-            [mdp.pair_state[flow.pairs[flow.weights.argmax()]] for flow in flows]
-        )
-        may_join = problem.may_switch_rarely or not all(column.time for _, column in mixture.parts)
-        if len(most_visited) < 2 or not (
-            may_join or any(self._recurs_in(f, most_visited) for f in flows)
-        ):
-            return None
-        step_costs = 1 + np.abs(problem.cost) / problem.scale(mixture.occupation)
-        if not (trip := tour(mdp, most_visited, np.minimum(step_costs, 1 / EPSILON))):
-            return None
-        extra = Column.at(problem, trip)
+        if not (trip := self._tour(mixture)):
+            return
+        problem, extra = self._problem, Column.at(self._problem, trip)
         loss = extra.abs_cost + mixture.abs_cost + float(self._optimum.multipliers @ extra.sizes)
         share = self._goal / 2 / loss if self._goal else MARGIN
+        flows = [column.occupation for _, column in mixture.parts]
         blends = [Occupation.mixed([(1 - share, flow), (share, trip)]) for flow in flows]
         columns = [Column.at(problem, blend) for blend in blends]
-        return self._mixed(columns, -MARGIN) or self._mixed(columns, 0.0)
-
-    def _recurs_in(self, flow: Occupation, states: Ints) -> bool:
-        chain = chain_of(self._problem.mdp, self._own_choice(flow))
-        return bool(np.isin(states, chain.states[LongRun(chain.matrix).recurrent]).all())
-
-    def _own_choice(self, flow: Occupation) -> Ints:
-        choice = self._iteration.choice.copy()
-        choice[self._problem.mdp.pair_state[flow.pairs]] = flow.pairs
-        return choice
+        if joined := self._mixed(columns, -MARGIN) or self._mixed(columns, 0.0):
+            yield policy_from(problem.mdp, self._iteration.choice, joined.occupation)
 
     def _mixed(self, columns: list[Column], relaxation: float) -> Mixture | None:
         """Return the best mixture of some policies, if it is as good as the optimum."""
@@ -142,22 +153,6 @@ class PolicyRecovery:
         allowance = optimum.multipliers @ optimum.sizes * (MASTER_RELAXATION - max(relaxation, 0.0))
         is_good = mixture.value <= optimum.value + allowance + self._goal
         return mixture if mixture.is_feasible and is_good else None
-
-    def _simpler(self, mixture: Mixture, relaxation: float) -> Iterator[tuple[Ints, Mixture]]:
-        """Yield mixtures of policies that are optimal in every state, and differ in few states."""
-        parts = [self._completed(column) for _, column in mixture.parts]
-        if len(parts) == 2 and mixture.parts[1][0] > OCCUPATION_NOISE[0]:
-            # The policy that uses less takes over from the first states on, like a rising
-            # threshold.
-            parts.sort(key=lambda part: -float(mixture.multipliers @ part.column.excess))
-            choices = [self._adjacent_policies(a, b, relaxation) for a, b in (parts, parts[::-1])]
-        else:
-            choices = []
-        for kept in (*choices, iter([parts])):
-            for found in kept:
-                if mixed := self._mixed([part.column for part in found], relaxation):
-                    heaviest = mixed.parts[0][1]
-                    yield next(part.choice for part in found if part.column is heaviest), mixed
 
     def _completed(self, column: Column) -> _Deterministic:
         """Keep a policy's actions where they are optimal at the prices, and replace the others."""
@@ -180,14 +175,10 @@ class PolicyRecovery:
         )
         return own - other <= 100 * self._goal + SWEEP_NOISE * np.abs(other)
 
-    def _adjacent_policies(
+    def _bisected(
         self, first: _Deterministic, last: _Deterministic, relaxation: float
-    ) -> Iterator[list[_Deterministic]]:
-        """Bisect between two policies, and yield two that differ in one state if it finds them.
-
-        Where actions tie, the given policies may differ in many states, or share no state that both
-        visit often. Their mixture then randomises needlessly, or is not a stationary policy.
-        """
+    ) -> list[_Deterministic]:
+        """Return two policies between these that differ in one state and mix well, or else none."""
         while len(differing := np.flatnonzero(first.choice != last.choice)) > 1:
             choice, earlier = first.choice.copy(), differing[: len(differing) // 2]
             choice[earlier] = last.choice[earlier]
@@ -197,19 +188,43 @@ class PolicyRecovery:
             elif self._mixed([middle.column, last.column], relaxation):
                 first = middle
             else:
-                return
-        yield [first, last]
+                return []
+        return [first, last]
 
     def _evaluated(self, choice: Ints) -> _Deterministic:
         return _Deterministic(choice, self._column_of(choice))
 
     def _transient_visits(self, mixture: Mixture) -> list[Occupation]:
         """Return the policies' expected visits to transient states, if these can be computed."""
-        mdp, parts = self._problem.mdp, []
+        parts = []
         with suppress_solver_failure():
             for share, column in mixture.parts:
-                chain = chain_of(mdp, self._own_choice(column.occupation))
+                chain = self._chain_of(column.occupation)
                 visits = LongRun(chain.matrix).transient_visits(chain.start)
                 parts.append((share, Occupation.on(chain, visits)))
             return [Occupation.mixed(parts)]
         return []
+
+    def _tour(self, mixture: Mixture) -> Occupation | None:
+        """Return a cheap tour through the policies' most visited states, if they may be joined.
+
+        A cycle that takes no time may be entered arbitrarily rarely, so it can always be joined.
+        """
+        problem, mdp = self._problem, self._problem.mdp
+        flows = [column.occupation for _, column in mixture.parts]
+        stops = np.unique([mdp.pair_state[flow.pairs[flow.weights.argmax()]] for flow in flows])
+        may_join = problem.may_switch_rarely or not all(column.time for _, column in mixture.parts)
+        if len(stops) < 2 or not (may_join or any(self._recurs_in(flow, stops) for flow in flows)):
+            return None
+        step_costs = 1 + np.abs(problem.cost) / problem.scale(mixture.occupation)
+        return tour(mdp, stops, np.minimum(step_costs, 1 / EPSILON))
+
+    def _recurs_in(self, flow: Occupation, states: Ints) -> bool:
+        chain = self._chain_of(flow)
+        return bool(np.isin(states, chain.states[LongRun(chain.matrix).recurrent]).all())
+
+    def _chain_of(self, flow: Occupation) -> Chain:
+        """Return the chain of the deterministic policy whose occupation is ``flow``."""
+        mdp, choice = self._problem.mdp, self._iteration.choice.copy()
+        choice[mdp.pair_state[flow.pairs]] = flow.pairs
+        return chain_of(mdp, choice)

@@ -38,16 +38,17 @@ from ._values import (
     values_of as values_of,
 )
 from .equations._cycles import Cycles as Cycles
-from .equations._evaluators import (
-    ChainMatrix as ChainMatrix,
-    EvaluatorChooser as EvaluatorChooser,
-    EvaluatorStatus as EvaluatorStatus,
-)
+from .equations._evaluators import ChainMatrix as ChainMatrix, EvaluatorChooser as EvaluatorChooser
 from .equations._krylov import LONG_ROW as LONG_ROW, has_runs as has_runs
-from .equations._linear import solve_leaky as solve_leaky, split as split, status_of as status_of
+from .equations._linear import solve_leaky as solve_leaky, split as split
 from .equations._ordering import (
     SWEEP_WORK as SWEEP_WORK,
     SymbolicAnalysis as SymbolicAnalysis,
     SymbolicFactorization as SymbolicFactorization,
 )
-from .equations._systems import GOOD_REDUCTION as GOOD_REDUCTION, System as System
+from .equations._systems import (
+    GOOD_REDUCTION as GOOD_REDUCTION,
+    EvaluatorStatus as EvaluatorStatus,
+    Residual as Residual,
+    System as System,
+)

@@ -16,6 +16,9 @@ import numpy as np
 from aoilp._runtime.arrays import Floats, Ints, frozen, unsigned
 from aoilp._runtime.compiled import compiled, in_place
 
+# A matrix in CSR form: indptr, indices and data.
+Csr = tuple[Ints, Ints, Floats]
+
 _ONE = np.uint64(1)
 # Sweeps that estimate the visits. With only 4, `on-demand` takes 50% longer.
 _VISIT_SWEEPS = 10
@@ -30,17 +33,11 @@ _RAREST = 1e-100
 
 @dataclass(frozen=True)
 class JumpChain:
-    """A jump chain in CSR form. Each row was normalised by dividing it by its ``outflow``."""
+    """A jump chain. Each row was normalised by dividing it by its ``outflow``."""
 
-    indptr: Ints
-    indices: Ints
-    data: Floats
+    arrays: Csr
     leak: Floats
     outflow: Floats
-
-    @property
-    def arrays(self) -> tuple[Ints, Ints, Floats]:
-        return self.indptr, self.indices, self.data
 
 
 @dataclass(frozen=True)
@@ -53,30 +50,26 @@ class Aggregates:
     coarse: JumpChain
 
 
-def lumped(
-    arrays: tuple[Ints, Ints, Floats], rows: Ints, leak: Floats, weights: Floats, groups: Ints
-) -> JumpChain:
+def lumped(arrays: Csr, rows: Ints, leak: Floats, weights: Floats, groups: Ints) -> JumpChain:
     """Return the jump chain between ``groups``.
 
-    State s has row ``rows[s]`` of the CSR ``arrays``. That row and ``leak[s]`` are multiplied by
+    State s has row ``rows[s]`` of ``arrays``. That row and ``leak[s]`` are multiplied by
     ``weights[s]`` and added to those of the state's group.
     """
     indptr, indices, data = map(frozen, arrays)
     count = int(groups.max()) + 1
-    return JumpChain(*_lump(indptr, indices, data, unsigned(rows), leak, weights, groups, count))
+    return JumpChain(*_lump((indptr, indices, data), unsigned(rows), leak, weights, groups, count))
 
 
 def aggregated(fine: JumpChain, source: Floats) -> Aggregates:
     """Return the next coarser level, weighted by the visits of the chain from ``source``."""
     size, visits = len(source), np.zeros(len(source))
-    _estimate_visits(
-        *fine.arrays, np.maximum(source / source.max(), _RAREST), visits, _VISIT_SWEEPS
-    )
+    _estimate_visits(fine.arrays, np.maximum(source / source.max(), _RAREST), visits)
     largest, rows = _LARGEST, np.arange(size, dtype=np.uint32)
     while True:
-        first = _pair_states(*fine.arrays, visits, largest, _STRONG)
+        first = _pair_states(fine.arrays, visits, largest)
         middle = lumped(fine.arrays, rows, fine.leak, visits, first)
-        second = _pair_states(*middle.arrays, middle.outflow, largest, _STRONG)
+        second = _pair_states(middle.arrays, middle.outflow, largest)
         if 2 * second.max() < size or largest > size:
             break
         largest *= _LARGEST
@@ -85,15 +78,42 @@ def aggregated(fine: JumpChain, source: Floats) -> Aggregates:
     return Aggregates(groups, visits / coarse.outflow[groups], visits, coarse)
 
 
-@in_place
-def _estimate_visits(
-    indptr: Ints, indices: Ints, data: Floats, waiting: Floats, visits: Floats, sweeps: int
-) -> None:
-    """Push the mass in ``waiting`` through the CSR chain, and add what passes to ``visits``.
+@compiled
+def transpose(chain: Csr) -> Csr:
+    """Return the transpose, by a counting sort. Unlike SciPy's, kernels can call it."""
+    indptr, indices, data = chain
+    starts = _bucket_starts(indices, len(indptr) - 1)
+    sources, values = np.empty(len(indices), np.uint32), np.empty(len(indices))
+    for state in range(len(indptr) - 1):
+        for entry in range(indptr[state], indptr[state + 1]):
+            at = starts[indices[entry] + 1]
+            sources[at], values[at] = state, data[entry]
+            starts[indices[entry] + 1] += 1
+    return starts[:-1], sources, values
 
-    Each of the ``sweeps`` is a Gauss-Seidel sweep from the last state to the first.
+
+@compiled
+def _bucket_starts(keys: Ints, count: int) -> Ints:
+    """Begin a counting sort: entry k + 1 is the first place for key k.
+
+    The caller advances that entry as it fills the places. Entry k is then where key k starts.
     """
-    for _ in range(sweeps):
+    starts = np.zeros(count + 2, np.uint32)
+    for key in keys:
+        starts[key + 2] += 1
+    for key in range(count):
+        starts[key + 2] += starts[key + 1]
+    return starts
+
+
+@in_place
+def _estimate_visits(chain: Csr, waiting: Floats, visits: Floats) -> None:
+    """Push the mass in ``waiting`` through the chain, and add what passes to ``visits``.
+
+    Each sweep is a Gauss-Seidel sweep from the last state to the first.
+    """
+    indptr, indices, data = chain
+    for _ in range(_VISIT_SWEEPS):
         for back in range(len(visits)):
             state = np.uint64(len(visits) - 1 - back)
             amount, waiting[state] = waiting[state], 0.0
@@ -103,28 +123,13 @@ def _estimate_visits(
 
 
 @compiled
-def _pair_states(
-    indptr: Ints, indices: Ints, data: Floats, visits: Floats, largest: int, strong: float
-) -> Ints:
+def _pair_states(chain: Csr, visits: Floats, largest: int) -> Ints:
     """Pair each state with a neighbour, or add it to a neighbour's group; return the groups.
 
-    The first three arguments are the chain in CSR form, and ``visits`` turns its probabilities into
-    flows. ``largest`` and ``strong`` are as for `_LARGEST` and `_STRONG`. The groups are numbered
-    in the order of their states.
+    ``visits`` turns the chain's probabilities into flows. A group has at most ``largest`` states.
+    The groups are numbered in the order of their states.
     """
-    size = len(visits)
-    starts = np.zeros(size + 2, np.uint32)
-    for entry in range(len(indices)):
-        starts[indices[entry] + 2] += 1
-    for state in range(size):
-        starts[state + 2] += starts[state + 1]
-    sources, inflows = np.empty(len(indices), np.uint32), np.empty(len(indices))
-    for state in range(size):
-        for entry in range(indptr[state], indptr[state + 1]):
-            at = starts[indices[entry] + 1]
-            sources[at], inflows[at] = state, visits[state] * data[entry]
-            starts[indices[entry] + 1] += 1
-
+    size, backwards = len(visits), transpose(chain)
     none = np.uint32(size)
     groups, members = np.full(size, none, np.uint32), np.zeros(size + 1, np.uint32)
     rarity, count, unlinked = 1 / visits, 0, none
@@ -132,12 +137,12 @@ def _pair_states(
         if groups[state] != none:
             continue
         to_free, to_taken, free, taken, is_linked = 0.0, 0.0, none, none, False
-        for side in range(2):
-            first, others, flows = (indptr, indices, data) if side else (starts, sources, inflows)
-            factor = visits[state] if side else 1.0
-            for entry in range(first[state], first[state + 1]):
-                other = others[entry]
-                link = factor * flows[entry] * (rarity[state] + rarity[other])
+        for is_outward in (False, True):
+            indptr, indices, data = chain if is_outward else backwards
+            for entry in range(indptr[state], indptr[state + 1]):
+                other = indices[entry]
+                flow = (visits[state] if is_outward else visits[other]) * data[entry]
+                link = flow * (rarity[state] + rarity[other])
                 is_linked |= link > 0
                 if groups[other] == none:
                     if link > to_free:
@@ -147,7 +152,7 @@ def _pair_states(
         if not is_linked:
             taken = unlinked  # a sweep solves these exactly, so they can all share one group
             unlinked = np.uint32(count) if taken == none else taken
-        if free != none and to_free >= strong * to_taken:
+        if free != none and to_free >= _STRONG * to_taken:
             groups[free], members[count], taken = count, 1, none
         groups[state] = count if taken == none else taken
         members[groups[state]] += 1
@@ -159,24 +164,14 @@ def _pair_states(
 
 @compiled
 def _lump(
-    indptr: Ints,
-    indices: Ints,
-    data: Floats,
-    state_rows: Ints,
-    leak: Floats,
-    weights: Floats,
-    groups: Ints,
-    count: int,
-) -> tuple[Ints, Ints, Floats, Floats, Floats]:
+    arrays: Csr, state_rows: Ints, leak: Floats, weights: Floats, groups: Ints, count: int
+) -> tuple[Csr, Floats, Floats]:
     """Return the fields of a `JumpChain` on ``count`` groups.
 
     The other arguments are those of `lumped`, whose ``rows`` are ``state_rows`` here.
     """
-    starts, members = np.zeros(count + 2, np.uint32), np.empty(len(groups), np.uint32)
-    for group in groups:
-        starts[group + 2] += 1
-    for number in range(count):
-        starts[number + 2] += starts[number + 1]
+    indptr, indices, data = arrays
+    starts, members = _bucket_starts(groups, count), np.empty(len(groups), np.uint32)
     for state in range(len(groups)):
         members[starts[groups[state] + 1]] = state
         starts[groups[state] + 1] += 1
@@ -209,4 +204,4 @@ def _lump(
         leaks[number] = lost * share
         for entry in range(begin, filled):
             values[entry] *= share
-    return rows, columns[:filled], values[:filled], leaks, outflow
+    return (rows, columns[:filled], values[:filled]), leaks, outflow

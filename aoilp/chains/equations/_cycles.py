@@ -8,27 +8,25 @@ anchor is visited often, both stay accurate for a discount near 1 and beside ver
 import numpy as np
 
 from aoilp._runtime.arrays import Floats
-from aoilp._runtime.tolerances import RARE_ANCHOR
+from aoilp._runtime.tolerances import RARE_ANCHOR, VANISHING_LEAK
 from aoilp.chains.equations._elimination import Factors
 from aoilp.chains.equations._ordering import SymbolicFactorization
 
 
 class Cycles:
-    """A chain, given by its symbolic factorisation, that ends with probability ``leak`` a slot.
+    """A chain, given by its symbolic factorisation, that goes on with probability ``discount``.
+
+    At a discount of 1, it still ends with a vanishing probability.
 
     Attributes:
         anchor: The given state. If that is rarely visited, the most visited state replaces it.
     """
 
     def __init__(
-        self,
-        symbolic: SymbolicFactorization,
-        start: Floats,
-        discount: float,
-        leak: float,
-        anchor: int,
-    ):
-        self._symbolic, self._start, self._discount, self._leak = symbolic, start, discount, leak
+        self, symbolic: SymbolicFactorization, start: Floats, discount: float, anchor: int
+    ) -> None:
+        self._symbolic, self._start, self._discount = symbolic, start, discount
+        self._leak = 1 - discount or VANISHING_LEAK
         self._factor(anchor)
         self._is_checked = False
         if self._shares[anchor] < RARE_ANCHOR * self._shares.max():
@@ -63,14 +61,10 @@ class Cycles:
 
     def _factor(self, anchor: int) -> None:
         matrix, size = self._symbolic.matrix, len(self._start)
-        kept, leaks, after = (
-            np.full(size, self._discount),
-            np.full(size, self._leak),
-            np.zeros(size),
-        )
+        kept, leaks = np.full(size, self._discount), np.full(size, self._leak)
         kept[anchor], leaks[anchor] = 0.0, 1.0
         self.anchor, self._factors = anchor, Factors(self._symbolic, kept, leaks)
-        row = slice(*matrix.indptr[anchor : anchor + 2])
+        row, after = slice(*matrix.indptr[anchor : anchor + 2]), np.zeros(size)
         np.add.at(after, matrix.indices[row], self._discount * matrix.data[row])
         visits = self._factors.solve(after, transposed=True)
         visits[anchor] = 1.0

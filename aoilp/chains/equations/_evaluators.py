@@ -10,7 +10,6 @@ Here and in `aoilp.solvers`, a name in backticks beside a constant is the benchm
 """
 
 from dataclasses import dataclass
-from enum import Enum, auto
 from functools import cached_property
 from typing import Protocol
 
@@ -18,7 +17,7 @@ import numpy as np
 
 from aoilp._runtime.arrays import Ints, Sparse
 from aoilp.chains.equations._ordering import SWEEP_WORK, SymbolicAnalysis, SymbolicFactorization
-from aoilp.chains.equations._systems import MultigridSystem, System
+from aoilp.chains.equations._systems import EvaluatorStatus, MultigridSystem, System
 from aoilp.errors import SolverFailed
 
 # Elimination comes first up to _SMALL states, unless the mean row is longer than _DENSE (`dense`).
@@ -29,16 +28,7 @@ _NARROW_BAND, _SAMPLED_ROWS = 20, 64
 _STATE_WORK = 800
 # A solve to full accuracy takes about three corrections. This maximum only ensures that it ends.
 _CORRECTIONS = 8
-
-
-class EvaluatorStatus(Enum):
-    """How an evaluator's attempt ended."""
-
-    EXACT = auto()  # by elimination
-    SOLVED = auto()  # to the accuracy that the equations ask for
-    IMPROVED = auto()  # converging fast enough, so the same evaluator should go on
-    SLOW = auto()  # it reached its work limit with too little progress
-    REFUSED = auto()  # it would cost too much, or its result cannot be trusted
+_FINISHED = (EvaluatorStatus.EXACT, EvaluatorStatus.SOLVED)
 
 
 class ChainMatrix:
@@ -88,8 +78,7 @@ class ChainMatrix:
 class Equations(Protocol):
     """Linear equations of a chain. They hold their own solution, which evaluators improve."""
 
-    @property
-    def is_transposed(self) -> bool: ...
+    is_transposed: bool
 
     def iterate(self, system: System, most_sweeps: int) -> EvaluatorStatus: ...
 
@@ -173,11 +162,8 @@ class EvaluatorChooser:
         while (status := _TURNS[self._turn].attempt(chain, equations)) is EvaluatorStatus.REFUSED:
             if not self.move_on():
                 return status
-        return (
-            status
-            if status is not EvaluatorStatus.SLOW or self._missed()
-            else EvaluatorStatus.REFUSED
-        )
+        is_given_up = status is EvaluatorStatus.SLOW and not self._missed()
+        return EvaluatorStatus.REFUSED if is_given_up else status
 
     def _missed(self) -> bool:
         self._misses += 1
@@ -186,14 +172,10 @@ class EvaluatorChooser:
     def solve(self, chain: ChainMatrix, equations: Equations) -> None:
         corrections = self._misses = 0
         with np.errstate(all="ignore"):
-            while (status := self.attempt(chain, equations)) not in (
-                EvaluatorStatus.EXACT,
-                EvaluatorStatus.SOLVED,
-            ):
+            while (status := self.attempt(chain, equations)) not in _FINISHED:
                 corrections = corrections + 1 if status is EvaluatorStatus.IMPROVED else 0
-                if status is EvaluatorStatus.REFUSED or (
-                    corrections > _CORRECTIONS and not self._missed()
-                ):
+                is_overdue = corrections > _CORRECTIONS
+                if status is EvaluatorStatus.REFUSED or (is_overdue and not self._missed()):
                     raise SolverFailed(
                         f"a policy's chain on {chain.size:,} states mixes too slowly for iteration "
                         "and has too much fill-in for elimination; lower the discount or make the "

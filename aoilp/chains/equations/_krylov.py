@@ -4,22 +4,10 @@ It solves  x - discount B x + deflation_u (deflation_v . x) = b.  The rank-one d
 the eigenvalue 1 - discount of a chain away from zero, so that the work depends on how fast the
 chain mixes and not on the discount. Residuals are measured in a weighted norm. The whole iteration
 is compiled, because SciPy's spends more time between sweeps than in them.
-
-The kernels share these arguments:
-    begins, ends, states: The i-th row of a sweep is that of state ``states[i]``, and has the
-        entries from ``begins[i]`` to before ``ends[i]``.
-    indices, data: The column and the value of each entry of B.
-    has_runs: The result of `has_runs` for B.
-    weights: The weight of each state in the norm.
-    shadow: The shadow residual, which stays fixed.
-    x, r, p, v, t, alpha, beta, omega, rho: As in the usual statement of BiCGSTAB, except that r
-        also holds the intermediate residual s.
-    direction, image: A search direction (p or s), and the preconditioned matrix times it (v or t).
 """
 
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,6 +30,37 @@ def has_runs(matrix: Sparse) -> bool:
     return matrix.nnz > int(LONG_ROW) * matrix.shape[0] and bool(matrix.has_canonical_format)
 
 
+class _Rows(NamedTuple):
+    """The matrix B. Row i of a sweep has the entries from ``begins[i]`` to before ``ends[i]``."""
+
+    begins: Ints
+    ends: Ints
+    states: Ints  # the state of each row
+    indices: Ints  # the column of each entry
+    data: Floats
+    has_runs: bool
+
+
+class Vectors(NamedTuple):
+    """The vectors of one solve. The last five are as in the usual statement of BiCGSTAB."""
+
+    deflation_u: Floats
+    deflation_v: Floats
+    weights: Floats  # of each state in the norm
+    shadow: Floats  # the shadow residual, which stays fixed
+    r: Floats  # also holds the intermediate residual s
+    x: Floats
+    p: Floats
+    v: Floats
+    t: Floats
+
+    @classmethod
+    def at_start(cls, u: Floats, v: Floats, weights: Floats, r: Floats) -> "Vectors":
+        """Start from x = 0, with the deflation vectors u and v and the residual r."""
+        shadow = np.resize(_SCRAMBLED, len(r)) * np.sqrt(weights)
+        return cls(u, v, weights, shadow, r, *np.zeros((4, len(r))))
+
+
 class SweepMatrix:
     """The matrix B, laid out for sweeps: step i is for ``states[i]``, with row ``rows[i]``."""
 
@@ -50,53 +69,34 @@ class SweepMatrix:
         if rows is not None and not has_runs(matrix):
             matrix, rows = matrix[rows], None  # short rows are read far faster if contiguous
         indptr, indices, data = csr_parts(matrix)
-        begins, ends = (
-            (indptr[:-1], indptr[1:]) if rows is None else (indptr[rows], indptr[rows + 1])
-        )
-        places = (unsigned(np.ascontiguousarray(each)) for each in (begins, ends, states))
-        self._arrays: tuple[Any, ...] = (*places, indices, data, has_runs(matrix))
+        taken = slice(None) if rows is None else rows
+        begins, ends = unsigned(indptr[:-1][taken]), unsigned(indptr[1:][taken])
+        states = unsigned(np.ascontiguousarray(states))
+        self._rows = _Rows(begins, ends, states, indices, data, has_runs(matrix))
 
     def apply(self, discount: float, x: Floats, out: Floats, b: Floats) -> None:
         """Set  out = discount B x + b,  which is a Gauss-Seidel sweep if ``out`` is x."""
-        _sweep(*self._arrays, discount, x, out, b, 1.0)  # type: ignore[call-arg]
+        _sweep(self._rows, discount, x, out, b, 1.0)
 
     def bicgstab(
-        self,
-        discount: float,
-        deflation_u: Floats,
-        deflation_v: Floats,
-        weights: Floats,
-        r: Floats,
-        reduction: float,
-        steps: int,
-    ) -> tuple[Floats, float, int]:
-        """Return x, the share of the residual's weighted norm that is left, and the sweeps taken.
+        self, discount: float, vectors: Vectors, reduction: float, steps: int
+    ) -> tuple[float, int]:
+        """Improve x until the share ``reduction`` of the residual's norm is left, or for ``steps``.
 
-        It starts from x = 0 with the residual ``r``, which it overwrites. It stops when the share
-        is at most ``reduction``, or after ``steps`` steps.
+        Return the share that is left, and the sweeps taken.
         """
-        size, roots = len(r), np.sqrt(weights)
-        x, p, v, t = np.zeros((4, size))
-        unit = float(np.abs(r * roots).max())
-        if not 0 < unit < np.inf:
-            return x, float(unit != 0), 0
-        r /= unit
-        shadow = np.tile(_SCRAMBLED, size // len(_SCRAMBLED) + 1)[:size] * roots
-        first = float(np.einsum("i,i,i", r, weights, r))
-        scalars = np.array([1.0, 1.0, 1.0, np.einsum("i,i", shadow, r), first])
-        vectors, goal = (
-            (deflation_u, deflation_v, weights, shadow, x, r, p, v, t),
-            first * reduction**2,
-        )
-        iterate: Callable[..., int] = _iterate
-        batch, sweeps = max(1, _ENTRIES_PER_STEP // (self._entries + size)), 0
+        r = vectors.r
+        first = float(np.einsum("i,i,i", r, vectors.weights, r))
+        scalars = np.array([1.0, 1.0, 1.0, np.einsum("i,i", vectors.shadow, r), first])
+        batch = max(1, _ENTRIES_PER_STEP // (self._entries + len(r)))
+        goal, sweeps = first * reduction**2, 0
         for done in range(0, steps, batch):
             watch.checkpoint()
             count = min(batch, steps - done)
-            sweeps += iterate(*self._arrays, discount, *vectors, scalars, goal, count)
+            sweeps += _iterate(self._rows, discount, vectors, scalars, goal, count)
             if not (scalars[4] > goal and scalars[3]):
                 break
-        return x * unit, math.sqrt(scalars[4] / first), sweeps
+        return math.sqrt(scalars[4] / first), sweeps
 
 
 @vectorized
@@ -109,23 +109,9 @@ def _run_sum(data: Floats, begin: Any, x: Floats, first: Any, length: Any) -> fl
 
 
 @in_place
-def _sweep(
-    begins: Ints,
-    ends: Ints,
-    states: Ints,
-    indices: Ints,
-    data: Floats,
-    has_runs: bool,
-    discount: float,
-    x: Floats,
-    out: Floats,
-    b: Floats,
-    factor: float,
-) -> None:
-    """Set  out = discount B x + factor b,  which is a Gauss-Seidel sweep if ``out`` is x.
-
-    The module's docstring explains the first six arguments, which describe B.
-    """
+def _sweep(rows: _Rows, discount: float, x: Floats, out: Floats, b: Floats, factor: float) -> None:
+    """Set  out = discount B x + factor b,  which is a Gauss-Seidel sweep if ``out`` is x."""
+    begins, ends, states, indices, data, has_runs = rows
     for row in range(np.uint64(len(states))):
         entry, end, total = np.uint64(begins[row]), np.uint64(ends[row]), 0.0
         if has_runs and end - entry > LONG_ROW:
@@ -142,18 +128,10 @@ def _sweep(
 
 @vectorized
 def _next_direction(
-    direction: Floats,
-    image: Floats,
-    r: Floats,
-    v: Floats,
-    deflation_v: Floats,
-    beta: float,
-    omega: float,
+    vectors: Vectors, direction: Floats, image: Floats, beta: float, omega: float
 ) -> float:
-    """Set the next direction and copy it to ``image``; return its product with ``deflation_v``.
-
-    The module's docstring explains the arguments.
-    """
+    """Set the next direction and copy it to ``image``; return its product with ``deflation_v``."""
+    r, v, deflation_v = vectors.r, vectors.v, vectors.deflation_v
     total = 0.0
     for at in range(len(r)):
         value = r[at] + beta * (direction[at] - omega * v[at])
@@ -163,10 +141,9 @@ def _next_direction(
 
 
 @vectorized
-def _finish_image(
-    direction: Floats, image: Floats, shadow: Floats, weights: Floats
-) -> tuple[float, float, float]:
+def _finish_image(vectors: Vectors, direction: Floats, image: Floats) -> tuple[float, float, float]:
     """Turn the swept ``image`` into the image of ``direction``; return three inner products."""
+    shadow, weights = vectors.shadow, vectors.weights
     with_shadow = with_direction = with_itself = 0.0
     for at in range(len(image)):
         value = image[at] = direction[at] - image[at]
@@ -178,18 +155,10 @@ def _finish_image(
 
 @vectorized
 def _advance(
-    x: Floats,
-    r: Floats,
-    direction: Floats,
-    image: Floats,
-    shadow: Floats,
-    weights: Floats,
-    length: float,
+    vectors: Vectors, direction: Floats, image: Floats, length: float
 ) -> tuple[float, float]:
-    """Move x by ``length`` times ``direction``, and update r; return rho and r's squared norm.
-
-    The module's docstring explains the other arguments.
-    """
+    """Move x by ``length`` times ``direction``, and update r; return rho and r's squared norm."""
+    x, r, shadow, weights = vectors.x, vectors.r, vectors.shadow, vectors.weights
     rho = norm = 0.0
     for at in range(len(x)):
         x[at] += length * direction[at]
@@ -201,54 +170,25 @@ def _advance(
 
 @in_place
 def _iterate(
-    begins: Ints,
-    ends: Ints,
-    states: Ints,
-    indices: Ints,
-    data: Floats,
-    has_runs: bool,
-    discount: float,
-    deflation_u: Floats,
-    deflation_v: Floats,
-    weights: Floats,
-    shadow: Floats,
-    x: Floats,
-    r: Floats,
-    p: Floats,
-    v: Floats,
-    t: Floats,
-    scalars: Floats,
-    goal: float,
-    steps: int,
+    rows: _Rows, discount: float, vectors: Vectors, scalars: Floats, goal: float, steps: int
 ) -> int:
     """Take at most ``steps`` steps of two sweeps each, and return the number of sweeps.
 
     It stops early when the residual's squared norm is at most ``goal``, or at a breakdown, which
     sets rho to 0. ``scalars`` carries the previous rho, alpha, omega, rho and that squared norm
-    from one call to the next. The module's docstring explains the other arguments.
+    from one call to the next. Each half of a step has a search ``direction`` (p, then s), and its
+    ``image`` under the preconditioned matrix (v, then t).
     """
     previous, alpha, omega, rho, norm = scalars[0], scalars[1], scalars[2], scalars[3], scalars[4]
     half = 0
     while half < 2 * steps and norm > goal and rho != 0:
         is_first = half % 2 == 0
         half += 1
-        direction, image = (p, v) if is_first else (r, t)
+        direction, image = (vectors.p, vectors.v) if is_first else (vectors.r, vectors.t)
         beta = rho / previous * alpha / omega if is_first else 0.0
-        shift = -_next_direction(direction, image, r, v, deflation_v, beta, omega)
-        _sweep(
-            begins,
-            ends,
-            states,
-            indices,
-            data,
-            has_runs,
-            discount,
-            image,
-            image,
-            deflation_u,
-            shift,
-        )
-        with_shadow, with_direction, with_itself = _finish_image(direction, image, shadow, weights)
+        shift = -_next_direction(vectors, direction, image, beta, omega)
+        _sweep(rows, discount, image, image, vectors.deflation_u, shift)
+        with_shadow, with_direction, with_itself = _finish_image(vectors, direction, image)
         if is_first:
             previous, alpha = rho, rho / with_shadow
         else:
@@ -257,7 +197,7 @@ def _iterate(
         if not 0 < abs(length) < np.inf:
             rho = 0.0
             break
-        latest, norm = _advance(x, r, direction, image, shadow, weights, length)
+        latest, norm = _advance(vectors, direction, image, length)
         rho = rho if is_first else latest
     scalars[0], scalars[1], scalars[2], scalars[3], scalars[4] = previous, alpha, omega, rho, norm
     return half

@@ -7,6 +7,7 @@ probability that the chain ends there, and an *anchor* is a reference state of a
 """
 
 from collections.abc import Callable, Iterable
+from typing import TypeVar
 
 import numpy as np
 
@@ -24,18 +25,14 @@ from aoilp._runtime.tolerances import (
 from aoilp.chains._chain import Chain
 from aoilp.chains.equations._cycles import Cycles
 from aoilp.chains.equations._elimination import Factors
-from aoilp.chains.equations._evaluators import (
-    ChainMatrix,
-    Equations,
-    EvaluatorChooser,
-    EvaluatorStatus,
-)
+from aoilp.chains.equations._evaluators import ChainMatrix, Equations, EvaluatorChooser
 from aoilp.chains.equations._ordering import SymbolicFactorization
-from aoilp.chains.equations._systems import Correction, System
+from aoilp.chains.equations._systems import EvaluatorStatus, Residual, System
 from aoilp.errors import SolverFailed
 
 # Yields each metric's absolute amounts by state. They decide how accurate a distribution must be.
 AbsoluteAmounts = Callable[[], Iterable[Floats]]
+SomeEquations = TypeVar("SomeEquations", bound=Equations)
 
 # A few sweeps give even the smallest entries their order of magnitude, which sets their weights.
 _FIRST_SWEEPS = 3
@@ -46,8 +43,7 @@ _MOST_ANCHORS = 20
 
 def solve_leaky(matrix: Sparse, leak: Floats, rhs: Floats, transposed: bool = False) -> Floats:
     """Solve (I - Q) x = rhs, or its transpose, where row i of Q sums to 1 - leak[i]."""
-    _solve(matrix, equations := _TransientEquations(leak, rhs, transposed))
-    return equations.x
+    return _solved(matrix, _TransientEquations(leak, rhs, transposed)).x
 
 
 def discounted_distribution(
@@ -58,13 +54,7 @@ def discounted_distribution(
     guess: Floats | None,
 ) -> Floats:
     """Solve x = (1 - discount) start + discount x P."""
-    _solve(
-        matrix,
-        equations := _DistributionEquations(
-            (1 - discount) * start, discount, absolute_amounts, guess
-        ),
-    )
-    return equations.x
+    return _solved(matrix, _DistributionEquations(start, discount, absolute_amounts, guess)).x
 
 
 def stationary(
@@ -74,8 +64,7 @@ def stationary(
 
     ``classes`` numbers each state's class from 0.
     """
-    _solve(matrix, equations := _StationaryEquations(classes, absolute_amounts, guess))
-    return equations.x
+    return _solved(matrix, _StationaryEquations(classes, absolute_amounts, guess)).x
 
 
 def unconfirmed_distribution(
@@ -101,7 +90,7 @@ def discounted_values(
 
     The split keeps the digits that tell states apart when the discount is near 1.
     """
-    _solve(matrix, equations := _ValueEquations(cost, discount, start, guess))
+    equations = _solved(matrix, _ValueEquations(cost, discount, start, guess))
     return equations.gain, equations.h
 
 
@@ -111,8 +100,7 @@ def bias(matrix: Sparse, excess: Floats, anchors: Ints, guess: Floats) -> Floats
     leak[anchors] = 1.0
     if len(anchors) > 1:
         return solve_leaky((matrix * (1 - leak)[:, None]).tocsr(), leak, excess * (1 - leak))
-    _solve(matrix, equations := _ValueEquations(excess, 1.0, leak, guess))
-    return equations.h
+    return _solved(matrix, _ValueEquations(excess, 1.0, leak, guess)).h
 
 
 def split(matrix: Sparse, inside: Ints) -> tuple[Sparse, Floats]:
@@ -131,8 +119,9 @@ def heaviest(weights: Floats, classes: Ints) -> Ints:
     return ranked[np.flatnonzero(np.diff(classes[ranked], prepend=-1))]
 
 
-def _solve(matrix: Sparse, equations: Equations) -> None:
+def _solved(matrix: Sparse, equations: SomeEquations) -> SomeEquations:
     EvaluatorChooser(matrix).solve(ChainMatrix(matrix), equations)
+    return equations
 
 
 def _underflow_error() -> SolverFailed:
@@ -142,7 +131,7 @@ def _underflow_error() -> SolverFailed:
     )
 
 
-def _solved(factors: Factors, rhs: Floats, transposed: bool) -> Floats:
+def _substituted(factors: Factors, rhs: Floats, transposed: bool) -> Floats:
     solution = factors.solve(rhs, transposed)
     if factors.underflowed or not np.isfinite(solution).all():
         raise _underflow_error()
@@ -159,24 +148,24 @@ class _ResidualTest:
         before, self._error = self._error, largest(change / sizes)
         return self._error <= CHAIN_RESIDUAL or before / 2 < self._error <= LONG_SUM_RESIDUAL
 
-    @property
-    def reduction(self) -> float:
-        """The reduction of the residual to ask for. One correction can gain half the digits."""
-        return max(0.1 * CHAIN_RESIDUAL / self._error, float(np.sqrt(CHAIN_RESIDUAL)) / 100)
+    def residual(self, change: Floats, sizes: Floats, most_sweeps: int) -> Residual:
+        """Ask for the reduction that is still needed. One correction can gain half the digits."""
+        reduction = max(0.1 * CHAIN_RESIDUAL / self._error, float(np.sqrt(CHAIN_RESIDUAL)) / 100)
+        return Residual(change, sizes, reduction, most_sweeps)
 
 
-def status_of(correction: Correction) -> EvaluatorStatus:
-    return EvaluatorStatus.IMPROVED if correction.is_good_progress else EvaluatorStatus.SLOW
+def _accepted_if(is_right: bool) -> EvaluatorStatus:
+    return EvaluatorStatus.SOLVED if is_right else EvaluatorStatus.REFUSED
 
 
 class _TransientEquations:
     def __init__(self, leak: Floats, rhs: Floats, transposed: bool) -> None:
         self._leak, self._rhs, self.is_transposed = leak, rhs, transposed
-        self.x, self._residual = np.zeros(len(rhs)), _ResidualTest()
+        self.x, self._test = np.zeros(len(rhs)), _ResidualTest()
 
     def eliminate(self, symbolic: SymbolicFactorization) -> EvaluatorStatus:
         factors = Factors(symbolic, np.ones(len(self.x)), self._leak)
-        self.x = _solved(factors, self._rhs, self.is_transposed)
+        self.x = _substituted(factors, self._rhs, self.is_transposed)
         return EvaluatorStatus.EXACT
 
     def iterate(self, system: System, most_sweeps: int) -> EvaluatorStatus:
@@ -184,29 +173,26 @@ class _TransientEquations:
         for _ in range(_FIRST_SWEEPS):
             system.sweep(1.0, x, rhs)
         change, sizes = system.change(1.0, x, rhs), system.sizes(x, rhs)
-        if self._residual.has_converged(change, sizes):
+        if self._test.has_converged(change, sizes):
             # If the chain ends slowly, a wrong x has a small residual too, so check the total mass.
             lost = abs((x * self._leak).sum() - rhs.sum()) if self.is_transposed else 0.0
-            return (
-                EvaluatorStatus.SOLVED
-                if lost <= STARTS_AGREE * np.abs(rhs).sum()
-                else EvaluatorStatus.REFUSED
-            )
-        reduction = self._residual.reduction
-        correction = system.correct_leaky(self._leak, change, sizes, reduction, most_sweeps)
+            return _accepted_if(lost <= STARTS_AGREE * np.abs(rhs).sum())
+        residual = self._test.residual(change, sizes, most_sweeps)
+        correction = system.correct_leaky(self._leak, residual)
         x += correction.step
-        return status_of(correction)
+        return correction.status
 
 
 class _DistributionEquations:
     is_transposed = True
 
     def __init__(
-        self, rhs: Floats, discount: float, absolute_amounts: AbsoluteAmounts, guess: Floats | None
+        self, start: Floats, discount: float, amounts: AbsoluteAmounts, guess: Floats | None
     ) -> None:
-        self._rhs, self._discount, self._stakes = rhs, discount, absolute_amounts
-        self.x = np.full(len(rhs), 1 / len(rhs)) if guess is None else guess + TINY
-        self._residual = _ResidualTest()
+        self._start, self._discount, self._stakes = start, discount, amounts
+        self._rhs = (1 - discount) * start
+        self.x = np.full(len(start), 1 / len(start)) if guess is None else guess + TINY
+        self._test = _ResidualTest()
         self._amounts: list[Floats] | None = None
         self._first: Floats | None = None
 
@@ -221,16 +207,16 @@ class _DistributionEquations:
             system.sweep(discount, x, rhs)
         x /= x.sum()
         change, sizes = system.change(discount, x, rhs), x + self._negligible_probability()
-        if self._residual.has_converged(change, sizes):
+        if self._test.has_converged(change, sizes):
             return self._confirmed() if discount > LONG_HORIZON else EvaluatorStatus.SOLVED
-        reduction = self._residual.reduction
         # The missing mass may belong to any state, and multigrid stalls if a size is far too low.
         sizes += min(_ERROR_PER_RESIDUAL * np.abs(change).sum(), 1.0) / len(x)
-        correction = system.correct_distribution(discount, change, sizes, reduction, most_sweeps)
+        residual = self._test.residual(change, sizes, most_sweeps)
+        correction = system.correct_distribution(discount, residual)
         moved = x + correction.step
         # An entry that nearly cancels is rounding noise. Set it to 0, and let sweeps restore it.
         self.x = np.where(moved > SECOND_START * x, moved, 0.0)
-        return status_of(correction)
+        return correction.status
 
     def _negligible_probability(self) -> float:
         """Return the probability below which a state is too rare to affect any metric's mean."""
@@ -245,29 +231,23 @@ class _DistributionEquations:
         A nearly decomposable chain has a tiny residual however the mass is split among its blocks,
         so the residual alone proves nothing. The two results then differ.
         """
-        first, self._first, self._residual = self._first, None, _ResidualTest()
+        first, self._first, self._test = self._first, None, _ResidualTest()
         if first is not None:
-            return (
-                EvaluatorStatus.SOLVED
-                if np.abs(first - self.x).sum() <= STARTS_AGREE
-                else EvaluatorStatus.REFUSED
-            )
+            return _accepted_if(np.abs(first - self.x).sum() <= STARTS_AGREE)
         self._first = self.x.copy()
         self.x[self.x.argmax()] += SECOND_START
         return EvaluatorStatus.IMPROVED
 
 
 class _StationaryEquations(_DistributionEquations):
-    def __init__(
-        self, classes: Ints, absolute_amounts: AbsoluteAmounts, guess: Floats | None
-    ) -> None:
-        super().__init__(np.zeros(len(classes)), 1.0, absolute_amounts, guess)
+    def __init__(self, classes: Ints, amounts: AbsoluteAmounts, guess: Floats | None) -> None:
+        super().__init__(np.zeros(len(classes)), 1.0, amounts, guess)
         self._classes = classes
 
     def iterate(self, system: System, most_sweeps: int) -> EvaluatorStatus:
-        return (
-            EvaluatorStatus.REFUSED if self._classes.any() else super().iterate(system, most_sweeps)
-        )
+        if self._classes.any():
+            return EvaluatorStatus.REFUSED
+        return super().iterate(system, most_sweeps)
 
     def eliminate(self, symbolic: SymbolicFactorization) -> EvaluatorStatus:
         classes, flipped = self._classes, symbolic.matrix.T
@@ -286,15 +266,8 @@ class _StationaryEquations(_DistributionEquations):
 
 
 class _UnconfirmedEquations(_DistributionEquations):
-    def __init__(
-        self, start: Floats, discount: float, absolute_amounts: AbsoluteAmounts, guess: Floats
-    ) -> None:
-        super().__init__((1 - discount) * start, discount, absolute_amounts, guess)
-        self._start = start
-
     def eliminate(self, symbolic: SymbolicFactorization) -> EvaluatorStatus:
-        leak, anchor = 1 - self._discount or VANISHING_LEAK, int(self.x.argmax())
-        self.x = Cycles(symbolic, self._start, self._discount, leak, anchor).distribution()
+        self.x = Cycles(symbolic, self._start, self._discount, int(self.x.argmax())).distribution()
         self.x[self.x < np.sqrt(VANISHING_LEAK)] = 0.0  # transient states
         return EvaluatorStatus.EXACT
 
@@ -312,16 +285,16 @@ class _ValueEquations:
 
     def __init__(self, cost: Floats, discount: float, start: Floats, guess: Floats) -> None:
         self._cost, self._discount, self._start = cost, discount, start
-        self._anchor, self._residual = int(start.argmax()), _ResidualTest()
+        self._anchor, self._test = int(start.argmax()), _ResidualTest()
         self.gain, self.h = 0.0, guess - guess[self._anchor]
 
     def eliminate(self, symbolic: SymbolicFactorization) -> EvaluatorStatus:
         discount, start = self._discount, self._start
         if discount < 1:
-            cycles = Cycles(symbolic, start, discount, 1 - discount, self._anchor)
-            self.gain, self.h = cycles.values(self._cost)
+            self.gain, self.h = Cycles(symbolic, start, discount, self._anchor).values(self._cost)
         else:
-            self.h = _solved(Factors(symbolic, 1 - start, start), self._cost * (1 - start), False)
+            factors = Factors(symbolic, 1 - start, start)
+            self.h = _substituted(factors, self._cost * (1 - start), False)
         return EvaluatorStatus.EXACT
 
     def iterate(self, system: System, most_sweeps: int) -> EvaluatorStatus:
@@ -331,10 +304,10 @@ class _ValueEquations:
         h -= h[self._anchor]
         change = system.change(discount, h, cost - self.gain)
         sizes = system.sizes(h, cost) + abs(self.gain)
-        if self._residual.has_converged(change, sizes):
+        if self._test.has_converged(change, sizes):
             return EvaluatorStatus.SOLVED
-        reduction = self._residual.reduction
-        correction = system.correct_values(discount, change, sizes, reduction, most_sweeps)
+        residual = self._test.residual(change, sizes, most_sweeps)
+        correction = system.correct_values(discount, residual)
         self.gain += correction.gain
         h += correction.step
-        return status_of(correction)
+        return correction.status

@@ -10,13 +10,6 @@ Notay, "An aggregation-based algebraic multigrid method" (2010), uses GCR on the
 
 Sweeps alone are slow on a field that moves like a random walk, such as a battery or a queue,
 because each sweep carries an error only one step along that field.
-
-The two sweep kernels share these arguments:
-    indptr, indices, data: The level's matrix Q in CSR form.
-    middles: Where each row's entries for later states begin; see `_partition`.
-    groups: Each state's aggregate on the next coarser level.
-    leak: 1 minus each row's sum, before any transposition.
-    residual, x: The right-hand side, and the step that the cycle computes for it.
 """
 
 import math
@@ -27,13 +20,19 @@ from scipy import sparse
 from aoilp._runtime import watch, work
 from aoilp._runtime.arrays import Floats, Ints, Sparse, csr_parts
 from aoilp._runtime.compiled import in_place, inlined, vectorized
-from aoilp.chains.equations._aggregation import Aggregates, JumpChain, aggregated, lumped
+from aoilp.chains.equations._aggregation import Aggregates, JumpChain, aggregated, lumped, transpose
 
 # The dense inverse of so many states takes about a millisecond.
 _COARSEST = 150
 # Each direction that is kept takes two vectors of memory.
 _DIRECTIONS = 10
 _ONE = np.uint64(1)
+
+# A level, as its kernels read it. Passing a named tuple would make a cycle 5% slower.
+#   indptr, middles, indices, data: Its matrix Q in CSR form; `_partition` explains ``middles``.
+#   leak: 1 minus each row's sum, before any transposition.
+#   groups: Each state's aggregate on the next coarser level.
+_Rows = tuple[Ints, Ints, Ints, Floats, Floats, Ints]
 
 
 class Multigrid:
@@ -82,15 +81,12 @@ def _level(jumps: JumpChain, source: Floats, transposed: bool) -> "_Level | _Coa
     return _Level(jumps, aggregates, _level(aggregates.coarse, onward, transposed), transposed)
 
 
-def _as_matrix(jumps: JumpChain) -> Sparse:
-    arrays = jumps.data, jumps.indices.view(np.int32), jumps.indptr.view(np.int32)
-    return sparse.csr_array(arrays, shape=(len(jumps.leak),) * 2)
-
-
 class _Coarsest:
     def __init__(self, jumps: JumpChain, transposed: bool) -> None:
         inverse = np.eye(len(jumps.leak))
-        _invert(_as_matrix(jumps).toarray(), jumps.leak.copy(), inverse)
+        indptr, indices, data = jumps.arrays
+        dense = sparse.csr_array((data, indices, indptr), shape=inverse.shape).toarray()
+        _invert(dense, jumps.leak.copy(), inverse)
         self._inverse = inverse.T if transposed else inverse
 
     def solve(self, residual: Floats, *_: object) -> tuple[Floats, float, int]:
@@ -111,20 +107,15 @@ class _Level:
     ) -> None:
         size, visits = len(jumps.leak), aggregates.visits
         self._coarse, self._coarse_size = coarse, len(aggregates.coarse.leak)
-        indptr, indices, data = jumps.arrays
-        if transposed:
-            flipped = _as_matrix(jumps).tocsc()
-            indptr, indices = flipped.indptr.view(np.uint32), flipped.indices.view(np.uint32)
-            data = flipped.data
+        indptr, indices, data = transpose(jumps.arrays) if transposed else jumps.arrays
         middles = np.empty(size, np.uint32)
         _partition(indptr, middles, indices, data)
-        self._rows = (indptr, middles, indices, data, aggregates.groups)
+        self._rows = (indptr, middles, indices, data, jumps.leak, aggregates.groups)
         ones: Floats = np.ones(size)
         self._restriction, self._prolongation = (
             (ones, aggregates.weights) if transposed else (aggregates.weights, ones)
         )
         # Deflation: in a closed class, the values have a huge constant part, which is solved first.
-        self._leak = jumps.leak
         self._deflation = 0 * ones if transposed else visits / np.einsum("i,i", visits, jumps.leak)
         self._step, self._image = np.empty((2, size))
 
@@ -151,12 +142,10 @@ class _Level:
 
     def _cycle(self, residual: Floats, step: Floats, image: Floats) -> None:
         """Set a step towards the solution, and its product with the matrix."""
-        coarse = np.zeros(self._coarse_size)
-        arrays = (*self._rows, self._leak, residual, step)
+        arrays, coarse = (self._rows, residual, step), np.zeros(self._coarse_size)
         constant = _sweep_and_restrict(*arrays, self._deflation, self._restriction, coarse)
-        _prolong_and_sweep(
-            *arrays, constant, self._prolongation, self._coarse.approximate(coarse), image
-        )
+        coarse = self._coarse.approximate(coarse)
+        _prolong_and_sweep(*arrays, constant, self._prolongation, coarse, image)
 
 
 @in_place
@@ -223,23 +212,14 @@ def _row_sum(indices: Ints, data: Floats, begin: int, end: int, x: Floats) -> fl
 
 @in_place
 def _sweep_and_restrict(
-    indptr: Ints,
-    middles: Ints,
-    indices: Ints,
-    data: Floats,
-    groups: Ints,
-    leak: Floats,
-    residual: Floats,
-    x: Floats,
-    deflation: Floats,
-    restriction: Floats,
-    coarse: Floats,
+    rows: _Rows, residual: Floats, x: Floats, deflation: Floats, restriction: Floats, coarse: Floats
 ) -> float:
-    """Sweep forwards, and add the new residual, weighted by ``restriction``, to ``coarse``.
+    """Sweep x forwards, and add the new residual, weighted by ``restriction``, to ``coarse``.
 
-    The sweep starts from a constant, the product of ``deflation`` and the residual. That constant
-    is returned and left out of x. The module's docstring explains the other arguments.
+    The sweep starts from a constant, the product of ``deflation`` and the right side ``residual``.
+    That constant is returned and left out of x.
     """
+    indptr, middles, indices, data, leak, groups = rows
     constant = _product(deflation, residual)
     for state in range(np.uint64(len(x))):
         earlier = _row_sum(indices, data, indptr[state], middles[state], x)
@@ -252,12 +232,7 @@ def _sweep_and_restrict(
 
 @in_place
 def _prolong_and_sweep(
-    indptr: Ints,
-    middles: Ints,
-    indices: Ints,
-    data: Floats,
-    groups: Ints,
-    leak: Floats,
+    rows: _Rows,
     residual: Floats,
     x: Floats,
     constant: float,
@@ -267,9 +242,9 @@ def _prolong_and_sweep(
 ) -> None:
     """Add the ``coarse`` solution, weighted by ``prolongation``, to x, and sweep backwards.
 
-    Then add ``constant`` back to x, and set ``image`` to (I - Q) x. The module's docstring explains
-    the other arguments.
+    Then add ``constant`` back to x, and set ``image`` to (I - Q) x.
     """
+    indptr, middles, indices, data, leak, groups = rows
     size = np.uint64(len(x))
     for at in range(size):
         x[at] += prolongation[at] * coarse[groups[at]]

@@ -5,14 +5,17 @@ probability of 1e-30, or a small value beside others of 1e30, gets as many digit
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from enum import Enum, auto
+from functools import cached_property
 
 import numpy as np
 
 from aoilp._runtime import work
 from aoilp._runtime.arrays import Floats, Ints, Sparse
 from aoilp._runtime.tolerances import EPSILON, STEP_LEAK, TINY
-from aoilp.chains.equations._krylov import SweepMatrix
+from aoilp.chains.equations._krylov import SweepMatrix, Vectors
 from aoilp.chains.equations._multigrid import Multigrid
 
 _WIDEST_RANGE = 1e280
@@ -23,13 +26,65 @@ GOOD_REDUCTION = 0.03
 _CYCLE, _HIERARCHY = 8, 60
 
 
+class EvaluatorStatus(Enum):
+    """How an evaluator's attempt ended."""
+
+    EXACT = auto()  # by elimination
+    SOLVED = auto()  # to the accuracy that the equations ask for
+    IMPROVED = auto()  # converging fast enough, so the same evaluator should go on
+    SLOW = auto()  # it reached its work limit with too little progress
+    REFUSED = auto()  # it would cost too much, or its result cannot be trusted
+
+
 @dataclass(frozen=True)
 class Correction:
     """A change to the solution and to the gain, and whether it reduced the residual enough."""
 
     step: Floats
-    gain: float
-    is_good_progress: bool
+    status: EvaluatorStatus
+    gain: float = 0.0
+
+
+@dataclass
+class Residual:
+    """What a correction should remove, until the share ``reduction`` of it is left.
+
+    Attributes:
+        change: The result of `System.change`.
+        sizes: The size of the terms in each state's equation.
+        most_sweeps: The correction's work limit.
+    """
+
+    change: Floats
+    sizes: Floats
+    reduction: float
+    most_sweeps: int
+
+    @cached_property
+    def weights(self) -> Floats:
+        """The norm's weights: proportional to 1 / sizes^2, in a range whose products are finite."""
+        least = float(self.sizes.min())
+        most = min(float(self.sizes.max()), least * _WIDEST_RANGE)
+        weights = np.minimum(self.sizes, most)
+        np.divide(math.sqrt(least) * math.sqrt(most), weights, out=weights)
+        return np.square(weights, out=weights)
+
+    def correction(self, solve: Callable[[Floats], tuple[Floats, float]]) -> Correction:
+        """Scale the residual so that its norm cannot overflow, ``solve`` for it, and judge that.
+
+        ``solve`` returns a step, and the share of the residual's norm that is left.
+        """
+        unit = float(np.abs(self.change * np.sqrt(self.weights)).max())
+        if 0 < unit < np.inf:
+            step, left = solve(self.change / unit)
+            step *= unit
+            if left < 1 and np.isfinite(step.sum()):
+                return Correction(step, _status(left <= max(2 * self.reduction, GOOD_REDUCTION)))
+        return Correction(np.zeros(len(self.change)), _status(unit == 0))
+
+
+def _status(is_good_progress: bool) -> EvaluatorStatus:
+    return EvaluatorStatus.IMPROVED if is_good_progress else EvaluatorStatus.SLOW
 
 
 class System:
@@ -49,9 +104,8 @@ class System:
             flipped, states = (source if rows is None else source[rows]).T, self._order[::-1]
             self._swept = SweepMatrix(flipped.tocsr(), states, states)
         else:
-            self._swept = SweepMatrix(
-                source, order if rows is None else rows[self._order], self._order
-            )
+            in_order = order if rows is None else rows[self._order]
+            self._swept = SweepMatrix(source, in_order, self._order)
 
     def sweep(self, discount: float, x: Floats, rhs: Floats) -> None:
         """Take a Gauss-Seidel sweep on  x = rhs + discount B x."""
@@ -71,48 +125,34 @@ class System:
         self._swept.apply(1.0, np.abs(x), sizes, np.abs(rhs) + np.abs(x) + TINY)
         return sizes
 
-    def correct_values(
-        self, discount: float, change: Floats, sizes: Floats, reduction: float, sweeps: int
-    ) -> Correction:
-        """Solve  gain + step - discount P step = residual,  until ``reduction`` of it is left."""
-        weights = _weights(sizes)
-        deflation_v = weights / weights.sum()
-        found = self._solve(
-            discount, np.ones(len(sizes)), deflation_v, weights, change, reduction, sweeps
-        )
-        mean = float(np.einsum("i,i", deflation_v, found.step))
-        return Correction(found.step - mean, (2 - discount) * mean, found.is_good_progress)
+    def correct_values(self, discount: float, residual: Residual) -> Correction:
+        """Solve  gain + step - discount P step = residual."""
+        shares = residual.weights / residual.weights.sum()
+        found = self._by_bicgstab(discount, np.ones(len(shares)), shares, residual)
+        mean = float(np.einsum("i,i", shares, found.step))
+        return Correction(found.step - mean, found.status, (2 - discount) * mean)
 
-    def correct_distribution(
-        self, discount: float, change: Floats, sizes: Floats, reduction: float, sweeps: int
-    ) -> Correction:
+    def correct_distribution(self, discount: float, residual: Residual) -> Correction:
         """Solve  step - discount P' step = residual,  where both sum to 0."""
-        deflation_u, deflation_v = sizes / sizes.sum(), np.ones(len(sizes))
-        return self._solve(
-            discount, deflation_u, deflation_v, _weights(sizes), change, reduction, sweeps
-        )
+        shares = residual.sizes / residual.sizes.sum()
+        return self._by_bicgstab(discount, shares, np.ones(len(shares)), residual)
 
-    def correct_leaky(
-        self, leak: Floats, change: Floats, sizes: Floats, reduction: float, sweeps: int
-    ) -> Correction:
+    def correct_leaky(self, leak: Floats, residual: Residual) -> Correction:
         """Solve  step - B step = residual,  where the chain ends with probability ``leak``."""
-        none = np.zeros(len(leak))
-        return self._solve(1.0, none, none, _weights(sizes), change, reduction, sweeps)
+        no_deflation = np.zeros(len(leak))
+        return self._by_bicgstab(1.0, no_deflation, no_deflation, residual)
 
-    def _solve(
-        self,
-        discount: float,
-        deflation_u: Floats,
-        deflation_v: Floats,
-        weights: Floats,
-        change: Floats,
-        reduction: float,
-        sweeps: int,
+    def _by_bicgstab(
+        self, discount: float, deflation_u: Floats, deflation_v: Floats, residual: Residual
     ) -> Correction:
-        vectors = (deflation_u, deflation_v, weights, change)
-        step, left, sweeps = self._swept.bicgstab(discount, *vectors, reduction, sweeps // 2)
-        self._count(sweeps)
-        return _checked_correction(step, left, reduction)
+        def solve(rhs: Floats) -> tuple[Floats, float]:
+            vectors = Vectors.at_start(deflation_u, deflation_v, residual.weights, rhs)
+            steps = residual.most_sweeps // 2
+            left, sweeps = self._swept.bicgstab(discount, vectors, residual.reduction, steps)
+            self._count(sweeps)
+            return vectors.x, left
+
+        return residual.correction(solve)
 
     def _count(self, sweeps: int) -> None:
         self.sweeps += sweeps
@@ -132,28 +172,21 @@ class MultigridSystem(System):
         residual[np.abs(residual) <= 4 * EPSILON * np.abs(x)] = 0.0
         return residual
 
-    def correct_values(
-        self, discount: float, change: Floats, sizes: Floats, reduction: float, sweeps: int
-    ) -> Correction:
-        leak, weights = max(1 - discount, STEP_LEAK), _weights(sizes)
-        hierarchy = self._hierarchy(1 - leak, np.full(len(sizes), leak))
-        found = self._cycle(hierarchy, weights, change, reduction, sweeps)
+    def correct_values(self, discount: float, residual: Residual) -> Correction:
+        leak, weights = max(1 - discount, STEP_LEAK), residual.weights
+        found = self._by_cycles(self._hierarchy(1 - leak, np.full(len(weights), leak)), residual)
         mean = float(np.einsum("i,i", weights, found.step) / weights.sum())
-        return Correction(found.step - mean, leak * mean, found.is_good_progress)
+        return Correction(found.step - mean, found.status, leak * mean)
 
-    def correct_distribution(
-        self, discount: float, change: Floats, sizes: Floats, reduction: float, sweeps: int
-    ) -> Correction:
-        leak = max(1 - discount, STEP_LEAK)
+    def correct_distribution(self, discount: float, residual: Residual) -> Correction:
+        leak, sizes = max(1 - discount, STEP_LEAK), residual.sizes
         hierarchy = self._hierarchy(1 - leak, np.full(len(sizes), leak), sizes)
-        change -= change.sum() / sizes.sum() * sizes
-        return self._cycle(hierarchy, _weights(sizes), change, reduction, sweeps)
+        residual.change -= residual.change.sum() / sizes.sum() * sizes
+        return self._by_cycles(hierarchy, residual)
 
-    def correct_leaky(
-        self, leak: Floats, change: Floats, sizes: Floats, reduction: float, sweeps: int
-    ) -> Correction:
-        hierarchy = self._hierarchy(1.0, leak + STEP_LEAK, sizes if self._transposed else None)
-        return self._cycle(hierarchy, _weights(sizes), change, reduction, sweeps)
+    def correct_leaky(self, leak: Floats, residual: Residual) -> Correction:
+        visits = residual.sizes if self._transposed else None
+        return self._by_cycles(self._hierarchy(1.0, leak + STEP_LEAK, visits), residual)
 
     def _hierarchy(self, kept: float, leak: Floats, visits: Floats | None = None) -> Multigrid:
         """Return the multigrid levels, which are rebuilt only if the discount has changed."""
@@ -166,27 +199,11 @@ class MultigridSystem(System):
         self._last = kept, built
         return built
 
-    def _cycle(
-        self, hierarchy: Multigrid, weights: Floats, change: Floats, reduction: float, sweeps: int
-    ) -> Correction:
-        unit = float(np.abs(change * np.sqrt(weights)).max())
-        if not 0 < unit < np.inf:
-            return Correction(np.zeros(len(change)), 0.0, unit == 0)
-        step, left, cycles = hierarchy.solve(change / unit, weights, reduction, sweeps // _CYCLE)
-        self.sweeps += _CYCLE * cycles
-        return _checked_correction(step * unit, left, reduction)
+    def _by_cycles(self, hierarchy: Multigrid, residual: Residual) -> Correction:
+        def solve(rhs: Floats) -> tuple[Floats, float]:
+            most = residual.most_sweeps // _CYCLE
+            step, left, cycles = hierarchy.solve(rhs, residual.weights, residual.reduction, most)
+            self.sweeps += _CYCLE * cycles
+            return step, left
 
-
-def _checked_correction(step: Floats, left: float, reduction: float) -> Correction:
-    if not (left < 1 and np.isfinite(step.sum())):
-        return Correction(np.zeros(len(step)), 0.0, False)
-    return Correction(step, 0.0, left <= max(2 * reduction, GOOD_REDUCTION))
-
-
-def _weights(sizes: Floats) -> Floats:
-    """Return weights proportional to 1 / sizes^2, within a range whose products stay finite."""
-    least = float(sizes.min())
-    most = min(float(sizes.max()), least * _WIDEST_RANGE)
-    weights = np.minimum(sizes, most)
-    np.divide(math.sqrt(least) * math.sqrt(most), weights, out=weights)
-    return np.square(weights, out=weights)
+        return residual.correction(solve)

@@ -1,4 +1,4 @@
-"""Bellman backups in Gauss-Seidel or Jacobi sweeps: the improvement step of policy iteration.
+"""The Bellman operator: the improvement step of policy iteration, and a slot of a horizon.
 
 See Puterman, "Markov Decision Processes", on value iteration and its variants. Under both criteria,
 values are stored as a gain and relative values h, and the Bellman equation is
@@ -10,8 +10,8 @@ With a discount near 1, this form keeps digits that the plain values would lose.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, TypeVar
+from functools import cached_property, partial
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -72,11 +72,40 @@ class Accuracy:
         return self.tolerance * abs(rate if self.scale is None else self.scale)
 
 
-class Sweeper:
-    """Updates values and choices by Gauss-Seidel, or by Jacobi if the state order does not help."""
+class Improvement(NamedTuple):
+    """The largest change of a value beyond its rounding noise, and how many actions changed."""
+
+    change: float
+    switches: int
+
+
+class _Arrays(NamedTuple):
+    """An MDP, as the kernels read it."""
+
+    first: Ints  # the pairs of state s are ``pairs[first[s]:first[s + 1]]``
+    pairs: Ints
+    indptr: Ints  # the transition matrix in CSR form, with a row for each pair
+    indices: Ints
+    data: Floats
+    has_runs: bool  # whether to look for rows with consecutive columns, which are summed faster
+
+
+class _Rules(NamedTuple):
+    """How a sweep treats small differences."""
+
+    tie: float  # the absolute margin within which two actions tie
+    relative_tie: float
+    noise: float  # the relative change of a value that counts as rounding
+    keep: bool  # whether the current action wins ties
+    pinned: int  # a state that keeps its value, or -1
+
+
+class BellmanOperator:
+    """The variants of the Bellman backup for one MDP. They all minimise by `_best_pair`."""
 
     def __init__(self, mdp: MDP) -> None:
-        self._layout = layout_of(mdp)
+        self._layout, self._ranges = layout_of(mdp), StateRanges(mdp)
+        self._arrays = _Arrays(*self._layout.kernel_arrays, has_runs(mdp.transitions))
         self._is_jacobi = mdp.transitions.nnz > _THREADED_ENTRIES and not _is_ordered(mdp)
 
     def sweep(
@@ -87,24 +116,44 @@ class Sweeper:
         number: int = 0,
         keep: bool = False,
         pinned: int = -1,
-    ) -> tuple[float, int]:
+    ) -> Improvement:
         """Sweep once over the states: forwards if ``number`` is even, and backwards if it is odd.
 
-        A later action replaces an earlier one only if it is better by more than ``tie``. With
-        ``keep``, the current action wins every tie. The ``pinned`` state keeps its value.
-
-        Return the largest change of a value beyond its rounding noise, and the number of states
-        whose action changed.
+        The sweep is by Gauss-Seidel, or by Jacobi if the order of the states does not help. A later
+        action replaces an earlier one only if it is better by more than ``tie``. With ``keep``, the
+        current action wins every tie. The ``pinned`` state keeps its value.
         """
         work.add("improvements")
+        step = partial(self._step, cost, _Rules(tie, TIE, SWEEP_NOISE, keep, pinned))
         if self._is_jacobi and not (number or keep):
-            return _jacobi_sweep(at, cost, tie)
-        order, parts = self._backwards if number % 2 else self._layout.order, []
-        for begin in range(0, len(order), _STATES_PER_STEP):
-            watch.checkpoint()
-            states = order[begin : begin + _STATES_PER_STEP]
-            parts.append(_step(at, cost, states, at.relative, tie, keep, pinned))
-        return _overall(parts)
+            # Jacobi reads only the old values, and so can use all cores. If they are all 0, the
+            # transitions need not be read.
+            old = replace(at, discount=at.discount if at.relative.any() else 0.0)
+            numbers, at.relative = self._layout.numbers, np.empty(len(at.choice))
+            parts = self._ranges.map(lambda begin, end: step(old, numbers[begin:end], at.relative))
+        else:
+            order, parts = self._backwards if number % 2 else self._layout.order, []
+            for begin in range(0, len(order), _STATES_PER_STEP):
+                watch.checkpoint()
+                parts.append(step(at, order[begin : begin + _STATES_PER_STEP], at.relative))
+        changes, switches = zip(*parts, strict=True)
+        return Improvement(max(changes), sum(switches))
+
+    def exact_backup(
+        self, cost: Floats, discount: float, h: Floats, out: Floats, choice: Ints
+    ) -> None:
+        """Set the values ``out`` of the first states, and their ``choice``, from the next values h.
+
+        There is no gain and no margin for ties, so each value is exactly that of the chosen pair.
+        """
+        backup = partial(_exact_backup, self._arrays, frozen(cost), discount, h, out, choice)
+        self._ranges.map(backup)
+
+    def _step(
+        self, cost: Floats, rules: _Rules, at: Iterate, states: Ints, out: Floats
+    ) -> tuple[float, int]:
+        iterate = at.relative, at.choice, at.discount, at.gain
+        return _backup(self._arrays, frozen(cost), iterate, rules, states, out)
 
     @cached_property
     def _backwards(self) -> Ints:
@@ -121,54 +170,21 @@ def _is_ordered(mdp: MDP) -> bool:
     return bool(np.mean(matrix.indices[entries] >= owners) > _MOSTLY)
 
 
-def _jacobi_sweep(at: Iterate, cost: Floats, tie: float) -> tuple[float, int]:
-    """Do a Jacobi sweep, which reads only the old values and so can use all cores."""
-    numbers, updated = layout_of(at.mdp).numbers, np.empty(at.mdp.n_states)
-    if at.relative.any():
-        parts = on_all_cores(at.mdp, lambda a, b: _step(at, cost, numbers[a:b], updated, tie))
-    else:  # all values are 0, so the transitions need not be read
-        parts = [_step(replace(at, discount=0.0), cost, numbers, updated, tie)]
-    at.relative = updated
-    return _overall(parts)
+class StateRanges:
+    """Shares an MDP's states among the cores. A larger MDP gets more ranges."""
 
+    def __init__(self, mdp: MDP) -> None:
+        per_unit = _RUN_ENTRIES_PER_UNIT if has_runs(mdp.transitions) else _ENTRIES_PER_UNIT
+        self._size, self._units = mdp.n_states, max(mdp.transitions.nnz // per_unit, 1)
+        self._is_compiled = False
 
-def on_all_cores(mdp: MDP, task: Callable[[int, int], Result]) -> list[Result]:
-    """Return ``task(begin, end)`` for ranges of states. A larger MDP gets more ranges."""
-    per_unit = _RUN_ENTRIES_PER_UNIT if has_runs(mdp.transitions) else _ENTRIES_PER_UNIT
-    units = max(mdp.transitions.nnz // per_unit, 1)
-
-    def part(begin: int, end: int) -> Result:
-        return task(begin * mdp.n_states // units, end * mdp.n_states // units)
-
-    task(0, 0)  # compiles in this thread
-    return threads.over_parts(part, units)
-
-
-def _step(
-    at: Iterate,
-    cost: Floats,
-    states: Ints,
-    out: Floats,
-    tie: float,
-    keep: bool = False,
-    pinned: int = -1,
-) -> tuple[float, int]:
-    arrays = (*layout_of(at.mdp).kernel_arrays, states, frozen(cost), at.relative, out, at.choice)
-    return _backup(
-        *arrays,
-        has_runs(at.mdp.transitions),
-        at.discount,
-        at.gain,
-        tie,
-        TIE,
-        SWEEP_NOISE,
-        keep,
-        pinned,
-    )
-
-
-def _overall(parts: list[tuple[float, int]]) -> tuple[float, int]:
-    return max(change for change, _ in parts), sum(switches for _, switches in parts)
+    def map(self, task: Callable[[int, int], Result]) -> list[Result]:
+        """Return ``task(begin, end)`` for each range."""
+        if not self._is_compiled:
+            task(0, 0)  # compiles the kernel in this thread
+            self._is_compiled = True
+        size, units = self._size, self._units
+        return threads.over_parts(lambda a, b: task(a * size // units, b * size // units), units)
 
 
 @vectorized
@@ -181,14 +197,13 @@ def _run_sum(data: Floats, begin: Any, h: Floats, first: Any, length: Any) -> fl
 
 
 @inlined
-def _expected(
-    indptr: Ints, indices: Ints, data: Floats, pair: int, h: Floats, has_runs: bool
-) -> float:
-    """Return the expected value of ``h`` after ``pair``. See `_backup` for the arguments.
+def _expected(mdp: _Arrays, pair: int, h: Floats) -> float:
+    """Return the expected value of ``h`` after ``pair``.
 
     The loop is unrolled in the source. Most rows are short and none is empty, and the loop that
     LLVM would generate exploits neither fact.
     """
+    _, _, indptr, indices, data, has_runs = mdp
     entry, end, total = np.uint64(indptr[pair]), np.uint64(indptr[pair + _ONE]), 0.0
     if end - entry > LONG_ROW:
         first = np.uint64(indices[entry])
@@ -212,61 +227,70 @@ def _expected(
             return total
 
 
+@inlined
+def _best_pair(
+    mdp: _Arrays, cost: Floats, discount: float, h: Floats, state: Any, current: Any, margin: float
+) -> tuple[Any, float, float]:
+    """Minimise  cost + discount P h  over a state's pairs. A later one must win by ``margin``.
+
+    Return the pair chosen, the least value, and the value of the pair ``current``.
+    """
+    at, end = np.uint64(mdp.first[state]), np.uint64(mdp.first[state + _ONE])
+    chosen, best, kept = current, np.inf, np.inf
+    while at < end:
+        pair = mdp.pairs[at]
+        value = cost[pair]
+        if discount:
+            value += discount * _expected(mdp, pair, h)
+        chosen = pair if value < best - margin else chosen
+        best = value if value < best else best
+        kept = value if pair == current else kept
+        at += _ONE
+    return chosen, best, kept
+
+
 @in_place
-def _backup(
-    first: Ints,
-    pairs: Ints,
-    indptr: Ints,
-    indices: Ints,
-    data: Floats,
-    states: Ints,
+def _exact_backup(
+    mdp: _Arrays,
     cost: Floats,
+    discount: float,
     h: Floats,
     out: Floats,
     choice: Ints,
-    has_runs: bool,
-    discount: float,
-    gain: float,
-    tie: float,
-    relative_tie: float,
-    noise: float,
-    keep: bool,
-    pinned: int,
-) -> tuple[float, int]:
-    """Do the Bellman backup of each of ``states`` in turn, and return what `Sweeper.sweep` does.
+    begin: int,
+    end: int,
+) -> None:
+    """Do `BellmanOperator.exact_backup` for the states from ``begin`` up to ``end``."""
+    for state in range(np.uint64(begin), np.uint64(min(end, len(out)))):
+        first_pair = mdp.pairs[mdp.first[state]]
+        choice[state], out[state], _ = _best_pair(mdp, cost, discount, h, state, first_pair, 0.0)
 
-    Args:
-        first, pairs: The pairs of state s are ``pairs[first[s]:first[s + 1]]``.
-        indptr, indices, data: The transition matrix in CSR form, with a row for each pair.
-        cost: Each pair's cost.
-        h: The relative values to read. They belong with ``discount`` and ``gain``.
-        out: Receives the new values. It is ``h`` itself in a Gauss-Seidel sweep.
-        choice: Each state's pair, which is updated in place.
-        has_runs: Whether to look for rows with consecutive columns, which are summed faster.
-        tie, relative_tie: The absolute and the relative margin within which two actions tie.
-        noise: The relative change of a value that counts as rounding.
-        keep: Whether the current action wins ties.
-        pinned: A state that keeps its value, or -1.
+
+@in_place
+def _backup(
+    mdp: _Arrays,
+    cost: Floats,
+    iterate: tuple[Floats, Ints, float, float],
+    rules: _Rules,
+    states: Ints,
+    out: Floats,
+) -> tuple[float, int]:
+    """Do the Bellman backup of each of ``states`` in turn; return the fields of an `Improvement`.
+
+    ``iterate`` has the fields of an `Iterate`, whose choice is updated in place. ``out`` receives
+    the new values. It is h itself in a Gauss-Seidel sweep.
     """
+    h, choice, discount, gain = iterate
     worst, total, switches = 0.0, 0.0, 0
     for state in states:
-        at, end = np.uint64(first[state]), np.uint64(first[state + _ONE])
         before, current = h[state], np.uint32(choice[state])
         size = abs(before) + abs(gain)
-        margin, best, kept, chosen = tie + relative_tie * size, np.inf, np.inf, current
-        while at < end:
-            pair = pairs[at]
-            value = cost[pair]
-            if discount:
-                value += discount * _expected(indptr, indices, data, pair, h, has_runs)
-            chosen = pair if value < best - margin else chosen
-            best = value if value < best else best
-            kept = value if pair == current else kept
-            at += _ONE
-        chosen = current if keep and kept <= best + margin else chosen
-        choice[state], out[state] = chosen, before if state == pinned else best - gain
+        margin = rules.tie + rules.relative_tie * size
+        chosen, best, kept = _best_pair(mdp, cost, discount, h, state, current, margin)
+        chosen = current if rules.keep and kept <= best + margin else chosen
+        choice[state], out[state] = chosen, before if state == rules.pinned else best - gain
         switches += chosen != current
-        change = abs(best - gain - before) - noise * size
+        change = abs(best - gain - before) - rules.noise * size
         worst = change if change > worst else worst
         total += change  # the sum detects a NaN, which comparisons would miss
     return (worst if abs(total) < np.inf else np.inf), switches

@@ -79,10 +79,9 @@ def total_lower_bound(
 def _mean_residual(search: PolicyIterationLoop, cost: Floats) -> float:
     """Return an upper bound on the policy's mean residual, or inf if its chain is not factored."""
     at = search.at
-    weights = (
-        None if has_several_gains(at, cost) else search.evaluator.exact_distribution(at.choice)
-    )
-    if weights is None:
+    if has_several_gains(at, cost):
+        return np.inf
+    if (weights := search.evaluator.exact_distribution(at.choice)) is None:
         return np.inf
     reduced, allowances = (array[at.choice] for array in reduced_costs(at, cost))
     # The weights are sums of positive terms, so a factor of 2 amply covers their error.

@@ -66,10 +66,8 @@ class MultichainSolver:
 
         def solve_each(wanted: Flags) -> None:
             wanted = wanted & ~self._is_single
-            if (
-                len(small := np.flatnonzero(wanted & (np.diff(self._starts) <= _FEW_PAIRS)))
-                >= _MANY
-            ):
+            small = np.flatnonzero(wanted & (np.diff(self._starts) <= _FEW_PAIRS))
+            if len(small) >= _MANY:
                 with suppress_solver_failure():
                     gains[small], proven = self._solve_together(small, cost, choice)
                     lower[small] = np.maximum(lower[small], proven)
@@ -102,9 +100,8 @@ class MultichainSolver:
 
     def _solve_together(self, numbers: Ints, cost: Floats, choice: Ints) -> tuple[Floats, Floats]:
         pairs = self._inside[np.isin(self._owners[self._inside], numbers)]
-        found = solve_in_batch(
-            self._mdp, pairs, np.searchsorted(numbers, self._owners[pairs]), cost
-        )
+        components = np.searchsorted(numbers, self._owners[pairs])
+        found = solve_in_batch(self._mdp, pairs, components, cost)
         choice[self._mdp.pair_state[found.chosen]] = found.chosen
         return found.gains, found.lower
 

@@ -10,12 +10,12 @@ policy's recurrent classes. A class that is worse than that of the anchor (the r
 huge values, and the next improvement leads away from it.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from aoilp._runtime.arrays import Floats, Ints, largest
-from aoilp._runtime.tolerances import STEP_LEAK, SWEEP_NOISE, TINY, VANISHING_LEAK
+from aoilp._runtime.tolerances import STEP_LEAK, SWEEP_NOISE, TINY
 from aoilp.chains import (
     GOOD_REDUCTION,
     LONG_ROW,
@@ -25,13 +25,13 @@ from aoilp.chains import (
     EvaluatorChooser,
     EvaluatorStatus,
     Region,
+    Residual,
     SymbolicAnalysis,
     SymbolicFactorization,
     System,
     chain_in,
     chain_of,
     chain_within,
-    status_of,
 )
 from aoilp.mdp import MDP, layout_of
 from aoilp.solvers.iteration._bellman import Iterate
@@ -53,6 +53,17 @@ _MOST_SHARE = 0.6
 _CALL_WORK = 1e6
 
 
+@dataclass
+class Target:
+    """The residual that a solve must reach, and the factor by which it must still fall to that.
+
+    Each is 0 while it is unknown.
+    """
+
+    goal: float = 0.0
+    reduction: float = 0.0
+
+
 @dataclass(frozen=True)
 class EvaluationResult:
     """How an evaluation ended, and its work. It counts as exact only if it covered all states."""
@@ -60,22 +71,24 @@ class EvaluationResult:
     status: EvaluatorStatus
     work: float
 
+    @property
+    def is_exact(self) -> bool:
+        return self.status is EvaluatorStatus.EXACT
+
 
 @dataclass
 class _PreparedPolicy:
-    """One policy's chain on some states, or on all if ``states`` is a slice."""
+    """One policy's equations: on the states of ``chain``, or on all if there is none."""
 
-    states: Ints | slice
     pairs: Ints
-    start: Floats
     matrix: ChainMatrix
     chain: Chain | None = None
     region: Region | None = None
-    cycles: Cycles | None = field(default=None, init=False)
+    cycles: Cycles | None = None
 
-    @classmethod
-    def of(cls, chain: Chain, region: Region | None = None) -> "_PreparedPolicy":
-        return cls(chain.states, chain.pairs, chain.start, ChainMatrix(chain.matrix), chain, region)
+    @property
+    def states(self) -> Ints | slice:
+        return self.chain.states if self.chain else slice(None)
 
 
 class PolicyEvaluator:
@@ -109,36 +122,22 @@ class PolicyEvaluator:
         return True
 
     def evaluate(
-        self,
-        at: Iterate,
-        cost: Floats,
-        goal: float,
-        reduction: float,
-        switches: int,
-        region: Region | None,
+        self, at: Iterate, cost: Floats, target: Target, switches: int, region: Region | None
     ) -> EvaluationResult:
-        """Move the values in ``at`` towards those of its policy.
+        """Move the values in ``at`` towards those of its policy, in ``region`` if one is given.
 
-        Args:
-            goal: The residual that the solve must reach in the end.
-            reduction: The factor by which the residual must still fall to reach ``goal``.
-            switches: The number of states whose action has just changed.
-            region: If given, only these states are evaluated.
+        ``switches`` is the number of states whose action has just changed.
         """
         if not (self._prepared and self._is_for(at.choice, region)):
             self._prepared = None  # frees the last one first
             self._prepared = self._prepare(at.choice, region)
         prepared, own = self._prepared, cost.take(self._prepared.pairs)
-        if region and prepared.chain:  # leaving the region costs the value of the state entered
+        if region:  # leaving the region costs the value of the state entered
             outside = (at.relative - at.relative[region.anchor]) * (1 - region.is_inside)
             own += at.discount * (self._mdp.transitions[prepared.pairs] @ outside)
-        # The fewer actions change, the longer an accurate evaluation stays useful.
-        is_local = prepared.chain is not None and switches > 0
-        useful = GOOD_REDUCTION if is_local else switches / len(at.choice)
-        useful = min(max(useful, reduction / 10 or GOOD_REDUCTION) * self._effort, _ROUGHEST)
+        aim = self._worthwhile(target, switches, is_local=prepared.chain is not None)
         leak = max(_DAMPING * switches / len(at.choice), STEP_LEAK)
-        equations = _EvaluationEquations(at, prepared, own, goal, max(useful, SWEEP_NOISE), leak)
-        equations.anchor, equations.was_exact = self.anchor, self.is_exact
+        equations = _EvaluationEquations(at, prepared, own, aim, leak, self.anchor, self.is_exact)
         before = prepared.matrix.spent
         status = self._chooser.attempt(prepared.matrix, equations)
         self.anchor, self.is_exact = equations.anchor, status is EvaluatorStatus.EXACT
@@ -160,64 +159,72 @@ class PolicyEvaluator:
             return False
         return np.array_equal(choice[known.states], known.pairs)
 
+    def _worthwhile(self, target: Target, switches: int, is_local: bool) -> Target:
+        """Choose the reduction. The fewer actions change, the longer accuracy stays useful."""
+        useful = GOOD_REDUCTION if is_local and switches else switches / self._mdp.n_states
+        needed = target.reduction / 10 or GOOD_REDUCTION
+        reduction = min(max(useful, needed) * self._effort, _ROUGHEST)
+        return Target(target.goal, max(reduction, SWEEP_NOISE))
+
     def _prepare(self, choice: Ints, region: Region | None) -> _PreparedPolicy:
-        mdp, most = self._mdp, int(_MOST_SHARE * self._mdp.n_states)
+        mdp, chain = self._mdp, None
         if region:
-            return _PreparedPolicy.of(chain_in(mdp, choice, region), region)
-        if not self._covers_all and (chain := chain_within(mdp, choice, most)):
-            return _PreparedPolicy.of(chain)
+            chain = chain_in(mdp, choice, region)
+        elif not self._covers_all:
+            chain = chain_within(mdp, choice, int(_MOST_SHARE * mdp.n_states))
+        if chain:
+            return _PreparedPolicy(chain.pairs, ChainMatrix(chain.matrix), chain, region)
         self._covers_all, pairs = True, choice.copy()
         matrix = ChainMatrix(mdp.transitions, pairs, layout_of(mdp).order, self._analysis)
-        return _PreparedPolicy(slice(None), pairs, mdp.start, matrix)
+        return _PreparedPolicy(pairs, matrix)
 
 
 @dataclass
 class _EvaluationEquations:
-    """The policy evaluation equations on the prepared states. ``cost`` is for those states."""
+    """The policy evaluation equations on the prepared states. ``cost`` is for those states.
+
+    A correction is damped by ``leak``. ``anchor`` and ``was_exact`` come from the last evaluation.
+    """
 
     at: Iterate
     prepared: _PreparedPolicy
     cost: Floats
-    goal: float
-    reduction: float
+    target: Target
     leak: float
-    anchor: int = 0
-    was_exact: bool = False
+    anchor: int
+    was_exact: bool
     is_transposed = False
 
     def eliminate(self, symbolic: SymbolicFactorization) -> EvaluatorStatus:
         at, prepared = self.at, self.prepared
-        if prepared.chain:
+        if chain := prepared.chain:
             # Damp the correction, or huge values would spread to the other states and linger.
-            local, discount = at.relative[prepared.states], min(at.discount, 1 - self.leak)
+            local, damped = at.relative[chain.states], min(at.discount, 1 - self.leak)
             residual = self.cost - at.gain - local + at.discount * (symbolic.matrix @ local)
-            cycles = Cycles(
-                symbolic, prepared.start, discount, 1 - discount, int(prepared.start.argmax())
-            )
+            cycles = Cycles(symbolic, chain.start, damped, int(chain.start.argmax()))
             self._move(*cycles.values(residual))
             return EvaluatorStatus.SOLVED
         if not prepared.cycles:
-            leak = 1 - at.discount or VANISHING_LEAK
-            prepared.cycles = Cycles(symbolic, prepared.start, at.discount, leak, self.anchor)
+            prepared.cycles = Cycles(symbolic, at.mdp.start, at.discount, self.anchor)
         at.gain, at.relative = prepared.cycles.values(self.cost)
         self.anchor = prepared.cycles.anchor
         return EvaluatorStatus.EXACT
 
     def iterate(self, system: System, most_sweeps: int) -> EvaluatorStatus:
-        at = self.at
+        at, goal = self.at, self.target.goal
         if self.was_exact:
             # The last policy's values may be too large for any correction to fix.
             at.forget_values()
         local = at.relative[self.prepared.states]
         change = system.change(at.discount, local, self.cost - at.gain)
-        if largest(change) <= self.goal / 10:
+        if largest(change) <= goal / 10:
             return EvaluatorStatus.SOLVED
         sizes = np.abs(local) + np.abs(self.cost)
-        sizes += abs(at.gain) + self.goal / SWEEP_NOISE + TINY
-        discount = min(at.discount, 1 - self.leak)
-        correction = system.correct_values(discount, change, sizes, self.reduction, most_sweeps)
+        sizes += abs(at.gain) + goal / SWEEP_NOISE + TINY
+        residual = Residual(change, sizes, self.target.reduction, most_sweeps)
+        correction = system.correct_values(min(at.discount, 1 - self.leak), residual)
         self._move(correction.gain, correction.step)
-        return status_of(correction)
+        return correction.status
 
     def _move(self, gain: float, step: Floats) -> None:
         """Apply a correction. Its constant part is in ``gain``, so other states need no shift."""

@@ -126,9 +126,8 @@ class PolicyIteration:
         ):
             goal = accuracy.goal(search.at.rate)
             found = proven_bounds(search, cost, goal)
-            is_tight = found.lower >= search.at.rate - 4 * goal and not has_several_gains(
-                search.at, cost
-            )
+            is_close = found.lower >= search.at.rate - 4 * goal
+            is_tight = is_close and not has_several_gains(search.at, cost)
             if is_tight or self.discount < 1 or self._components.groups.max() == 0:
                 return Bounds(max(found.lower, float(cost.min())), found.upper)
         self._is_decomposed = True

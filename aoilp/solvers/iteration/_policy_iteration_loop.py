@@ -5,7 +5,7 @@ problems", 1978. This loop differs in two ways. It improves by Gauss-Seidel swee
 change across many states at once. And it evaluates only as accurately as the next improvement
 needs, with the evaluator that `aoilp.chains.EvaluatorChooser` selects, which may be an exact one.
 
-Nothing here is proven. `_iterative_refinement` checks the result.
+`_progress` has the stopping rules. Nothing here is proven: `_iterative_refinement` does that.
 """
 
 from collections.abc import Callable
@@ -13,22 +13,15 @@ from dataclasses import replace
 from enum import Enum, auto
 from itertools import count
 
-import numpy as np
-
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats, largest
-from aoilp._runtime.tolerances import RARE_ANCHOR, SPLIT_VALUES, SWEEP_NOISE, TIE_SHARE
+from aoilp._runtime.tolerances import RARE_ANCHOR, SPLIT_VALUES, SWEEP_NOISE
 from aoilp.chains import SWEEP_WORK, EvaluatorStatus, Region
 from aoilp.mdp import MDP, layout_of
-from aoilp.solvers.iteration._bellman import Accuracy, Iterate, Sweeper
-from aoilp.solvers.iteration._policy_evaluation import EvaluationResult, PolicyEvaluator
+from aoilp.solvers.iteration._bellman import Accuracy, BellmanOperator, Improvement, Iterate
+from aoilp.solvers.iteration._policy_evaluation import EvaluationResult, PolicyEvaluator, Target
+from aoilp.solvers.iteration._progress import Progress
 
-# An evaluator is replaced unless the values' change falls tenfold within this many rounds
-# (benchmark `shared-queue`).
-_PATIENCE = 6
-# If over 1% of the states change action, the round counts as only a quarter of one of those rounds
-# (benchmark `grid`).
-_MANY_SWITCHES, _WHILE_SWITCHING = 0.01, 0.25
 # Improvement may take this share of the evaluation's work (benchmarks `grid`, `version-age`).
 _IMPROVING = 0.25
 _MOST_ROUNDS = 10_000
@@ -48,7 +41,7 @@ class PolicyIterationLoop:
 
     def __init__(self, mdp: MDP, discount: float) -> None:
         self.at = Iterate.blank(mdp, discount)
-        self.evaluator, self._sweeper = PolicyEvaluator(mdp, discount), Sweeper(mdp)
+        self.evaluator, self._bellman = PolicyEvaluator(mdp, discount), BellmanOperator(mdp)
         self._switches, self._has_policy = 0, False
 
     def start_from(self, relative: Floats) -> None:
@@ -67,67 +60,48 @@ class PolicyIterationLoop:
         ``may_have_several_gains`` is called only when an evaluation is hard, or its values suggest
         several gains. If it returns True, the loop stops.
         """
-        at, evaluator = at or self.at, self.evaluator
-        seen: set[int] = set()
-        goal, reduction, mark, waited = 0.0, 0.0, np.inf, 0.0
-        for number in range(_MOST_ROUNDS):
-            evaluation = self._evaluate(at, cost, goal, reduction)
-            is_exact = evaluation.status is EvaluatorStatus.EXACT
-            is_hard = has_several_gains(at, cost) if is_exact else not evaluator.is_cheap
-            if is_hard and may_have_several_gains():
+        at = at or self.at
+        progress = Progress(at, accuracy)
+        for number in range(1, _MOST_ROUNDS + 1):
+            evaluation = self._evaluate(at, cost, progress.target)
+            if self._is_hard(at, cost, evaluation) and may_have_several_gains():
                 return StopReason.SEVERAL_GAINS
-            if is_exact:
-                # Rounding can make the policies cycle. Stop, and let the bounds judge the result.
-                if (key := hash(at.choice.tobytes())) in seen:
-                    return StopReason.FINISHED
-                seen.add(key)
-                goal = accuracy.goal(at.rate)
-            change = self._improve(at, cost, TIE_SHARE * goal, evaluation)
-            goal = accuracy.goal(at.rate)
-            watch.checkpoint(f"Solving: round {number + 1}, values move by {change:.0e}")
-            # No residual exceeds the greatest change of the last sweep.
-            if (not self._switches) if is_exact else change <= goal:
-                return StopReason.FINISHED
-            if is_exact:
-                continue
-            if not np.isfinite(change):
-                at.forget_values()
-                goal, waited = 0.0, _PATIENCE
-            elif change < mark / 10:
-                mark, waited = change, 0.0
-            else:
-                is_switching = self._switches > _MANY_SWITCHES * len(at.choice)
-                waited += _WHILE_SWITCHING if is_switching else 1
-            if waited >= _PATIENCE or evaluation.status is EvaluatorStatus.REFUSED:
-                mark, waited = np.inf, 0.0
-                if not evaluator.escalate():
-                    break
-            reduction = goal / change
+            if progress.is_cycling(evaluation):
+                break
+            improvement = self._improve(at, cost, evaluation, progress.tie(evaluation))
+            watch.checkpoint(f"Solving: round {number}, values move by {improvement.change:.0e}")
+            if progress.has_converged(evaluation, improvement):
+                break
+            if progress.has_stalled(evaluation, improvement) and not self.evaluator.escalate():
+                break
         return StopReason.FINISHED
 
     def improve(self, cost: Floats, rounds: int, region: Region | None) -> None:
         """Move towards the optimum for a new cost, with no promise of reaching it."""
         for _ in range(rounds):
-            evaluation = self._evaluate(self.at, cost, 0.0, 0.0, region)
-            self._improve(self.at, cost, SWEEP_NOISE * abs(self.at.rate), evaluation)
+            evaluation = self._evaluate(self.at, cost, Target(), region)
+            self._improve(self.at, cost, evaluation, SWEEP_NOISE * abs(self.at.rate))
 
     def _evaluate(
-        self, at: Iterate, cost: Floats, goal: float, reduction: float, region: Region | None = None
+        self, at: Iterate, cost: Floats, target: Target, region: Region | None = None
     ) -> EvaluationResult:
         if not self._has_policy:
             return EvaluationResult(EvaluatorStatus.IMPROVED, 0.0)
-        return self.evaluator.evaluate(at, cost, goal, reduction, self._switches, region)
+        return self.evaluator.evaluate(at, cost, target, self._switches, region)
+
+    def _is_hard(self, at: Iterate, cost: Floats, evaluation: EvaluationResult) -> bool:
+        return has_several_gains(at, cost) if evaluation.is_exact else not self.evaluator.is_cheap
 
     def _improve(
-        self, at: Iterate, cost: Floats, tie: float, evaluation: EvaluationResult
-    ) -> float:
+        self, at: Iterate, cost: Floats, evaluation: EvaluationResult, tie: float
+    ) -> Improvement:
         """Sweep forwards and backwards while actions change, for a share of the evaluation's work.
 
         After an exact evaluation, the values are left as they are, and the current action wins
-        ties. Return the largest change of a value in the last sweep.
+        ties. Return the change of the last sweep, and the most switches of any sweep.
         """
         pinned = -1
-        if is_exact := evaluation.status is EvaluatorStatus.EXACT:
+        if is_exact := evaluation.is_exact:
             # The gain is too high for the improved policy. Values would fall on each pass round a
             # cycle, and later sweeps would undo the first. Pinning the anchor's value prevents
             # that.
@@ -138,12 +112,12 @@ class PolicyIterationLoop:
         most = min(evaluation.work / sweep_work * _IMPROVING + is_exact, _MOST_SWEEPS)
         self._has_policy, self._switches, idle = True, 0, 0
         for number in count():
-            change, switches = self._sweeper.sweep(at, cost, tie, number, is_exact, pinned)
+            change, switches = self._bellman.sweep(at, cost, tie, number, is_exact, pinned)
             self._switches = max(self._switches, switches)
             idle = 0 if switches else idle + 1
             if idle > min(number, 1) or number + 1 > most:
                 break
-        return change
+        return Improvement(change, self._switches)
 
 
 def has_several_gains(at: Iterate, cost: Floats) -> bool:

@@ -11,6 +11,7 @@ rounding errs by at most EPSILON / 2. So the error of a residual is at most (n +
 the sum of its terms' absolute values. This is called its *allowance*.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from aoilp._runtime.compiled import in_place, inlined, vectorized
 from aoilp._runtime.tolerances import EPSILON, PLATEAU
 from aoilp.chains import Values, has_runs
 from aoilp.mdp import MDP, layout_of
-from aoilp.solvers.iteration._bellman import Iterate, on_all_cores
+from aoilp.solvers.iteration._bellman import Iterate, StateRanges
 
 _ONE = np.uint64(1)
 
@@ -61,16 +62,8 @@ def best_pairs(mdp: MDP, scores: Floats) -> Ints:
 
 def _scan(at: Iterate, cost: Floats, reduced: Floats, allowances: Floats) -> tuple[float, float]:
     arrays = (*layout_of(at.mdp).kernel_arrays, frozen(cost), at.relative, at.choice)
-    arguments = (
-        *arrays,
-        reduced,
-        allowances,
-        has_runs(at.mdp.transitions),
-        at.discount,
-        at.gain,
-        EPSILON,
-    )
-    parts = on_all_cores(at.mdp, lambda begin, end: _residuals(*arguments, begin, end))
+    scalars = has_runs(at.mdp.transitions), at.discount, at.gain, EPSILON
+    parts = StateRanges(at.mdp).map(partial(_residuals, *arrays, reduced, allowances, *scalars))
     return min(least for least, _ in parts), max(most for _, most in parts)
 
 

@@ -136,10 +136,8 @@ class ShortestPath:
         """
         mdp, end, cost = self._mdp, self._end, self._cost
         values = self._search.at.relative[:end] - self._search.at.relative[end]
-        abs_cost, ranks = (
-            float((mdp.start[:end] * np.abs(values)).sum()),
-            np.argsort(values, kind="stable"),
-        )
+        abs_cost = float((mdp.start[:end] * np.abs(values)).sum())
+        ranks = np.argsort(values, kind="stable")
         ranked, levels = values[ranks], np.empty(end + 1, dtype=int)
         levels[ranks] = np.append(0, np.diff(ranked) > PLATEAU * np.abs(ranked[1:])).cumsum()
         levels[end] = levels[ranks[-1]] + 1

@@ -13,7 +13,7 @@ from aoilp._runtime.arrays import Floats, Ints
 from aoilp._runtime.tolerances import EPSILON, PLATEAU, SPLIT_VALUES
 from aoilp.chains import values_of, within_states
 from aoilp.mdp import MDP
-from aoilp.solvers.iteration._bellman import Iterate, Sweeper
+from aoilp.solvers.iteration._bellman import BellmanOperator, Iterate
 from aoilp.solvers.iteration._residuals import best_pairs, reduced_costs
 
 _MOST_ROUNDS = 30
@@ -32,7 +32,7 @@ def solve_in_batch(mdp: MDP, pairs: Ints, components: Ints, cost: Floats) -> Bat
     """``components`` is the component of each of the ``pairs``, in rising order from 0."""
     part, own = within_states(mdp, pairs), cost[pairs]
     starts = np.flatnonzero(np.diff(components, prepend=-1))
-    at, sweeper = Iterate.blank(part, 1.0), Sweeper(part)
+    at, bellman = Iterate.blank(part, 1.0), BellmanOperator(part)
     at.choice[:] = best_pairs(part, own)
     for _ in range(_MOST_ROUNDS):
         values, evaluated = values_of(part, at.choice, own, 1.0), at.choice.copy()
@@ -44,7 +44,7 @@ def solve_in_batch(mdp: MDP, pairs: Ints, components: Ints, cost: Floats) -> Bat
         excess = own - least[components]
         excess -= EPSILON * np.abs(excess)
         at.relative = biases.copy()
-        if not sweeper.sweep(at, excess, 0.0, keep=True)[1]:
+        if not bellman.sweep(at, excess, 0.0, keep=True).switches:
             break
     at.relative = biases
     residuals = np.minimum.reduceat(reduced_costs(at, excess)[0], starts)

@@ -140,22 +140,16 @@ SAME_NUMBER = 1e-12
 
 # Caps
 
-# A cap gets a warning if its estimated effect is above this. The estimate may be a hundred times
-# too low, and an error of 0.1% must not go unreported.
-CAP_EFFECT = 1e-6
-# The same for a simulated schedule, whose confidence interval is far wider.
-SIMULATED_CAP_EFFECT = 1e-4
-# While a cap is raised, the result has settled if it changes by less than the first number, or by
-# less than the second times the requested gap. Both are well above the error of a solve.
-GROWTH_SETTLED, GROWTH_SETTLED_PER_GAP = 1e-6, 10
-# A cap needs no further solve to confirm it if its share of the time and of the amounts is below
-# the first number, and its estimated effect is below the second.
-UNREACHED_CAP, UNFELT_CAP = 1e-7, 1e-8
-# If the caps can rise no further, a result that has settled to within this is returned with a
-# warning.
-NEARLY_SETTLED = 1e-4
-# The search for costs beyond a cap stops where less than this share of the time would be spent.
-NEGLIGIBLE_TAIL = 1e-30
+# Results at two caps count as the same if they differ by less than this, beyond their own errors.
+SETTLED = 1e-6
+# A user's cap gets a warning if a far higher one changes the result by more than this. So does a
+# result whose caps can rise no further; if it still changes by more, there is no result.
+CAP_CHANGE = 1e-4
+# A cap is reached if this share of the time, or of a metric, is at it. The error is then seldom
+# more than twenty times as large. The second is for a simulated schedule, which is less accurate.
+CAP_SHARE, SIMULATED_CAP_SHARE = 1e-5, 1e-4
+# A cap with less than this share is raised only a little, so that the others can rise further.
+IDLE_CAP_SHARE = 1e-8
 
 # Results that others build on
 

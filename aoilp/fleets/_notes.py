@@ -17,10 +17,10 @@ from aoilp.fleets._trials import (
     missed_metrics,
     missed_own_constraints,
 )
-from aoilp.fleets._truncated import relaxed_effects, simulated_effects
+from aoilp.fleets._truncated import reached_caps, relaxed_visits
 from aoilp.mdp import origin_of
 from aoilp.problems import CapNotes
-from aoilp.reductions import cap_warning
+from aoilp.reductions import cap_warning, caps_of
 
 # Confidence intervals are seldom this wide, as a share of the objective, unless the cost has a
 # heavy tail.
@@ -36,7 +36,7 @@ def starved_sources(fleet: Fleet, trial: SimulatedRates) -> tuple[int, ...]:
     return tuple(np.flatnonzero(could[fleet.kind_of] & ~used).tolist())
 
 
-def is_wide(trial: SimulatedRates, size: float) -> bool:
+def __is_wide(trial: SimulatedRates, size: float) -> bool:
     return trial.cost.high - trial.cost.low > _WIDE_INTERVAL * max(size, abs(trial.cost.mean))
 
 
@@ -99,7 +99,7 @@ def schedule_notes(fleet: Fleet, relaxed: Relaxation, outcome: ScheduleResult) -
             "The simulated objective was still drifting when the runs ended, so the estimate may "
             "be biased; simulate more slots."
         )
-    if is_wide(result, relaxed.size):
+    if __is_wide(result, relaxed.size):
         yield (
             "The confidence interval is wide. If rare events dominate the objective, as they do "
             "under a steep penalty, the true uncertainty may be larger still."
@@ -119,15 +119,16 @@ def notes_on_caps(
     fleet: Fleet,
     relaxed: Relaxation,
     result: SimulatedRates,
-    baselines: Mapping[str, SimulatedRates | None],
+    baselines: Mapping[str, tuple[Fleet, SimulatedRates]],
 ) -> CapNotes:
     """Warn if a cap affects the bound or the schedule, and name the baselines that one affects."""
-    warning = cap_warning(
-        chain(*relaxed_effects(fleet, relaxed)), "In the relaxed LP, some source spends", False
-    ) or cap_warning(
-        chain(*simulated_effects(fleet, result)), "Under the schedule, some source spends", False
+    in_lp = (each for each in chain(*relaxed_visits(fleet, relaxed, caps_of)) if each.matters())
+    warning = cap_warning(in_lp, "In the relaxed LP, some source spends", False) or cap_warning(
+        chain(*reached_caps(fleet, result, caps_of)),
+        "Under the schedule, some source spends",
+        False,
     )
-    names = [n for n, trial in baselines.items() if trial and any(simulated_effects(fleet, trial))]
+    names = [name for name, tried in baselines.items() if any(reached_caps(*tried, caps_of))]
     note = f"Baselines whose results may depend on a cap: {', '.join(names)}."
     return CapNotes(warning, note if names else None)
 

@@ -1,8 +1,8 @@
 """`schedule`: a bound by Lagrangian relaxation, a schedule from its prices, and the baselines."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from itertools import chain, count
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,14 +15,13 @@ from aoilp.chains import effective_horizon
 from aoilp.fleets._fleet import Fleet, pose_fleet
 from aoilp.fleets._notes import (
     baseline_notes,
-    is_wide,
     notes_on_caps,
     schedule_notes,
     starved_sources,
 )
 from aoilp.fleets._outcomes import ScheduleResult, best_outcome
 from aoilp.fleets._plan import Plan
-from aoilp.fleets._priorities import RandomizedRule, RuleFactory
+from aoilp.fleets._priorities import RuleFactory
 from aoilp.fleets._relaxation import Relaxation, Unattainable, explain, relax
 from aoilp.fleets._reserves import reserves_for
 from aoilp.fleets._stack import Stack
@@ -33,14 +32,18 @@ from aoilp.fleets._trials import (
     missed_metrics,
     scaled,
 )
-from aoilp.fleets._truncated import Effects, SourceModels, relaxed_effects, simulated_effects
+from aoilp.fleets._truncated import SourceModels, reached_caps
 from aoilp.mdp import MDP
 from aoilp.problems import CapNotes
+from aoilp.reductions import chosen_caps
 
 # Independent random streams: to choose a rule, to evaluate it, and for `Plan.decide`.
 _CHOOSING, _EVALUATING, _DECIDING = range(3)
-# A baseline may starve a source, and then no cap is high enough for it.
-_ROUNDS_FOR_BASELINES = 2
+# A rule may starve a source, and then no cap is high enough for it. So the caps are raised at most
+# this many times for one rule, each time to about four times the states.
+_MOST_RAISES = 4
+# A baseline whose objective grew by more than this factor in the last of those may be infinite.
+_ENDLESS_GROWTH = 1.5
 
 
 def schedule(
@@ -80,38 +83,48 @@ def schedule(
     slots = None if slots is None else checks.integer("slots", slots, least=FEWEST_SLOTS)
     goal = {"discount": discount, "average": average, "minimize": minimize, "maximize": maximize}
     with watch.limited(time_limit):
-        sources = SourceModels(mdps)
 
-        def relaxed_fleet() -> _RelaxedFleet:
+        def relaxed_fleet(sources: list[MDP]) -> _RelaxedFleet:
             return _RelaxedFleet(
-                pose_fleet(sources.mdps, limits, **goal, budgets=budgets, floors=floors)
+                pose_fleet(sources, limits, **goal, budgets=budgets, floors=floors)
             )
 
-        if not sources.have_open_caps:
-            return _Scheduled(relaxed_fleet(), seed, slots).plan()
+        def simulated(sources: SourceModels) -> _Scheduled:
+            return _Scheduled(relaxed_fleet(sources.mdps), seed, slots)
 
-        def bound_alone() -> tuple[None, Fleet, float, Effects]:
-            found = relaxed_fleet()
-            return (
-                None,
-                found.fleet,
-                found.relaxed.lower,
-                relaxed_effects(found.fleet, found.relaxed),
-            )
+        sources = SourceModels.of(mdps).settled(lambda each: relaxed_fleet(each).bound)
+        found = simulated(sources)
+        for _ in range(_MOST_RAISES):
+            if not (higher := sources.raised_for(found.fleet, [found.outcome.result])):
+                break
+            sources, found = higher, simulated(higher)
+        return found.plan(*_settled_baselines(found, sources, simulated), sources.warning)
 
-        rounds = count()
 
-        def whole_plan() -> tuple[_Scheduled, Fleet, float, Effects]:
-            found = _Scheduled(relaxed_fleet(), seed, slots)
-            return (
-                found,
-                found.fleet,
-                found.relaxed.lower,
-                found.effects(next(rounds) < _ROUNDS_FOR_BASELINES),
-            )
-
-        sources.settle(bound_alone)
-        return sources.settle(whole_plan).plan(has_open_caps=True, warning=sources.warning)
+def _settled_baselines(
+    first: "_Scheduled", sources: SourceModels, simulated: Callable[[SourceModels], "_Scheduled"]
+) -> tuple[dict[str, "_Scheduled"], list[str]]:
+    """Raise the caps for the baselines. Return the run of each, and those that may be infinite."""
+    runs, growing = dict.fromkeys(first.rules, first), set[str]()
+    for raises in range(_MOST_RAISES + 1):
+        trials = {
+            name: trial
+            for name, run in runs.items()
+            if sources.rungs
+            and (trial := run.baseline(name))
+            and any(reached_caps(run.fleet, trial, chosen_caps))
+        }
+        if not trials or raises == _MOST_RAISES:
+            break
+        if not (higher := sources.raised_for(runs[next(iter(trials))].fleet, trials.values())):
+            break
+        sources, run = higher, simulated(higher)
+        for name, before in trials.items():
+            runs[name], after = run, run.baseline(name)
+            has_grown = after and abs(after.cost.mean) > _ENDLESS_GROWTH * abs(before.cost.mean)
+            growing = growing | {name} if has_grown else growing - {name}
+    endless = [name for name in trials if name in growing]
+    return {name: run for name, run in runs.items() if name not in endless}, endless
 
 
 class _RelaxedFleet:
@@ -126,51 +139,60 @@ class _RelaxedFleet:
         except Unattainable as proof:
             raise explain(self.fleet, proof.prices) from None
 
+    @property
+    def bound(self) -> tuple[Fleet, Relaxation]:
+        return self.fleet, self.relaxed
+
 
 class _Scheduled:
-    """The schedule that the relaxed LP's prices lead to, and the baselines."""
+    """The schedule that the relaxed LP's prices lead to, and the baselines, run on demand."""
 
     def __init__(self, found: _RelaxedFleet, seed: int, slots: int | None) -> None:
         self._asked, self._seed = found.asked, seed
-        self.fleet, self.relaxed = fleet, relaxed = found.fleet, found.relaxed
-        rules = RuleFactory(fleet, found.stack, found.reserves, relaxed.prices)
+        self.fleet, self.relaxed = fleet, relaxed = found.bound
+        self._factory = RuleFactory(fleet, found.stack, found.reserves, relaxed.prices)
         values = np.concatenate([solver.values.relative for solver in relaxed.solvers])
-        simulator = FleetSimulator(fleet, found.stack, values, slots)
-        seeds = (seed, _CHOOSING), (seed, _EVALUATING)
-        self._baselines: dict[str, SimulatedRates | None] = {}
-        feasible_baselines: dict[str, tuple[RandomizedRule, SimulatedRates]] = {}
-        for name, rule in rules.baselines().items():
+        self._simulator = FleetSimulator(fleet, found.stack, values, slots)
+        self.rules = self._factory.baselines()
+        self._trials: dict[str, SimulatedRates | None] = {}
+
+    def baseline(self, name: str) -> SimulatedRates | None:
+        """Return a baseline's results, or None if it exceeds a limit."""
+        if name not in self._trials:
             with watch.stage(f"Simulating the baseline {name}".__str__):
-                self._baselines[name] = trial = simulator.trial(rule, seeds[1])
-            feasible_baselines |= {name: (rule, trial)} if trial else {}
-        self._outcome = best_outcome(fleet, relaxed, rules, simulator, seeds, feasible_baselines)
+                self._trials[name] = self._simulator.trial(
+                    self.rules[name], (self._seed, _EVALUATING)
+                )
+        return self._trials[name]
 
-    def effects(self, with_baselines: bool) -> Effects:
-        trials = [self._outcome.result, *(self._baselines.values() if with_baselines else ())]
-        each = [simulated_effects(self.fleet, trial) for trial in trials if trial]
-        return [list(chain(*of_kind)) for of_kind in zip(*each, strict=True)]
-
-    def plan(self, has_open_caps: bool = False, warning: str | None = None) -> Plan:
-        fleet, relaxed, baselines = self.fleet, self.relaxed, self._baselines
-        notes = (*schedule_notes(fleet, relaxed, self._outcome), *baseline_notes(fleet, baselines))
-        unsettled = [
-            name
-            for name, trial in baselines.items()
-            if has_open_caps
-            and trial
-            and (is_wide(trial, relaxed.size) or any(simulated_effects(fleet, trial)))
-        ]
-        if unsettled:
-            notes += (
-                "Baselines left out because their estimates do not converge without a cap: "
-                f"{', '.join(unsettled)}.",
-            )
-            baselines = {name: trial for name, trial in baselines.items() if name not in unsettled}
-        on_caps = Lazy(notes_on_caps, fleet, relaxed, self._outcome.result, baselines)
-        on_caps = Lazy.of(CapNotes(warning)) if warning else on_caps
-        return _plan(
-            self._asked, fleet, relaxed, self._outcome, baselines, notes, on_caps, self._seed
+    @cached_property
+    def outcome(self) -> ScheduleResult:
+        feasible = {
+            name: (rule, trial)
+            for name, rule in self.rules.items()
+            if (trial := self.baseline(name))
+        }
+        seeds = (self._seed, _CHOOSING), (self._seed, _EVALUATING)
+        return best_outcome(
+            self.fleet, self.relaxed, self._factory, self._simulator, seeds, feasible
         )
+
+    def plan(
+        self, runs: Mapping[str, "_Scheduled"], endless: Sequence[str], warning: str | None
+    ) -> Plan:
+        """``runs`` has the caps at which each baseline is given."""
+        fleet, relaxed, outcome = self.fleet, self.relaxed, self.outcome
+        baselines = {name: run.baseline(name) for name, run in runs.items()}
+        notes = (*schedule_notes(fleet, relaxed, outcome), *baseline_notes(fleet, baselines))
+        if endless:
+            notes += (
+                "Baselines left out because their objectives grow with the caps, and may be "
+                f"infinite: {', '.join(endless)}.",
+            )
+        tried = {name: (runs[name].fleet, trial) for name, trial in baselines.items() if trial}
+        on_caps = Lazy(notes_on_caps, fleet, relaxed, outcome.result, tried)
+        on_caps = Lazy.of(CapNotes(warning)) if warning else on_caps
+        return _plan(self._asked, fleet, relaxed, outcome, baselines, notes, on_caps, self._seed)
 
 
 def _plan(

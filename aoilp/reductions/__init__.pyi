@@ -18,20 +18,17 @@ from ._pose import (
 )
 from ._reduction import Advantages as Advantages
 from ._restarts import restarting as restarting
+from .caps._cap import Cap as Cap, chosen_caps as chosen_caps
 from .caps._detection import caps_of as caps_of
-from .caps._effects import (
-    CapEffect as CapEffect,
-    cap_effects as cap_effects,
-    effects_in as effects_in,
-)
 from .caps._growth import (
     CapGrowth as CapGrowth,
     DoesNotSettle as DoesNotSettle,
     Measurement as Measurement,
-    TrackedValue as TrackedValue,
 )
+from .caps._ladder import Rung as Rung
 from .caps._parameters import size_of as size_of
 from .caps._reduction import Baseline as Baseline, with_open_caps as with_open_caps
+from .caps._visits import Visits as Visits, visits_in as visits_in
 from .caps._warnings import (
     cap_remarks as cap_remarks,
     cap_warning as cap_warning,

@@ -1,16 +1,14 @@
 """Assembling the chain of reductions for a problem, and refusing what it cannot do."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from aoilp.errors import InvalidInput
-from aoilp.problems import Problem, Score, problem_of
+from aoilp.problems import Problem, Score
 from aoilp.reductions._reduction import Reduction
 from aoilp.reductions._table import CONSTRAINTS, CONTROLLER, HIDDEN, LINKS, REFUSALS
-from aoilp.reductions.caps._warnings import caps_text
 from aoilp.reductions.hidden._beliefs import BeliefMDP
 from aoilp.reductions.hidden._reduction import HiddenStateReduction
 from aoilp.solvers import Method, Solution
@@ -70,13 +68,6 @@ def in_the_long_run(found: Score) -> Score | None:
 
 def finite_problem(problem: Problem) -> Problem:
     """Return the problem on one finite MDP. A warning names the caps, if aoilp chose them."""
-    if not problem.blueprint:
-        return chain_for(problem).finite()
-    best = solve_posed(problem)
-    warnings.warn(
-        f"the model has no cap, so aoilp uses it with {caps_text(best.caps, best.mdp)}, as in its "
-        f"optimum ({problem.criterion} {problem.metric}). Results near a cap, or for another "
-        f"problem, may differ from those without it. {best.cap_warning or ''}".strip(),
-        stacklevel=3,
-    )
-    return finite_problem(problem_of(best))
+    if problem.blueprint:
+        require_supported(problem, "solve")
+    return chain_for(problem).finite()

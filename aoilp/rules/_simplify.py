@@ -6,7 +6,7 @@ from aoilp._runtime import checks, watch
 from aoilp._runtime.text import counted
 from aoilp.errors import Infeasible, SolverFailed, TimeLimitReached
 from aoilp.mdp import MDP, features_of, underlying
-from aoilp.reductions import cap_warning, effects_in
+from aoilp.reductions import score
 from aoilp.rules._cells import Table, is_integer
 from aoilp.rules._fallbacks import fallbacks_of
 from aoilp.rules._on_beliefs import on_the_true_model
@@ -122,8 +122,7 @@ def _rule(
     mdp, tree = space.problem.mdp, space.naming_actions_taken(evaluated.tree)
     fallbacks, inputs = fallbacks_of(space, tree)
     kinds = {name: is_integer(column) for name, column in space.cells.table.items()}
-    effects = [] if optimum.is_relaxed else effects_in(space.problem, evaluated.occupation)
-    return Rule(
+    rule = Rule(
         _with_actions_of_mdp(space, tree),
         space.problem.mdp.actions,
         inputs,
@@ -134,12 +133,14 @@ def _rule(
         rates=evaluated.rates,
         summary=_summary(optimum, evaluated),
         derived_mdp=None if underlying(mdp) is mdp else mdp,
-        cap_warning=optimum.solution.cap_warning or cap_warning(effects, "The rule spends"),
         complete=complete,
         proven_leaves=proven_leaves,
         is_optimal=optimum.is_exact and not optimum.loss(evaluated.occupation),
         flags=_flags(mdp, space.cells.table) | dict.fromkeys(inputs.flags),
     )
+    if not optimum.is_relaxed:
+        rule.cap_warning = optimum.solution.cap_warning or score(space.problem, rule).cap_warning
+    return rule
 
 
 def _flags(mdp: MDP, table: Table) -> dict[str, tuple[str, str] | None]:

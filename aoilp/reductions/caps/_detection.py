@@ -1,18 +1,15 @@
-"""Finding the caps of an MDP: the fields whose largest value is only a truncation.
+"""Guessing which of the fields that the user's rules bound are only truncated.
 
-The caps that aoilp chose are known. A cap in the user's rules is recognised by a heuristic that
-looks at the transitions, never at names. A capped field behaves like an age in two ways: it stays
-at its largest value when it would otherwise rise, and it can be reset in one slot from any value. A
-battery or a queue is not reset but falls by a fixed amount, and a clock does not stay at its
-largest value.
+The guess looks at the transitions, never at names. It may add a warning to a result, and it tells
+`grow` what to raise, but it changes no number.
 
-In this package, a field's *level* is its absolute value in a state, and its *top* is the largest
-level.
+A capped field behaves like an age. It stays at its top when it would otherwise rise, and it can be
+reset in one slot from any level. A battery or a queue instead falls by a fixed amount, a clock does
+not stay at its top, and a label, such as the number of a cell, moves in no regular way.
 """
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
-from functools import cache, partial
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -35,11 +32,13 @@ from aoilp.mdp import (
     underlying,
 )
 from aoilp.models import dynamics_of, has_rules
+from aoilp.reductions.caps._beyond import differences_beyond
+from aoilp.reductions.caps._cap import Cap, chosen_caps, levels_of, spread_over
 from aoilp.reductions.caps._parameters import (
     ParameterSearch,
     StepsOf,
     levels_after,
-    raised,
+    scaled,
     size_of,
 )
 
@@ -49,51 +48,21 @@ _STATES_EXAMINED, _PAIRS_EXAMINED = 12, 2_000
 _UNCAP_FACTOR, _MAX_UNCAP_INCREASE = 64, 4_096
 # A fall counts as a reset if it covers this share of the distance down to the cap.
 _RESET_SHARE = 0.25
-# A distance above the cap that is greater than a battery or a queue falls in one slot.
-_FAR_ABOVE_CAP = 200
 
 _found: WeakKeyDictionary[MDP, list["Cap"]] = WeakKeyDictionary()
-
-
-@dataclass(frozen=True, eq=False)
-class Cap:
-    """The cap on one field.
-
-    Attributes:
-        levels: The field's absolute value in each state.
-        top: The largest of those values, which is the cap.
-        is_chosen: Whether aoilp chose the cap. Otherwise it is in the user's rules.
-        uncapped_steps: The steps of the rules without the cap, or None if they are not available.
-        is_age_like: Whether the field rises deterministically. One that rises at random may be a
-            battery.
-        find_parameter: Returns the parameter that sets the cap, or None. It may rebuild the model.
-    """
-
-    field: Field
-    levels: NDArray[Any]
-    top: Any
-    is_chosen: bool
-    uncapped_steps: StepsOf | None
-    is_age_like: bool
-    find_parameter: Callable[[], str | None]
-
-    @property
-    def parameter(self) -> str | None:
-        return self.find_parameter()
-
-    def moved(self, state: Any, level: Any) -> Any:
-        """Return the state with the field set to this level, keeping its sign."""
-        path = self.field.path
-        return replaced(state, path, level if number_at(state, path) >= 0 else -level)
 
 
 def caps_of(mdp: MDP) -> list[Cap]:
     """Return the caps of the model's own MDP, from which ``mdp`` may be derived."""
     mdp = underlying(mdp)
     if mdp not in _found:
-        caps = _CapSearch(layout_of(mdp)).caps() if _has_free_fields(mdp) else ()
-        _found[mdp] = [cap for cap in caps if not _is_only_the_horizon(mdp, cap)]
+        own = _CapSearch(mdp).caps() if _has_free_fields(mdp) else ()
+        _found[mdp] = chosen_caps(mdp) + [cap for cap in own if not _is_only_the_horizon(mdp, cap)]
     return _found[mdp]
+
+
+def cap_parameters(mdp: MDP) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(cap.parameter for cap in caps_of(mdp) if cap.parameter))
 
 
 def _is_only_the_horizon(mdp: MDP, cap: Cap) -> bool:
@@ -108,91 +77,65 @@ def _is_only_the_horizon(mdp: MDP, cap: Cap) -> bool:
     return any(abs(number_at(state, cap.field.path)) > cap.top for state in after)
 
 
-def spread_over(numbers: Ints, count: int) -> Ints:
-    """Return a sample of at most ``count`` of the numbers.
-
-    The positions follow the golden-ratio sequence, since even spacing could coincide with a period
-    in the numbering of the states.
-    """
-    if len(numbers) <= count:
-        return numbers
-    golden = (np.sqrt(5) - 1) / 2
-    return numbers[np.unique((np.arange(count) * golden % 1 * len(numbers)).astype(int))]
-
-
 def _has_free_fields(mdp: MDP) -> bool:
     fixed = origin_of(mdp).fixed_caps
     return not (fixed and set(mdp.states.fields_of(mdp.states[0])) <= set(fixed))
 
 
+def _numeric_fields(mdp: MDP) -> list[Field]:
+    """Several states are read, because a start state or a final state may have other fields."""
+    states, fields = mdp.states, {field.path: field for field in origin_of(mdp).caps}
+    for state in (states[0], states[len(states) // 2], states[-1]):
+        for field in read_fields([state]):
+            if type(number_at(state, field.path)) is not bool and field.is_number:
+                fields.setdefault(field.path, field)
+    return list(fields.values())
+
+
 class _CapSearch:
-    def __init__(self, layout: Layout) -> None:
-        self._layout, self._states = layout, layout.parts.states
-        self._origin = origin = layout.parts.origin
-        self._levels = dict(self._numeric_fields())
+    def __init__(self, mdp: MDP) -> None:
+        self._mdp, self._states, self._origin = mdp, mdp.states, origin_of(mdp)
+        self._levels = levels_of(mdp.states, _numeric_fields(mdp))
         self._tops = {field: column.max().item() for field, column in self._levels.items()}
         self._moves: dict[Field, tuple[_SampledTransitions, _SampledTransitions]] = {}
-        self._has_rules = bool(origin.family.value) and has_rules(origin.model)
+        self._has_rules = bool(self._origin.family.value) and has_rules(self._origin.model)
 
     def caps(self) -> Iterator[Cap]:
         origin = self._origin
-        chosen = {field.path: cap for field, cap in origin.caps.items()}
-        for field, levels in self._levels.items():
-            top = self._tops[field]
-            if field.path in chosen:
-                rules = origin.dynamics.value
-                if top == chosen[field.path]:
-                    yield Cap(field, levels, top, True, rules and rules.steps, True, lambda: None)
-            elif field.name not in origin.fixed_caps and (cap := self._cap_in_rules(field)):
+        for field in self._levels:
+            is_free = field not in origin.caps and field.name not in origin.fixed_caps
+            if is_free and (cap := self._cap_in_rules(field)) and self._counts_while_high(cap):
                 yield cap
 
-    def _numeric_fields(self) -> Iterator[tuple[Field, NDArray[Any]]]:
-        """Yield each numeric field with its level in every state.
-
-        Several states are read, because a start state or a final state may have other fields.
-        """
-        states, fields = self._states, {field.path: field for field in self._origin.caps}
-        for state in (states[0], states[len(states) // 2], states[-1]):
-            for field in read_fields([state]):
-                if type(number_at(state, field.path)) is not bool and field.is_number:
-                    fields.setdefault(field.path, field)
-        columns = states.fields()
-        for field in fields.values():
-            column = columns.get(field.name)
-            if column is None:
-                column = np.array([number_at(state, field.path) for state in states])
-            yield field, np.abs(column)
-
     def _cap_in_rules(self, field: Field) -> Cap | None:
-        """Return the cap that the user's rules put on this field, or None if they have none."""
-        levels, top = self._levels[field], self._tops[field]
-        at_top, below = self._moves_near_top(field)
-        if not top or not (at_top.after == top).any():
+        top, (at_top, _) = self._tops[field], self._moves_near_top(field)
+        if np.ptp(self._levels[field]) == 0 or not (at_top.after == top).any():
             return None
-        find = cache(partial(self._parameter, field, at_top.staying_states()))
-        cap = Cap(field, levels, top, False, None, below.rises_deterministically, find)
-        if self._has_rules and cap.parameter:
-            value = self._origin.parameters[cap.parameter]
+        parameter = self._parameter(field, at_top.staying_states())
+        cap, can_reset = Cap(field, self._levels[field], top, parameter=parameter), None
+        if self._has_rules and parameter:
+            value = self._origin.parameters[parameter]
             factor = min(_UNCAP_FACTOR, 1 + _MAX_UNCAP_INCREASE / size_of(value))
-            uncapped_steps = attempt(self._variant, {cap.parameter: raised(value, factor)})
-            never_falls = at_top.after.min() == top
-            if never_falls or cap.parameter in self._origin.named_caps:
-                return replace(cap, uncapped_steps=uncapped_steps)
-            height = raised(top, (1 + factor) / 2)
-            can_reset = attempt(
-                self._can_reset, cap, uncapped_steps, height, height - _RESET_SHARE * (height - top)
+            cap = replace(
+                cap, uncapped_steps=attempt(self._variant, {parameter: scaled(value, factor)})
             )
-            cap = replace(cap, uncapped_steps=uncapped_steps)
-        elif self._is_channel_or_mode(field):
-            return None
-        else:
-            rules = self._origin.dynamics.value
-            # Rules that still have their cap may clip a fall too, so only a positive answer is
-            # trusted.
-            can_reset = (
-                rules and attempt(self._can_reset, cap, rules.steps, top + _FAR_ABOVE_CAP, top)
-            ) or None
-        return cap if (at_top.resets_like(below) if can_reset is None else can_reset) else None
+            if at_top.after.min() == top or parameter in self._origin.named_caps:
+                return cap
+            can_reset = attempt(self._can_reset, cap, scaled(top, (1 + factor) / 2))
+        if can_reset is None:
+            can_reset = not self._is_channel_or_mode(field) and self._moves_like_an_age(field)
+        return cap if can_reset else None
+
+    def _counts_while_high(self, cap: Cap) -> bool:
+        """Say whether a slot's amounts depend on the field, if it rises at random.
+
+        Otherwise it is like a battery that is spent all at once, whose size is part of the problem.
+        """
+        at_top, below = self._moves_near_top(cap.field)
+        if below.rises_deterministically or cap.parameter in self._origin.named_caps:
+            return True
+        pairs = spread_over(at_top.staying_pairs(), _STATES_EXAMINED)
+        return any(any(each.amounts.values()) for each in differences_beyond(self._mdp, cap, pairs))
 
     def _moves_near_top(self, field: Field) -> tuple["_SampledTransitions", "_SampledTransitions"]:
         """Return sampled transitions from the field's top, and from the level just below it."""
@@ -200,17 +143,21 @@ class _CapSearch:
             levels, top = self._levels[field], self._tops[field]
             heights = top, levels[levels < top].max(initial=-1)
             first, second = (
-                _SampledTransitions(self._layout, levels, levels == height) for height in heights
+                _SampledTransitions(layout_of(self._mdp), levels, levels == height)
+                for height in heights
             )
             self._moves[field] = first, second
         return self._moves[field]
 
-    def _can_reset(self, cap: Cap, rules: StepsOf, height: Any, low: Any) -> bool:
-        """Say whether the rules let the field fall from ``height`` to below ``low`` in one slot.
+    def _can_reset(self, cap: Cap, height: Any) -> bool:
+        """Say whether the rules without the cap let the field fall far from ``height`` in one slot.
 
         The size of the fall may be the value of another counter, so each other counter is also set
         high in turn.
         """
+        rules = cap.uncapped_steps
+        assert rules
+        low = height - _RESET_SHARE * (height - cap.top)
         numbers = spread_over(np.flatnonzero(cap.levels == cap.top), 4 * _STATES_EXAMINED)
         states = [cap.moved(state, height) for state in self._states.at(numbers)]
         steps = rules(states)
@@ -222,9 +169,28 @@ class _CapSearch:
             ):
                 steps += attempt(rules, [replaced(s, other.path, height - 1) for s in states]) or []
         # Ignore actions that the MDP lacks, such as one that needs a fuller battery.
-        actions = self._layout.parts.actions
+        actions = self._mdp.actions
         usual = ({a: step for a, step in each.items() if a in actions} for each in steps)
         return any(level < low for each in usual for level in levels_after(cap.field, each))
+
+    def _moves_like_an_age(self, field: Field) -> bool:
+        """Say whether the field can rise at every level, and falls further the higher it is.
+
+        What would rise at the top must stay there. If it turns back, it is bounded by nature.
+        """
+        mdp, levels, top = self._mdp, self._levels[field], self._tops[field]
+        values, ranks = np.unique(levels, return_inverse=True)
+        after, starts = levels[mdp.transitions.indices], mdp.transitions.indptr[:-1]
+        lowest, highest = np.full(len(values), np.inf), np.zeros(len(values))
+        np.minimum.at(lowest, ranks[mdp.pair_state], np.minimum.reduceat(after, starts))
+        np.maximum.at(highest, ranks[mdp.pair_state], np.maximum.reduceat(after, starts))
+        falls = (values - lowest)[(len(values) - 1) // 2 :]
+        is_regular = (highest > values)[:-1].all() and falls.min() == falls[0] < falls[-1]
+        at_top, below = self._moves_near_top(field)
+        stays, kept, rises = at_top.chances(top), below.chances(values[-2]), below.chances(top)
+        return bool(is_regular) and any(
+            stays.get(a, 0) > kept[a] + rises[a] / 2 for a in rises if rises[a]
+        )
 
     def _is_channel_or_mode(self, field: Field) -> bool:
         """Say whether the field behaves like a channel state or a mode, and so has no cap.
@@ -234,14 +200,14 @@ class _CapSearch:
         """
         levels, top = self._levels[field], self._tops[field]
         at_top, below = self._moves_near_top(field)
-        has_choices = len(self._layout.parts.actions) > 1
+        has_choices = len(self._mdp.actions) > 1
         if (
             has_choices
             and not below.rises_deterministically
             and np.ptp(at_top.probabilities_of(top)) <= SAME_NUMBER
         ):
             return True
-        lowest = _SampledTransitions(self._layout, levels, levels == levels.min())
+        lowest = _SampledTransitions(layout_of(self._mdp), levels, levels == levels.min())
         leap, step = (moves.probabilities_of(top).max(initial=0.0) for moves in (lowest, below))
         return bool(leap >= step - SAME_NUMBER)
 
@@ -259,7 +225,7 @@ class _CapSearch:
         family, parameters = self._origin.family.value, {**self._origin.parameters, **changes}
         if self._has_rules:
             return dynamics_of(family.make(parameters)).steps
-        layout = layout_of(family.build(parameters)) if changes else self._layout
+        layout = layout_of(family.build(parameters)) if changes else layout_of(self._mdp)
         return lambda states: [listed_steps(layout, state) for state in states]
 
 
@@ -279,6 +245,14 @@ class _SampledTransitions:
         """Return each pair's probability of leading to this level."""
         return np.add.reduceat(self._probabilities * (self.after == level), self._starts)
 
+    def chances(self, level: Any) -> dict[int, float]:
+        """Return each action's mean probability of leading to this level."""
+        probabilities, actions = self.probabilities_of(level), self._actions[self._starts]
+        return {a: float(probabilities[actions == a].mean()) for a in np.unique(actions).tolist()}
+
+    def staying_pairs(self) -> Ints:
+        return np.unique(self._pairs[self.after == self._before])
+
     def staying_states(self) -> Ints:
         return np.unique(self._owners[self.after == self._before])
 
@@ -289,13 +263,3 @@ class _SampledTransitions:
             self._pairs[test(self.after, self._before)] for test in (np.equal, np.greater)
         )
         return not np.isin(stays, rises).any()
-
-    def resets_like(self, lower: "_SampledTransitions") -> bool:
-        """Say whether some action resets the field to the same level here as in ``lower``."""
-        own, other = self._lowest(), lower._lowest()
-        return any(own[action] == other[action] for action in own.keys() & other.keys())
-
-    def _lowest(self) -> dict[int, Any]:
-        falls = self.after < self._before
-        actions, after = self._actions[falls], self.after[falls]
-        return {action: after[actions == action].min() for action in np.unique(actions).tolist()}

@@ -2,354 +2,256 @@
 
 The model is solved at larger and larger truncations, as in Sennott, "Stochastic Dynamic Programming
 and the Control of Queueing Systems" (1999). Sennott gives conditions under which the results
-converge. This code does not check them. It stops by a numerical test, so its result is evidence and
-not proof.
+converge. This code does not check them, so its result is evidence and not proof.
 
-Each step raises the cap with the largest estimated effect. A cap has settled if it is almost never
-reached, or if raising it changed nothing and its estimated effect is also negligible. The estimate
-guards against a false plateau: if a penalty begins at some high age, then all caps below that age
-give the same objective.
+A result has settled if it is the same in two solves between which every cap differs. The larger
+has twice the states, its caps are far enough (see `_ladder`), and its policy does not hide at one
+(see `_beyond`).
 """
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from itertools import pairwise
-from typing import Generic, NamedTuple, TypeVar
+from dataclasses import dataclass
+from itertools import takewhile
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from aoilp._runtime import watch
-from aoilp._runtime.tolerances import NEARLY_SETTLED, UNFELT_CAP, UNREACHED_CAP
-from aoilp.errors import InvalidInput, ModelTooLarge, SolverFailed, TimeLimitReached
-from aoilp.mdp import MDP, NotFinite
-from aoilp.models import Blueprint
-from aoilp.reductions.caps._detection import Cap, caps_of
-from aoilp.reductions.caps._effects import CapEffect
-from aoilp.reductions.caps._parameters import raised, size_of
+from aoilp._runtime.tolerances import CAP_CHANGE, CAP_SHARE, IDLE_CAP_SHARE, SETTLED
+from aoilp.errors import SolverFailed, TimeLimitReached
+from aoilp.mdp import NotFinite
+from aoilp.reductions.caps._ladder import Rung, name_of
+from aoilp.reductions.caps._visits import Visits
 
 Result = TypeVar("Result")
 
-# A step at most doubles a cap. It raises the cap by less if one step of every cap would more than
-# quadruple the number of states.
-_STATES_FACTOR, _MIN_FACTOR = 4.0, 1.15
-# If the number of states grows as a lower power of the cap than this, the field itself grows
-# geometrically, and larger steps are taken.
-_SLOW_POWER = 0.4
-_MAX_STEPS, _STEPS_OF_A_TREND = 20, 3
-# If the result stays the same although the estimate says that the cap matters, it is returned with
-# a warning at this many states.
-_PLATEAU_STATES = 100_000
-# If the result's changes do not shrink, the growth gives up at the first number of states. The
-# second number applies while the policy spends more than the given share of its time at the cap,
-# because a higher cap may still make it act.
-_DIVERGING_STATES, _WAITING_STATES, _WAITING_SHARE = 20_000, 250_000, 0.01
-# A cap that changes only rates that are not judged is still raised, while that is this cheap.
-_FEW_STATES, _FEW_STEPS = 2_000, 3
-_IF_INFINITE = "If a cap is part of your problem, solve the model with that cap fixed"
+# Twice the states, allowing for the rounding of the caps.
+_TWICE = 1.9
+_MOST_STEPS, _STEPS_OF_A_TREND = 30, 3
+# After a step that fails, the next is half as long, down to this share of a full one.
+_LEAST_EFFORT = 0.2
+# If the share at the caps does not fall, the growth gives up at the first number of states. The
+# second applies while an optimal policy waits there for the given share of its time, because a
+# higher cap may still make it act.
+_DIVERGING_STATES, _WAITING_STATES, _WAITING_SHARE = 20_000, 100_000, 0.01
+_MAY_BE_INFINITE = (
+    "it may be infinite without the cap{}. If a cap is part of your problem, solve the model with "
+    "that cap fixed"
+)
 
 
 class DoesNotSettle(SolverFailed):
     """The result still changes at the highest caps that could be solved."""
 
 
-class TrackedValue(NamedTuple):
-    """A number that must settle. Its change is divided by the larger of its size and ``scale``."""
-
-    value: float
-    scale: float = 0.0
-
-
 @dataclass(frozen=True)
 class Measurement(Generic[Result]):
-    """A result at some caps. The first of its ``figures`` is the objective.
+    """A result at some caps.
 
     Attributes:
-        effects: For each MDP, the effects of its caps. None if no policy was found.
+        figures: The numbers that must settle.
+        noise: How far each may be off at these caps.
+        visits: For each MDP, the policy's visits to the caps that are being raised. It is empty
+            if no policy was found.
     """
 
     result: Result
-    figures: Mapping[str, TrackedValue]
-    effects: Sequence[Sequence[CapEffect]] | None
+    figures: Mapping[str, float]
+    noise: float = 0.0
+    visits: Sequence[Sequence[Visits]] = ()
+
+    def change_from(self, other: "Measurement[Any]") -> float:
+        """Return the greatest relative change of a figure, beyond the noise."""
+        if self.figures.keys() != other.figures.keys():
+            return math.inf
+        changes = [0.0]
+        for name, value in self.figures.items():
+            if value != (before := other.figures[name]):
+                distance = abs(value - before) - self.noise - other.noise
+                changes.append(distance / max(abs(value), abs(before)))
+        return float(np.nan_to_num(changes, nan=math.inf).max())
+
+    def differs_from(self, objective: float, tolerance: float) -> bool:
+        """Say whether this fails to confirm an objective that was found at lower caps."""
+        is_hiding = any(each.matters() for own in self.visits for each in own)
+        return (
+            is_hiding or self.change_from(Measurement(None, {"objective": objective})) > tolerance
+        )
 
 
-class CapSetting(NamedTuple):
-    """What a step raises: a parameter of the model, or the cap that aoilp chose for a field."""
+class GrowthStep(NamedTuple, Generic[Result]):
+    rungs: Sequence[Rung]
+    measured: Measurement[Result]
 
-    name: str
-    is_parameter: bool
+    @property
+    def states(self) -> int:
+        return sum(rung.mdp.n_states for rung in self.rungs)
 
+    @property
+    def visits(self) -> list[Visits]:
+        return [each for own in self.measured.visits for each in own]
 
-@dataclass(frozen=True)
-class Settled(Generic[Result]):
-    """The result at the final caps.
+    @property
+    def levels(self) -> dict[str, float]:
+        """For each setting's name, its greatest value in any of the MDPs."""
+        levels: dict[str, float] = {}
+        for rung in self.rungs:
+            levels |= {
+                name_of(k): max(v, levels.get(name_of(k), 0)) for k, v in rung.levels.items()
+            }
+        return levels
 
-    Attributes:
-        changes: For each setting that was raised, the relative change of the result in its last
-            step.
-        warning: A warning that says why the growth stopped before all caps had settled, or None.
-    """
-
-    result: Result
-    blueprints: list[Blueprint]
-    mdps: list[MDP]
-    effects: Sequence[Sequence[CapEffect]]
-    changes: Mapping[CapSetting, float]
-    warning: str | None
-
-
-class _GrowthStep(NamedTuple):
-    """What happened when one setting was multiplied by ``factor``.
-
-    Attributes:
-        states_power: The number of states was multiplied by ``factor`` to this power.
-        change: The largest relative change of a figure that must settle.
-        objective_change: The relative change of the objective.
-        movement: The absolute change of the objective.
-    """
-
-    factor: float
-    states_power: float
-    change: float
-    objective_change: float
-    movement: float
+    @property
+    def caps_text(self) -> str:
+        return "/".join(f"{level:,}" for level in self.levels.values())
 
 
 class CapGrowth(Generic[Result]):
+    """The series of solves. ``measure`` computes one result from the MDPs of some models.
+
+    Attributes:
+        warning: After `run`, why the growth stopped before the result had settled, or None.
+    """
+
     def __init__(
         self,
-        built: Sequence[tuple[Blueprint, MDP]],
-        measure: Callable[[list[MDP]], Measurement[Result]],
-        tolerance: float,
-        *,
+        rungs: Sequence[Rung],
+        measure: Callable[[Sequence[Rung]], Measurement[Result]],
         policy_can_change: bool = True,
     ) -> None:
-        """Start from the MDPs in ``built``. ``measure`` computes one result from all of them.
+        self._measure, self._policy_can_change, self._effort = measure, policy_can_change, 1.0
+        self.steps = [GrowthStep(rungs, measure(rungs))]
+        self.warning: str | None = None
 
-        Args:
-            tolerance: A relative change up to this size counts as no change.
-            policy_can_change: Whether the policy can change with the caps, as an optimal one can.
-                One that waits at a low cap may then act under a higher one.
-        """
-        self._blueprints = [blueprint for blueprint, _ in built]
-        self._mdps = [mdp for _, mdp in built]
-        self._measure, self._tolerance = measure, tolerance
-        self._may_wait = policy_can_change
-        self._latest = measure(self._mdps)
-        self._steps: dict[CapSetting, list[_GrowthStep]] = {}
-        self._max_factor = math.inf
-        self._history = [self._history_entry()]
+    @property
+    def last(self) -> GrowthStep[Result]:
+        return self.steps[-1]
 
-    def run(self) -> Settled[Result]:
-        while settings := [
-            setting for setting in self._settings() if not self._has_settled(setting)
-        ]:
-            setting = max(settings, key=self._priority)
-            if reason := self._reason_to_stop(setting) or self._raise(setting):
-                return self._stopped(settings, reason)
-        return self._result(None)
+    def run(self) -> Self:
+        while self.last.levels and not (self._is_far and self._has_settled):
+            if reason := self._reason_to_stop() or self._climb():
+                self._stop(reason)
+                break
+        return self
 
-    def _settings(self) -> list[CapSetting]:
-        settings = []
-        for blueprint, mdp in zip(self._blueprints, self._mdps, strict=True):
-            settings += [CapSetting(field.name, False) for field in blueprint.caps]
-            names: Sequence[str | None] = blueprint.named_caps
-            if blueprint.grows and not names:
-                names = [cap.parameter for cap in caps_of(mdp)]
-            settings += [CapSetting(name, True) for name in names if name]
-        return list(dict.fromkeys(settings))
-
-    def _effects(self, setting: CapSetting, place: int | None = None) -> list[CapEffect]:
-        each = self._latest.effects or ()
-        chosen = each if place is None else each[place : place + 1]
-        return [
-            effect for effects in chosen for effect in effects if _controls(setting, effect.cap)
-        ]
-
-    def _priority(self, setting: CapSetting) -> tuple[float, int]:
-        """Rank by estimated effect. Among effects of 100% or more, the least raised comes first."""
-        change = max((effect.change for effect in self._effects(setting)), default=0.0)
-        return min(change, 1.0), -len(self._steps.get(setting, ()))
-
-    def _has_settled(self, setting: CapSetting) -> bool:
-        steps, effects = self._steps.get(setting, []), self._effects(setting)
-        if self._latest.effects is None:  # a low cap may be the reason that no policy was found
-            return self._unchanged_steps(setting) >= _STEPS_OF_A_TREND
-        is_cheap = self._states < _FEW_STATES and len(steps) < _FEW_STEPS
-        for effect in effects:
-            if (max(effect.changes.values()) if is_cheap else effect.change) > self._tolerance:
-                return False
-        is_named = any(setting.name in blueprint.named_caps for blueprint in self._blueprints)
-        return self._unchanged_steps(setting) > 0 or (
-            not is_named and all(map(_is_unreached, effects))
+    def lowest_within(self, tolerance: float) -> GrowthStep[Result]:
+        """Return the first step from which on the result is the last one's."""
+        agree = (
+            self.last.measured.change_from(s.measured) <= tolerance for s in reversed(self.steps)
         )
+        return self.steps[-sum(takewhile(bool, agree))]
 
-    def _unchanged_steps(self, setting: CapSetting) -> int:
-        """Count how many of this setting's latest steps in a row changed nothing."""
-        changes = [step.change for step in reversed(self._steps.get(setting, []))]
-        return next(
-            (n for n, change in enumerate(changes) if change > self._tolerance), len(changes)
+    @property
+    def comparison(self) -> str | None:
+        """What was compared, in words."""
+        lowest = self.lowest_within(SETTLED)
+        if lowest is self.last:
+            return None
+        return f"it is the same at caps of {lowest.caps_text} and {self.last.caps_text}"
+
+    @property
+    def change(self) -> float:
+        """The change since the latest step with half the states, or else since the first."""
+        return self.last.measured.change_from((self._halves or self.steps[:1])[-1].measured)
+
+    @property
+    def _halves(self) -> list[GrowthStep[Result]]:
+        """The steps from which the last is a real test, or from which no MDP could grow."""
+
+        def growth_from(step: GrowthStep[Result]) -> float:
+            both = zip(self.last.rungs, step.rungs, strict=True)
+            return max(late.mdp.n_states / early.mdp.n_states for late, early in both)
+
+        return [step for step in self.steps[:-1] if not 1 < growth_from(step) < _TWICE]
+
+    @property
+    def _is_far(self) -> bool:
+        return all(rung.is_far(self.last.states) for rung in self.last.rungs)
+
+    @property
+    def _has_settled(self) -> bool:
+        is_same = self._halves and self.change <= SETTLED
+        return bool(is_same) and not any(each.matters() for each in self.last.visits)
+
+    def _reason_to_stop(self) -> str | None:
+        shares = [max((v.share for v in step.visits), default=1.0) for step in self.steps]
+        recent = shares[-_STEPS_OF_A_TREND:]
+        is_stuck = len(recent) == _STEPS_OF_A_TREND and min(recent) > max(
+            0.9 * recent[0], CAP_SHARE
         )
-
-    def _reason_to_stop(self, setting: CapSetting) -> str | None:
-        steps = self._steps.get(setting, [])
-        if self._unchanged_steps(setting):
-            max_states = _PLATEAU_STATES if self._may_wait else _DIVERGING_STATES
-            is_long = self._states >= max_states or len(steps) >= _MAX_STEPS
-            return "higher caps would take too long to solve" if is_long else None
-        moves = [step.movement for step in steps[-_STEPS_OF_A_TREND:]]
-        speeds_up = len(moves) == _STEPS_OF_A_TREND and all(
-            later >= 0.9 * earlier > 0 for earlier, later in pairwise(moves)
+        is_same = self.change <= SETTLED
+        waits = any(each.time > _WAITING_SHARE for each in self.last.visits)
+        patience = (
+            _WAITING_STATES
+            if waits and self._policy_can_change and not is_same
+            else _DIVERGING_STATES
         )
-        waits = self._may_wait and any(e.time > _WAITING_SHARE for e in self._effects(setting))
-        max_states = _WAITING_STATES if waits else _DIVERGING_STATES
-        if (speeds_up and self._states >= max_states) or len(steps) >= _MAX_STEPS:
-            return f"it may be infinite without the cap. {_IF_INFINITE}"
-        return None
+        if not (is_stuck and self.last.states >= patience) and len(self.steps) <= _MOST_STEPS:
+            return None
+        if is_same:
+            return "the policy stays at a cap, and the rules beyond it are not the same"
+        return _MAY_BE_INFINITE.format("")
 
-    def _raise(self, setting: CapSetting) -> str | None:
-        """Take a step, and retry with smaller ones if it fails. If all fail, return the reason."""
+    def _climb(self) -> str | None:
+        """Take a step, and retry with shorter ones if it fails. If all fail, return the reason."""
+        progress = f"Raising the caps above {self.last.caps_text}"
         while True:
-            factor = min(self._factor(setting), self._max_factor)
             try:
-                progress = f"Raising {setting.name} above {self._value(setting):,}"
                 with watch.stage(progress.__str__), np.errstate(over="ignore", invalid="ignore"):
-                    self._step(setting, factor)
+                    rungs = self._higher()
+                    self.steps.append(GrowthStep(rungs, self._measure(rungs)))
                 return None
             except TimeLimitReached as error:
                 raise TimeLimitReached(
-                    f"the time ran out while aoilp was raising {setting.name} (the objective so "
-                    f"far: {self._trend}); {error}"
+                    f"the time ran out while aoilp was raising the caps on {self._names} "
+                    f"({self._trend}); {error}"
                 ) from None
-            except (ModelTooLarge, SolverFailed, InvalidInput, OverflowError) as error:
-                self._max_factor = math.sqrt(factor)
-                if self._max_factor < _MIN_FACTOR:
-                    if isinstance(error, OverflowError | NotFinite):
-                        return (
-                            "it may be infinite without the cap, because the amounts overflow at "
-                            f"higher caps. {_IF_INFINITE}"
-                        )
-                    return f"a higher cap was tried and failed: {error}"
+            except Exception as error:  # the rules need not work that far out
+                self._effort /= 2
+                if self._effort >= _LEAST_EFFORT:
+                    continue
+                if isinstance(error, OverflowError | NotFinite):
+                    return _MAY_BE_INFINITE.format(", because the amounts overflow at higher caps")
+                return f"a higher cap was tried and failed: {error}"
 
-    def _factor(self, setting: CapSetting) -> float:
-        steps = self._steps.get(setting)
-        if steps and 0 < steps[-1].states_power < _SLOW_POWER:
-            return steps[-1].factor ** 2
-        power = max(steps[-1].states_power, 1.0) if steps else 1.0
-        return min(max(_STATES_FACTOR ** (1 / (power * len(self._settings()))), _MIN_FACTOR), 2.0)
-
-    def _step(self, setting: CapSetting, factor: float) -> None:
-        blueprints, mdps = list(self._blueprints), list(self._mdps)
-        places = [
-            place
-            for place in range(len(mdps))
-            if not all(map(_is_unreached, self._effects(setting, place)))
-        ]
-        for place in places or range(len(mdps)):
-            higher = _with_raised_setting(blueprints[place], setting, factor)
-            # If a raised parameter makes the model too large, fail rather than add a second cap on
-            # its field.
-            built = (higher, higher.build()) if setting.is_parameter else higher.build_with_caps()
-            blueprints[place], mdps[place] = built
-        before, states = self._latest.figures, self._states
-        self._latest = self._measure(mdps)
-        self._blueprints, self._mdps = blueprints, mdps
-
-        after, steps = self._latest.figures, self._steps.pop(setting, [])
-        changes, movement = [math.inf], math.nan
-        if before.keys() == after.keys():
-            changes = [_change(before[name], after[name]) for name in after]
-            movement = abs(next(iter(after.values())).value - next(iter(before.values())).value)
-        # If optimal policies tie, the rate of a constraint that does not bind may never settle.
-        recent = [*(step.objective_change for step in steps[1 - _STEPS_OF_A_TREND :]), changes[0]]
-        has_ties = len(recent) == _STEPS_OF_A_TREND and max(recent) <= self._tolerance
-        power = math.log(self._states / states) / math.log(factor)
-        step = _GrowthStep(
-            factor, power, changes[0] if has_ties else max(changes), changes[0], movement
+    def _higher(self) -> list[Rung]:
+        """All caps rise quickly until they are far enough. Then those reached rise most."""
+        rungs, is_far = self.last.rungs, self._is_far
+        visits = self.last.measured.visits if is_far else ()
+        busy = [[v.cap for v in own if v.share > IDLE_CAP_SHARE] for own in visits] or [[]] * len(
+            rungs
         )
-        self._steps[setting] = [*steps, step]
-        self._history.append(self._history_entry())
+        return [
+            rung.higher(not is_far, own, self._effort)
+            for rung, own in zip(rungs, busy, strict=True)
+        ]
 
-    def _stopped(self, settings: list[CapSetting], reason: str) -> Settled[Result]:
-        """Return the last result with a warning, or raise `DoesNotSettle`.
-
-        It is returned if, for each setting, the remaining error seems small or the last step
-        changed nothing.
-        """
-        for setting in settings:
-            steps = self._steps.get(setting)
-            last = steps[-1].change if steps else math.inf
-            left = (
-                max(effect.change, min(effect.share, last)) for effect in self._effects(setting)
+    def _stop(self, reason: str) -> None:
+        """Keep the last result, with a warning unless it has settled; or raise `DoesNotSettle`."""
+        if self._has_settled:
+            return
+        is_unreached = self.last.measured.visits and not any(v.matters() for v in self.last.visits)
+        if not (is_unreached or (len(self.steps) > 1 and self.change <= CAP_CHANGE)):
+            verb = "grows" if len(self.last.levels) == 1 else "grow"
+            raise DoesNotSettle(
+                f"the objective does not settle as {self._names} {verb} ({self._trend}); {reason}"
             )
-            if not self._unchanged_steps(setting) and max(left, default=last) > NEARLY_SETTLED:
-                raise DoesNotSettle(self._unsettled_message(settings, reason))
-        caps = " and ".join(f"{setting.name} at {self._value(setting):,}" for setting in settings)
-        return self._result(
+        caps = " and ".join(f"{name} at {level:,}" for name, level in self.last.levels.items())
+        self.warning = (
             f"The result has not been seen to settle, so it may still depend on the cap ({caps}): "
             f"{reason}."
         )
 
-    def _result(self, warning: str | None) -> Settled[Result]:
-        changes = {setting: steps[-1].change for setting, steps in self._steps.items()}
-        latest = self._latest
-        return Settled(
-            latest.result, self._blueprints, self._mdps, latest.effects or (), changes, warning
-        )
-
-    def _unsettled_message(self, settings: list[CapSetting], reason: str) -> str:
-        names = " and ".join(setting.name for setting in settings)
-        verb = "grows" if len(settings) == 1 else "grow"
-        return f"the objective does not settle as {names} {verb} ({self._trend}); {reason}"
+    @property
+    def _names(self) -> str:
+        return " and ".join(self.last.levels)
 
     @property
     def _trend(self) -> str:
-        return ", ".join(self._history[-_STEPS_OF_A_TREND:])
+        def text(step: GrowthStep[Result]) -> str:
+            values = step.measured.figures.values()
+            found = f"{next(iter(values)):.6g}" if step.measured.visits else "no policy"
+            return f"{found} at {step.caps_text}"
 
-    def _history_entry(self) -> str:
-        values = "/".join(f"{self._value(setting):,}" for setting in self._settings())
-        where = f"at caps {values}" if "/" in values else f"at cap {values}"
-        if self._latest.effects is None:
-            return f"no policy {where}"
-        return f"{next(iter(self._latest.figures.values())).value:.6g} {where}"
-
-    def _value(self, setting: CapSetting) -> float:
-        if setting.is_parameter:
-            return max(size_of(each.parameters.get(setting.name)) for each in self._blueprints)
-        caps = (pair for blueprint in self._blueprints for pair in blueprint.caps.items())
-        return max(cap for field, cap in caps if field.name == setting.name)
-
-    @property
-    def _states(self) -> int:
-        return max(mdp.n_states for mdp in self._mdps)
-
-
-def _controls(setting: CapSetting, cap: Cap) -> bool:
-    if setting.is_parameter:
-        return not cap.is_chosen and cap.parameter == setting.name
-    return cap.is_chosen and cap.field.name == setting.name
-
-
-def _with_raised_setting(blueprint: Blueprint, setting: CapSetting, factor: float) -> Blueprint:
-    if setting.is_parameter:
-        return blueprint.with_parameter(
-            setting.name, raised(blueprint.parameters[setting.name], factor)
-        )
-    caps = {
-        f: raised(c, factor) if f.name == setting.name else c for f, c in blueprint.caps.items()
-    }
-    return replace(blueprint, caps=caps)
-
-
-def _is_unreached(effect: CapEffect) -> bool:
-    """Say whether a cap is so unimportant that no further solve needs to confirm it.
-
-    A field that rises at random may be a battery, which is often full without being truncated. For
-    such a field, only the estimated effect counts.
-    """
-    is_rare = effect.share <= UNREACHED_CAP or not effect.cap.is_age_like
-    return is_rare and effect.change <= UNFELT_CAP
-
-
-def _change(before: TrackedValue, after: TrackedValue) -> float:
-    return abs(after.value - before.value) / (max(map(abs, (*before, *after))) or 1.0)
+        return ", ".join(map(text, self.steps[-_STEPS_OF_A_TREND:]))

@@ -32,14 +32,14 @@ def size_of(value: Any) -> float:
     return value if is_number and 0 < value < math.inf else 0
 
 
-def raised(value: Any, factor: float) -> Any:
-    """Return a greater value of the same type. An integer value stays an integer."""
+def scaled(value: Any, factor: float) -> Any:
+    """Return a multiple of the same type. An integer stays one, and is rounded up."""
     if isinstance(value, tuple | list):
-        parts = [raised(part, factor) for part in value]
+        parts = [scaled(part, factor) for part in value]
         return type(value)(*parts) if hasattr(value, "_fields") else type(value)(parts)
     if value % 1:
         return factor * value
-    rounded = max(round(factor * value), int(value) + 1)
+    rounded = math.ceil(round(factor * value, 6))
     return rounded if isinstance(value, Integral) else float(rounded)
 
 
@@ -69,7 +69,7 @@ class ParameterSearch:
     def _is_cap(
         self, name: str, field: Field, at_top: Sequence[Any], others: Sequence[Any]
     ) -> bool:
-        higher = self.variant({name: raised(self.parameters[name], _TRIAL_FACTOR)})
+        higher = self.variant({name: scaled(self.parameters[name], _TRIAL_FACTOR)})
         levels = (level for steps in higher(at_top) for level in levels_after(field, steps))
         if not any(level > self.tops[field] for level in levels):
             return False

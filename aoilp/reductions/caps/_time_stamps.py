@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from aoilp._runtime.failures import attempt
 from aoilp.errors import InvalidInput
 from aoilp.mdp import MDP, Field, number_at, origin_of, with_numbers
-from aoilp.reductions.caps._detection import spread_over
+from aoilp.reductions.caps._cap import spread_over
 
 _STATES_EXAMINED = 12
 

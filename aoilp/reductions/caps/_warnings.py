@@ -1,32 +1,91 @@
-"""The text of the warnings and notes about caps."""
+"""What a result says about its caps."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+import math
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
-from aoilp._runtime.tolerances import CAP_EFFECT
-from aoilp.mdp import MDP, underlying
-from aoilp.problems import CapNotes, Score
-from aoilp.reductions.caps._detection import Cap, caps_of
-from aoilp.reductions.caps._effects import CapEffect, effects_in
+from aoilp._runtime.failures import attempt
+from aoilp._runtime.tolerances import CAP_CHANGE, IDLE_CAP_SHARE, SETTLED
+from aoilp.mdp import MDP, Field, Unsaved, underlying
+from aoilp.problems import CapNotes, Problem, Score
+from aoilp.reductions.caps._cap import Cap
+from aoilp.reductions.caps._detection import caps_of
+from aoilp.reductions.caps._growth import GrowthStep, Measurement
+from aoilp.reductions.caps._ladder import Rung, setting_of
+from aoilp.reductions.caps._other_caps import far_rung
+from aoilp.reductions.caps._visits import Visits, visits_in
 from aoilp.solvers import Growth
 
 _MAX_NAMED = 3
 
 
-def cap_notes(effects: Sequence[CapEffect]) -> CapNotes:
-    return CapNotes(cap_warning(effects), rates_note(e for e in effects if not e.matters))
+def notes_on(
+    score: Score, measure: Unsaved | None = None, settled: Collection[Field] = ()
+) -> CapNotes:
+    """Judge the caps of the MDP on which a policy ran, apart from those that have ``settled``.
+
+    ``measure`` gives the result's `Measurement` on a `Rung`. With it, a small model is solved again
+    at higher caps. Otherwise a cap counts if the policy reaches it.
+    """
+    problem, caps = score.problem, caps_of(score.problem.mdp)
+    # The occupation may take long to find, so it is left alone if there are no caps.
+    visits = visits_in(problem, score.occupation(), caps) if caps else []
+    doubtful = [each for each in visits if each.cap.field not in settled]
+    raisable = [each for each in doubtful if setting_of(each.cap)]
+    higher = (
+        _at_far_caps(problem, measure.value) if raisable and measure and measure.value else None
+    )
+    suspects = [each for each in doubtful if not (higher and each in raisable) and each.matters()]
+    evidence = None
+    if higher:
+        suspects += _measured_suspects(score, higher.measured, raisable)
+        evidence = _evidence(score, higher, raisable)
+    if warning := cap_warning(suspects):
+        return CapNotes(" ".join(filter(None, (warning, evidence))))
+    other_rates = " ".join(filter(None, (evidence, rates_note(visits)))) or None
+    return naming_caps(CapNotes(None, other_rates), score.caps, problem.mdp)
 
 
-def notes_on(score: Score, prices: Mapping[str, float] | None = None) -> CapNotes:
-    """Return what a result says about the caps of the MDP on which its policy ran."""
-    if not caps_of(mdp := score.problem.mdp):
-        return naming_caps(CapNotes(), score.caps, mdp)  # the occupation may take long to find
-    notes = cap_notes(effects_in(score.problem, score.occupation(), prices))
-    return naming_caps(notes, score.caps, mdp)
+def _at_far_caps(
+    problem: Problem, measure: Callable[[Rung], Measurement[Any]]
+) -> GrowthStep[Any] | None:
+    measured = (rung := far_rung(problem)) and attempt(measure, rung)
+    return GrowthStep([rung], measured) if rung and measured else None
+
+
+def _measured_suspects(
+    score: Score, higher: Measurement[Any], visits: list[Visits]
+) -> list[Visits]:
+    """Return the caps to blame, if the result at higher caps is another one or is in doubt."""
+    if higher.differs_from(score.objective, CAP_CHANGE):
+        return [each for each in visits if each.share > IDLE_CAP_SHARE] or visits
+    # Optimal policies may tie, so a rate that differs counts only if the policy reaches a cap.
+    rates = higher.result.rates
+    changed = [
+        k
+        for k in visits[0].judged
+        if not math.isclose(score.rates[k], rates[k], rel_tol=CAP_CHANGE)
+    ]
+    return [each for each in visits if any(map(each.may_change, changed))]
+
+
+def _evidence(score: Score, higher: GrowthStep[Any], visits: list[Visits]) -> str | None:
+    own = Measurement(None, {"objective": score.objective})
+    if higher.measured.change_from(own) <= SETTLED:
+        return None
+    names = dict.fromkeys(each.cap.parameter or each.cap.field.name for each in visits)
+    caps = " and ".join(f"{name} at {higher.levels[name]:,}" for name in names)
+    found = higher.measured.figures.get("objective")
+    outcome = "no policy is found" if found is None else f"the objective is {found:.7g}"
+    return f"With {caps}, {outcome}."
 
 
 def naming_caps(
-    notes: CapNotes, caps: Mapping[str, int], *mdps: MDP, growth: Growth | None = None
+    notes: CapNotes,
+    caps: Mapping[str, int],
+    *mdps: MDP,
+    growth: Growth | None = None,
+    comparison: str | None = None,
 ) -> CapNotes:
     """Add the sentence that names the ``caps`` that aoilp chose, unless there is a warning."""
     if notes.warning or not (caps or growth):
@@ -36,7 +95,8 @@ def naming_caps(
         if growth and not caps
         else caps_text(caps, *mdps)
     )
-    return notes._replace(settled=f"The result settled with {named}. That is evidence, not proof.")
+    text = ": ".join(filter(None, (f"The result settled with {named}", comparison)))
+    return notes._replace(settled=f"{text}. That is evidence, not proof.")
 
 
 def cap_remarks(caps: Mapping[str, int], notes: CapNotes, *mdps: MDP) -> list[str]:
@@ -45,9 +105,9 @@ def cap_remarks(caps: Mapping[str, int], notes: CapNotes, *mdps: MDP) -> list[st
 
 def long_run_note(long_run: Score) -> str | None:
     """Return a sentence that names the long-run rates that a cap may change, or None."""
-    problem = replace(long_run.problem, watched=tuple(long_run.problem.mdp.metrics))
-    effects = effects_in(problem, long_run.occupation()) if caps_of(problem.mdp) else []
-    return rates_note(effects, "long-run rate")
+    caps = caps_of(long_run.problem.mdp)
+    visits = visits_in(long_run.problem, long_run.occupation(), caps) if caps else []
+    return rates_note(visits, "long-run rate", every=True)
 
 
 def caps_text(caps: Mapping[str, int], *mdps: MDP) -> str:
@@ -64,45 +124,45 @@ def caps_text(caps: Mapping[str, int], *mdps: MDP) -> str:
 
 
 def cap_warning(
-    effects: Iterable[CapEffect], who: str = "The policy spends", can_grow: bool = True
+    visits: Iterable[Visits], who: str = "The policy spends", can_grow: bool = True
 ) -> str | None:
-    """Return a warning about the caps that matter, largest effect first, or None if none does.
+    """Return a warning about these caps, the most visited first, or None if there are none.
 
     Args:
         who: The words with which the warning begins.
         can_grow: Whether to suggest `grow`, which cannot compute every kind of result.
     """
-    greatest: dict[str, CapEffect] = {}
-    for effect in sorted(effects, key=lambda effect: (-effect.change, -effect.share)):
-        if effect.matters:
-            greatest.setdefault(effect.cap.field.name, effect)
+    greatest: dict[str, Visits] = {}
+    for each in sorted(visits, key=lambda each: -each.share):
+        greatest.setdefault(each.cap.field.name, each)
     if not (named := list(greatest.values())[:_MAX_NAMED]):
         return None
     places = "; and ".join(map(_share_at_cap, named))
     which = "this cap" if len(named) == 1 else "these caps"
-    remedies = " ".join(_remedies([effect.cap for effect in named], can_grow))
+    remedies = " ".join(_remedies([each.cap for each in named], can_grow))
     return f"{who} {places}, so {which} may change the result. {remedies}"
 
 
-def rates_note(effects: Iterable[CapEffect], kind: str = "rate") -> str | None:
-    """Return a sentence that names the metrics whose rates a cap may change, or None."""
-    for effect in effects:
-        if names := [name for name, change in effect.changes.items() if change > CAP_EFFECT]:
+def rates_note(visits: Iterable[Visits], kind: str = "rate", every: bool = False) -> str | None:
+    """Name the metrics whose rates a cap may change; unless ``every``, only those not judged."""
+    for each in visits:
+        others = [name for name in each.shares if every or name not in each.judged]
+        if names := list(filter(each.may_change, others)):
             return (
                 f"The {kind} of {' and of '.join(names)} may depend on the cap of "
-                f"{effect.cap.top:g} on {effect.cap.field.name}."
+                f"{each.cap.top:g} on {each.cap.field.name}."
             )
     return None
 
 
-def _share_at_cap(effect: CapEffect) -> str:
-    cap, metric = effect.cap, max(effect.judged, key=effect.shares.__getitem__)
-    share = effect.shares[metric]
+def _share_at_cap(visits: Visits) -> str:
+    cap, metric = visits.cap, max(visits.judged, key=visits.shares.__getitem__)
+    share = visits.shares[metric]
     amounts = (
-        f" (and accrues {100 * share:.3g}% of its {metric})" if share > 2 * effect.time else ""
+        f" (and accrues {100 * share:.3g}% of its {metric})" if share > 2 * visits.time else ""
     )
     place = f"at the largest {cap.field.name}, {cap.top:g}"
-    return f"{100 * effect.time:.3g}% of its time{amounts} {place}"
+    return f"{100 * visits.time:.3g}% of its time{amounts} {place}"
 
 
 def _remedies(caps: Sequence[Cap], can_grow: bool) -> Iterator[str]:

@@ -16,13 +16,17 @@ from evidence.age_models import Penalty
 
 FIELD_NAMES = ("age", "aoi", "delta", "x", "k", "battery", "level", "slots_since", "n", "clock")
 CAP_NAMES = ("max_age", "limit", "N", "capacity", "memory", "deadline", "size", "horizon", "M")
+# No sentence of a warning has one of these words, unless it names the field.
+LABEL_NAMES = ("distance", "grade", "cell", "zone", "lag", "q")
 
 
 @dataclass(frozen=True)
 class Design:
     """``ages`` are the places of the fields that need a cap; ``far`` is one that changes nothing.
 
-    ``sizes`` are whole parameters that are part of the problem, such as a battery's.
+    ``sizes`` are whole parameters that are part of the problem, such as a battery's. ``labels``
+    are the places of fields that are bounded by nature. ``problem`` has the arguments of `solve`,
+    if the design needs its own. In the reference, an age above the cap falls by ``period``.
     """
 
     text: str
@@ -32,6 +36,9 @@ class Design:
     transitions: Callable
     far: int
     sizes: dict
+    problem: dict | None = None
+    labels: tuple = ()
+    period: int | None = None
 
 
 def coin(p):
@@ -151,10 +158,18 @@ def sources(count: int, far: int, least_p: float, random: Random) -> Design:
 
 
 def model(design: Design, random: Random, caps: tuple | None, as_parameters: bool = True):
-    """Return a model object, the names of its capped fields, and those of its caps."""
+    """Return a model object, the names of its fields, and those of its caps.
+
+    Unless ``as_parameters``, the caps and the bounds of the labels are numbers in the rules.
+    """
     fields = random.sample(FIELD_NAMES, len(design.start))
     names = random.sample(CAP_NAMES, len(design.ages) + len(design.sizes))
     cap_names, size_names = names[: len(design.ages)], names[len(design.ages) :]
+    for place in design.labels:
+        fields[place] = random.choice(LABEL_NAMES)
+    size_keys = dict(zip(size_names, design.sizes, strict=True))
+    if design.labels and not as_parameters:
+        size_keys = {}
     if is_record := random.random() < 0.25:
         kind = make_dataclass("State", fields, frozen=True)
     else:
@@ -166,11 +181,11 @@ def model(design: Design, random: Random, caps: tuple | None, as_parameters: boo
     def transitions(self, state, action):
         tops = [getattr(self, name) for name in cap_names] if as_parameters and caps else caps
         clip = [lambda n, top=top: min(n, top) for top in tops or [math.inf] * len(cap_names)]
-        sizes = {key: getattr(self, n) for key, n in zip(design.sizes, size_names, strict=True)}
+        sizes = design.sizes | {key: getattr(self, name) for name, key in size_keys.items()}
         for chance, after, paid in design.transitions(plain(state), action, clip, sizes):
             yield chance, kind(*after), paid
 
-    values = dict(zip(size_names, design.sizes.values(), strict=True))
+    values = {name: design.sizes[key] for name, key in size_keys.items()}
     values |= dict(zip(cap_names, caps, strict=True)) if caps and as_parameters else {}
     members = {
         "start": kind(*design.start),
@@ -178,4 +193,4 @@ def model(design: Design, random: Random, caps: tuple | None, as_parameters: boo
         "transitions": transitions,
     }
     made = make_dataclass("Model", sorted(values), namespace=members)
-    return made(**values), [fields[place] for place in design.ages], cap_names
+    return made(**values), fields, cap_names

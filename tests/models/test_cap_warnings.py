@@ -266,4 +266,4 @@ def test_plots_ring_the_points_concerned():
 def test_a_sample_of_the_evidence(seed):
     found = evidence.examine(seed)
     assert "uncapped: right" in found
-    assert not {*evidence.FAULTS, "needless warning"} & set(found)
+    assert not [text for text in found if text in evidence.FAULTS or "needless" in text]

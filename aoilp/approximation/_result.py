@@ -1,12 +1,10 @@
 """What `approximate` returns."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from decimal import ROUND_FLOOR, Context
-from textwrap import wrap
+from dataclasses import asdict, dataclass
 
-from aoilp._runtime import memory
-from aoilp._runtime.display import html_table
+from aoilp._runtime import memory, numbers
+from aoilp._runtime.report import Report, Reported, Table, as_dicts, attributes, present
 from aoilp._runtime.text import criterion_text
 from aoilp.approximation._estimate import CONFIDENCE
 from aoilp.approximation._thresholds import ThresholdRule
@@ -14,11 +12,10 @@ from aoilp.shared_queue import SharedQueue
 from aoilp.simulation import Estimate
 
 _WIDE_GAP = 0.01
-_WIDTH = 76
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Approximation:
+class Approximation(Reported):
     """A rule for a shared queue, and how far from the optimum it can be.
 
     Attributes:
@@ -43,27 +40,48 @@ class Approximation:
     model: SharedQueue
     discount: float | None
     slots: int
+    _prose_width = 80
 
-    def __repr__(self) -> str:
-        lines = [self._title, *(f"  {name}: {text}" for name, text in self._facts())]
-        return "\n".join([*lines, repr(self.rule), *wrap(advice(self), _WIDTH)])
+    def _report(self) -> Report:
+        cost, rule = self.estimate, self.rule._report()
+        facts = {
+            "Goal": f"the least cost, {criterion_text(self.discount)}",
+            "Bound": f"{numbers.rounded_down(self.bound)}, proven: no policy costs less",
+            "Rule": f"{cost.mean:.6g}, simulated for {self.slots:,} slots "
+            f"({CONFIDENCE:.0%} interval: {cost.low:.6g} to {cost.high:.6g})",
+            "Gap": self._gap_text(),
+        }
+        data = attributes(self, "discount", "bound", "gap", "slots") | {
+            "estimate": asdict(cost),
+            "rates": as_dicts(self.rates),
+            "baselines": as_dicts(self.baselines),
+            "baseline_rates": {name: as_dicts(each) for name, each in self.baseline_rates.items()},
+        }
+        return Report(
+            "Approximation",
+            facts,
+            tables=rule.tables | {"baselines": self._comparison()},
+            notes=present(advice(self)),
+            data=data | rule.data,
+        )
 
-    def _repr_html_(self) -> str:
-        note = f"<p>{text}</p>" if (text := advice(self)) else ""
-        return html_table(self._title, self._facts()) + self.rule._repr_html_() + note
+    def _gap_text(self) -> str:
+        text = numbers.percent(self.gap)
+        if self.estimate.mean < self.bound:
+            text = "none measured, as sampling noise put the estimate below the bound"
+        if self.bound:
+            widest = numbers.percent(max(self.estimate.high / self.bound - 1, 0))
+            text += f"; {widest} at the upper end of the interval"
+        return text
 
-    @property
-    def _title(self) -> str:
-        return f"Approximation of the least cost, {criterion_text(self.discount)}"
-
-    def _facts(self) -> list[tuple[str, str]]:
-        mean, low, high = self.estimate.mean, self.estimate.low, self.estimate.high
-        return [
-            ("bound", f"{float(Context(6, ROUND_FLOOR).create_decimal(self.bound)):.6g}, proven"),
-            ("estimate", f"{mean:.6g}, simulated ({CONFIDENCE:.0%}: {low:.6g} to {high:.6g})"),
-            ("gap", f"{self.gap:.2%}"),
-            *((name, f"{cost.mean:.4g}, simulated") for name, cost in self.baselines.items()),
-        ]
+    def _comparison(self) -> Table:
+        costs = [f"{cost.mean:.5g}" for cost in (self.estimate, *self.baselines.values())]
+        rates = [self.rates, *self.baseline_rates.values()]
+        rows = [["Objective", *costs], ["Rates per slot:"]]
+        rows += [[f"  {name}", *(f"{r[name].mean:.4g}" for r in rates)] for name in self.rates]
+        named = ", ".join(map("{} {}".format, self.baselines, costs[1:]))
+        brief = {"Baselines": f"{named} (simulated)"}
+        return Table(["Simulated", "rule", *self.baselines], rows, brief=brief)
 
 
 def advice(near: Approximation, solve: str = "aoilp.solve") -> str:

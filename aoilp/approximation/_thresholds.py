@@ -6,12 +6,11 @@ They are read from small models, and become a `Rule` of the real queue.
 import math
 from collections.abc import Sequence
 from itertools import groupby, pairwise
-from textwrap import wrap
 
 import numpy as np
 
 from aoilp._runtime.arrays import Floats
-from aoilp._runtime.display import html_table
+from aoilp._runtime.report import Report, Table
 from aoilp._runtime.tolerances import ROW_SEEN, SMALL_MODEL_GAP
 from aoilp.approximation._small_model import RESTART, SmallModel, Solved
 from aoilp.approximation._summary import cost_of_drop, p_drop
@@ -28,11 +27,10 @@ _SAME_ROW = 1.11
 _EDGE = 2
 # With rarer drops, a separate threshold for the last attempt gains less than 0.1%.
 _FREQUENT_DROPS = 0.005
-LEGEND = (
+_LEGEND = (
     "Sample, where that is allowed, once newest_age reaches the threshold. It is the age of the "
     "newest queued update, or else the receiver's."
 )
-_WIDTH, _CELL = 76, 14
 
 
 def heuristic_values(model: SmallModel, cap_share: float) -> Solved:
@@ -147,25 +145,23 @@ class ThresholdRule(Rule):
             tree, ACTIONS, SharedQueue.features, is_integer, fallbacks=fallbacks, summary=summary
         )
 
-    def __repr__(self) -> str:
-        lines = ["".join(f"  {cell:<{_CELL}}" for cell in row).rstrip() for row in table_of(self)]
-        return "\n".join([*wrap(f"Rule: {LEGEND}", _WIDTH), *lines])
-
-    def _repr_html_(self) -> str:
-        header, *rows = table_of(self)
-        return html_table(LEGEND, rows, header)
-
-
-def table_of(rule: ThresholdRule) -> list[list[str]]:
-    """Return the table as a person reads it, header first."""
-    columns = {"Threshold": rule.thresholds}
-    if rule.last_attempt != rule.thresholds:
-        columns["At the last attempt"] = rule.last_attempt
-    table = [["Packets queued", *columns]]
-    for first, end in pairwise([*rule.thresholds, rule._room]):
-        ages = ("never" if c[first] is None else str(c[first]) for c in columns.values())
-        table.append([f"{first} to {end - 1}" if end > first + 1 else str(first), *ages])
-    return table
+    def _report(self) -> Report:
+        columns = {"Threshold": self.thresholds}
+        if self.last_attempt != self.thresholds:
+            columns["At the last attempt"] = self.last_attempt
+        rows = []
+        for first, end in pairwise([*self.thresholds, self._room]):
+            ages = ("never" if c[first] is None else c[first] for c in columns.values())
+            rows.append([f"{first} to {end - 1}" if end > first + 1 else first, *ages])
+        entries = [
+            {"packets": packets, "threshold": age, "last_attempt": self.last_attempt[packets]}
+            for packets, age in self.thresholds.items()
+        ]
+        return Report(
+            f"Rule: {self._program.summary}",
+            tables={"thresholds": Table(["Packets queued", *columns], rows, caption=_LEGEND)},
+            data={"thresholds": entries},
+        )
 
 
 def _at_least(feature: str, threshold: int) -> Condition:

@@ -8,17 +8,18 @@ import errno
 import json
 import math
 import os
-import re
 import shutil
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack, redirect_stdout
+from functools import partial
+from types import GeneratorType
 from typing import Any, Self, TypeVar
 
 import click
 
-from aoilp._runtime import watch
-from aoilp.cli import _layout as layout
+from aoilp._runtime import layout, watch
+from aoilp._runtime.report import Report, Table
 from aoilp.cli._progress import Progress
 from aoilp.cli._streams import discard, tell
 from aoilp.errors import AoilpError, InvalidInput, ModelTooLarge, TimeLimitReached
@@ -26,7 +27,7 @@ from aoilp.errors import AoilpError, InvalidInput, ModelTooLarge, TimeLimitReach
 Result = TypeVar("Result")
 
 _PIPE_WIDTH = 100
-_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+_STYLE = layout.Style(partial(click.style, bold=True), "─")
 
 
 class Output:
@@ -63,24 +64,51 @@ class Output:
         elif self.data:
             if cause := error or self._failure:
                 self.data["error"] = str(cause) or "interrupted"
-            self._print(json.dumps(_finite(self.data), indent=2, default=str))
+            self._print(json.dumps(_plain(self.data), indent=2, default=str))
         for other in self._later_failures + [self._failure] * bool(error and self._failure):
             if str(other) != str(error):
                 tell(f"error: {str(other) or 'interrupted'}")
         if self._failure and not error:
             raise self._failure
 
+    def show(self, report: Report, spaced: bool = False) -> None:
+        """Add a report, and its values to the JSON. ``spaced`` sets every note apart."""
+        self.data |= report.data
+        self._lines += layout.fact_lines(report.facts, self._width or _PIPE_WIDTH, _STYLE)
+        if report.listing:
+            self._lines += ["", *report.listing]
+        for table in report.tables.values():
+            self._add_table(table)
+        for number, note in enumerate(report.notes):
+            if spaced or number == 0:
+                self.say()
+            self.say(note)
+        self._add_warnings(report)
+
+    def _add_table(self, table: Table) -> None:
+        if table.caption:
+            self.say()
+            self.say(table.caption)
+        width = self._width or _PIPE_WIDTH
+        self._lines += [
+            "",
+            *layout.table_lines(table.cells(), table.text, table.keys, width, _STYLE),
+        ]
+        for footnote in table.footnotes:
+            self.say(footnote)
+
+    def _add_warnings(self, report: Report) -> None:
+        if report.cap_warning and not self.data.get("cap_warning"):
+            self.data["cap_warning"] = report.cap_warning
+            self.say(report.cap_warning)
+
     def say(self, text: str = "") -> None:
         """Add prose. It is wrapped on a terminal, but not in a pipe."""
-        text = _printable(text)
+        text = layout.escaped(text)
         self._lines += layout.wrapped(text, self._width) if self._width else [text]
 
-    def verbatim(self, text: str) -> None:
-        self._lines.append(text)
-
     def facts(self, facts: Mapping[str, str]) -> None:
-        facts = {name: _printable(fact) for name, fact in facts.items()}
-        self._lines += layout.fact_lines(facts, self._width or _PIPE_WIDTH)
+        self.show(Report(facts=dict(facts)))
 
     def table(
         self,
@@ -89,14 +117,7 @@ class Output:
         text: Sequence[int] = (0,),
         keys: int = 1,
     ) -> None:
-        """Add a table whose columns numbered in ``text`` hold words, and the others numbers.
-
-        If it must be split, the first ``keys`` columns are repeated.
-        """
-        cells = [[f"{c:.6g}" if isinstance(c, float) else _printable(c) for c in r] for r in rows]
-        header = list(map(_printable, header))
-        width = self._width or _PIPE_WIDTH
-        self._lines += ["", *layout.table_lines(header, cells, text, keys, width)]
+        self._add_table(Table(header, list(rows), text, keys))
 
     def write(self, path: str | None, writer: Callable[[str], object]) -> None:
         """Print the report so far, and then call ``writer(path)``, if there is a path."""
@@ -169,20 +190,15 @@ class Output:
                 self.fail(AoilpError(f"cannot print the report: {error.strerror or error}"))
 
 
-def _printable(value: object) -> str:
-    """Escape the control characters in a model's names, which would move the cursor."""
-    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], str(value))
-
-
 def _screen_width() -> int | None:
     is_screen = sys.stdout is not None and sys.stdout.isatty()
     return shutil.get_terminal_size().columns if is_screen or os.environ.get("COLUMNS") else None
 
 
-def _finite(value: Any) -> Any:
-    """Replace infinities and NaN by None, since JSON cannot hold them."""
+def _plain(value: Any) -> Any:
+    """Return the value in the types of JSON. Infinities and NaN, which it lacks, become None."""
     if isinstance(value, Mapping):
-        return {str(key): _finite(inner) for key, inner in value.items()}
-    if isinstance(value, list | tuple):
-        return [_finite(inner) for inner in value]
+        return {str(key): _plain(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple | GeneratorType):
+        return [_plain(inner) for inner in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -85,6 +85,11 @@ def introduce(output: Output, problem: Problem, **more: str) -> None:
     }
 
 
+def model_text(name: str, parameters: Mapping[str, Any]) -> str:
+    shown = ", ".join(f"{k}={_brief(v)}" for k, v in parameters.items() if v is not None)
+    return f"{name}({shown})"
+
+
 def _brief(value: object) -> str:
     text = f"{value:.12g}" if isinstance(value, float) else " ".join(str(value).split())
     return text if len(text) <= _LONGEST_PARAMETER else f"{text[: _LONGEST_PARAMETER - 3]}..."

@@ -91,7 +91,7 @@ def rule(
     for path in out:
         output.write(path, found.export)
     if threshold:
-        _describe_thresholds(output, aoilp.thresholds(best, threshold))
+        output.show(aoilp.thresholds(best, threshold)._report())
     output.write(plot, partial(report.draw_actions, best, x=x, y=y, where=fixed))
 
 
@@ -106,12 +106,12 @@ def _feature(request: Request, name: str) -> str:
 
 
 def _describe(request: Request, output: Output, best: aoilp.Solution, found: aoilp.Rule) -> None:
-    from aoilp.rules import Optimum, listing_of, search_note
+    from aoilp.rules import Optimum
 
     assert found.objective is not None
     assert found.loss is not None
     assert found.rates is not None
-    problem, lines = request.problem, listing_of(found)
+    problem = request.problem
     label = "Bound" if best.restriction else "Optimum"
     facts = {
         label: f"{best.metric} {report.number(best.objective)}",
@@ -123,55 +123,15 @@ def _describe(request: Request, output: Output, best: aoilp.Solution, found: aoi
         rates = {c.metric: found.rates[c.metric] for c in problem.constraints}
         facts["Constraints"] = f"met, with {rates_text(rates)}"
     report.introduce(output, problem, **facts)
-    output.say()
-    output.verbatim("\n".join(lines))
-    if (note := search_note(found)) or best.restriction:
+    own = found._report()
+    own.data["optimum"], own.cap_warning = best.objective, None
+    output.show(own)
+    if best.restriction and not own.notes:
         output.say()
-    if note:
-        output.say(note)
     report.warn_if_restricted(output, problem)
     report.caps(output, best)
     if not best.cap_warning:
         report.cap_warning(output, found.cap_warning)
-    output.data |= {
-        "optimum": best.objective,
-        "objective": found.objective,
-        "loss": found.loss,
-        "leaves": found.leaves,
-        "proven_best": found.proven_best,
-        "complete": found.complete,
-        "rates": found.rates,
-        "features": found.features,
-        "rule": lines,
-    }
-
-
-def _describe_thresholds(output: Output, found: aoilp.Thresholds) -> None:
-    from aoilp.mdp import label
-    from aoilp.rules import rows_of_table, verdict_of
-
-    output.say()
-    output.say(verdict_of(found))
-    if found.holds:
-        header, *rows = rows_of_table(found)
-        output.table(header, rows, text=(len(found.by),), keys=len(found.by))
-    output.data["thresholds"] = {
-        "feature": found.feature,
-        "action": label(found.action),
-        "holds": found.holds,
-        "rising": found.rising,
-        "everywhere": found.everywhere,
-        "table": [
-            {
-                "where": dict(zip(found.by, key, strict=True)),
-                "threshold": value,
-                "chance": found.chances.get(key, 1.0),
-            }
-            for key, value in found.table.items()
-        ],
-        "always": [dict(zip(found.by, key, strict=True)) for key in sorted(found.always)],
-        "counterexample": found.counterexample and list(map(label, found.counterexample)),
-    }
 
 
 COMMANDS = (rule,)

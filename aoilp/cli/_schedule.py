@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -12,10 +12,11 @@ import click
 import aoilp
 from aoilp import fleets, io, models
 from aoilp._runtime import checks, memory, values, watch
-from aoilp._runtime.text import counted, criterion_text
-from aoilp.cli import _report as report
+from aoilp._runtime.report import Table, spread
+from aoilp._runtime.text import counted
 from aoilp.cli._flags import PROBLEM, assignments, command, plot_flag
 from aoilp.cli._output import Output
+from aoilp.cli._report import figure_path
 from aoilp.cli._request import LIMITS, Request
 from aoilp.errors import InvalidInput
 
@@ -61,7 +62,7 @@ def schedule(
     """
     if out:
         io.ending(out, [".csv"])
-    report.figure_path(plot)
+    figure_path(plot)
     amounts = {
         name: values.read(f"the limit on {name}", text, "float")
         for name, text in assignments("--limit", limits, "sent=1").items()
@@ -88,12 +89,12 @@ def schedule(
     plan = aoilp.schedule(each, limits=known, seed=seed, slots=slots, **options)
 
     rows = list(_source_data(plan, table.rows))
-    _introduce(output, request.family.name, plan)
-    _show_sources(output, plan, rows)
-    for note in plan.notes:
-        output.say()
-        output.say(note)
-    output.data |= _plan_data(plan) | {"model": request.family.name, "seed": seed, "sources": rows}
+    report = plan._report()
+    fleet = f"{counted(len(plan.mdps), 'source')} of the model {request.family.name}"
+    report.facts = {"Fleet": fleet} | report.facts
+    report.tables["rates"] = _sources_table(plan, rows)
+    report.data |= {"model": request.family.name, "seed": seed, "sources": rows}
+    output.show(report, spaced=True)
     output.write(out, lambda path: io.write_table(path, list(map(_flat, rows))))
     output.write(plot, lambda path: _draw(plan, path))
 
@@ -154,47 +155,20 @@ def _weighted(
     return [found[id(own.mdp), source.weight] for own, source in zip(built, sources, strict=True)]
 
 
-def _introduce(output: Output, model: str, plan: aoilp.Plan) -> None:
-    constraints = [f"{name} <= {amount:.12g} in every slot" for name, amount in plan.limits.items()]
-    constraints += [f"{name} <= {rate:.12g} on average" for name, rate in plan.budgets.items()]
-    constraints += [f"{name} >= {rate:.12g} on average" for name, rate in plan.floors.items()]
-    constraints += [f"a budget on {name} for each source" for name in plan.source_budgets]
-    constraints += [f"a floor on {name} for each source" for name in plan.source_floors]
-    goal = f"the {'greatest' if plan.maximized else 'least'} total {plan.metric}"
-    bound = (report.rounded_up if plan.maximized else report.rounded_down)(plan.bound)
-    how = f"simulated for {counted(plan.slots, 'slot')}" if plan.slots else "exact"
-    output.facts(
-        {
-            "Fleet": f"{counted(len(plan.mdps), 'source')} of the model {model}",
-            "Goal": ", ".join([goal, criterion_text(plan.discount), *constraints]),
-            "Bound": f"{bound} (proven: no schedule does better)",
-            "Schedule": f"{plan.estimate.mean:.6g} ({how})",
-            "Gap": f"{plan.gap:.2%}",
-            "Rule": fleets.RULES[plan.rule],
-        }
-    )
-    results = {"schedule": plan.estimate} if plan.slots else {}
-    results |= plan.baselines
-    if results:
-        output.table(
-            ["Simulated", "Objective", "95% from", "to"],
-            [[name, value.mean, value.low, value.high] for name, value in results.items()],
-        )
-
-
-def _show_sources(output: Output, plan: aoilp.Plan, rows: Sequence[dict[str, Any]]) -> None:
-    """Show the rates. Of a long table, show the least served row and an evenly spaced sample."""
+def _sources_table(plan: aoilp.Plan, rows: Sequence[dict[str, Any]]) -> Table:
+    """List the rates. Of many rows, list the least served and an evenly spaced sample."""
     constrained = next(iter([*plan.limits, *plan.budgets, plan.metric]))
     least = min(range(len(rows)), key=lambda place: rows[place]["rates"][constrained])
-    places = sorted({least, *report.spread(range(len(rows)))})
+    places = sorted({least, *spread(range(len(rows)))})
     lines = [
         [row["name"] + " (starved)" * bool(row["starved"]), row["count"], *row["rates"].values()]
         for row in map(rows.__getitem__, places)
     ]
     lines.append(["Sum of all", len(plan.mdps), *(rate.mean for rate in plan.rates.values())])
-    output.table(["Rates per source", "Count", *plan.rates], lines)
+    table = Table(["Rates per source", "Count", *plan.rates], lines)
     if len(places) < len(rows):
-        output.say(f"These are {len(places)} of {len(rows):,} rows; --out writes them all.")
+        table.footnotes = [f"These are {len(places)} of {len(rows):,} rows; --out writes them all."]
+    return table
 
 
 def _source_data(plan: aoilp.Plan, sources: Sequence[Source]) -> Iterator[dict[str, Any]]:
@@ -218,17 +192,6 @@ def _flat(row: dict[str, Any]) -> dict[str, Any]:
     own = {key: row[key] for key in ("name", "count", "weight")}
     rates = {f"rate_{name}": rate for name, rate in row["rates"].items()}
     return own | row["parameters"] | row["bounds"] | {"starved": row["starved"]} | rates
-
-
-def _plan_data(plan: aoilp.Plan) -> dict[str, Any]:
-    asked = ("metric", "maximized", "discount", "limits", "budgets", "floors")
-    found: tuple[str, ...] = ("bound", "gap", "prices", "rule", "slots", "missed", "notes")
-    found += ("cap_warning",) * bool(plan.cap_warning)
-    return {name: getattr(plan, name) for name in asked + found} | {
-        "estimate": asdict(plan.estimate),
-        "baselines": {name: asdict(value) for name, value in plan.baselines.items()},
-        "rates": {name: asdict(value) for name, value in plan.rates.items()},
-    }
 
 
 def _draw(plan: aoilp.Plan, path: str) -> None:

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from aoilp._runtime.arrays import Floats
-from aoilp._runtime.display import html_table
+from aoilp._runtime.report import Report, Reported
 from aoilp._runtime.text import counted, criterion_text
 from aoilp.mdp import MDP, label
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Indices:
+class Indices(Reported):
     """Whittle's indices of one source.
 
     Attributes:
@@ -29,16 +29,7 @@ class Indices:
     discount: float | None
     _turning_prices: tuple[float, ...] = ()
 
-    def __repr__(self) -> str:
-        return "\n".join([self._title(), *(f"  {name}: {text}" for name, text in self._rows())])
-
-    def _repr_html_(self) -> str:
-        return html_table(self._title(), self._rows())
-
-    def _title(self) -> str:
-        return f"Whittle's indices for {self.metric}, {criterion_text(self.discount)}"
-
-    def _rows(self) -> list[tuple[str, str]]:
+    def _report(self) -> Report:
         verdict = "yes"
         if not self.indexable:
             to_passive, to_active = self._turning_prices
@@ -47,4 +38,7 @@ class Indices:
                 f"{to_passive:.6g}, but active again above {to_active:.6g}"
             )
         shown = [f"{index:.6g}" for index in self.indices[:4]] + ["..."] * (len(self.indices) > 4)
-        return [("indexable", verdict), (counted(len(self.indices), "state"), ", ".join(shown))]
+        return Report(
+            f"Indices: Whittle's indices for {self.metric}, {criterion_text(self.discount)}",
+            {"Indexable": verdict, counted(len(self.indices), "state"): ", ".join(shown)},
+        )

@@ -1,9 +1,8 @@
 """`Plan`: a fleet's schedule, with its proven bound and its simulated value."""
 
-import textwrap
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, astuple, dataclass
 from functools import partial
 from typing import Any
 
@@ -11,8 +10,9 @@ import numpy as np
 
 from aoilp._runtime import checks
 from aoilp._runtime.arrays import Floats
-from aoilp._runtime.display import html_table
 from aoilp._runtime.lazy import Lazy
+from aoilp._runtime.numbers import rounded_down, rounded_up
+from aoilp._runtime.report import Report, Reported, Table, as_dicts, attributes
 from aoilp._runtime.text import counted, criterion_text
 from aoilp.errors import Infeasible, InvalidInput
 from aoilp.fleets._outcomes import Decider
@@ -36,7 +36,7 @@ RULES = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Plan:
+class Plan(Reported):
     """A schedule for many sources. Objectives are sums over the sources, in `solve`'s units.
 
     Attributes:
@@ -85,6 +85,7 @@ class Plan:
     _random: np.random.Generator
     _notes: tuple[str, ...]
     _cap_notes: Lazy[CapNotes]
+    _prose_width = 80
 
     @property
     def cap_warning(self) -> str | None:
@@ -155,40 +156,53 @@ class Plan:
         chosen = zip(self.mdps, pairs.tolist(), strict=True)
         return tuple(mdp.actions[mdp.pair_action[pair]] for mdp, pair in chosen)
 
-    def __repr__(self) -> str:
-        notes = [
-            textwrap.fill(n, 80, initial_indent="  ", subsequent_indent="  ") for n in self.notes
-        ]
-        return "\n".join([self._title(), *(f"  {k}: {text}" for k, text in self._rows()), *notes])
+    def _report(self) -> Report:
+        bound = (rounded_up if self.maximized else rounded_down)(self.bound)
+        how = f"simulated for {counted(self.slots, 'slot')}" if self.slots else "exact"
+        facts = {
+            "Goal": self._goal(),
+            "Bound": f"{bound} (proven: no schedule does better)",
+            "Schedule": f"{self.estimate.mean:.6g} ({how})",
+            "Gap": f"{self.gap:.2%}",
+            "Rule": RULES[self.rule],
+        }
+        data = attributes(self, "metric", "maximized", "discount", "limits", "budgets", "floors")
+        data |= attributes(self, "bound", "gap", "prices", "rule", "slots", "missed", "notes")
+        data |= {"cap_warning": self.cap_warning} if self.cap_warning else {}
+        data |= {
+            "estimate": asdict(self.estimate),
+            "baselines": as_dicts(self.baselines),
+            "rates": as_dicts(self.rates),
+        }
+        title = f"Plan for {counted(len(self.mdps), 'source')}"
+        return Report(title, facts, tables=self._tables(), notes=list(data["notes"]), data=data)
 
-    def _repr_html_(self) -> str:
-        return html_table(self._title(), [*self._rows(), *(("note", note) for note in self.notes)])
+    def _goal(self) -> str:
+        parts = [f"the {'greatest' if self.maximized else 'least'} total {self.metric}"]
+        parts += [criterion_text(self.discount)]
+        parts += [f"{name} <= {amount:.12g} in every slot" for name, amount in self.limits.items()]
+        parts += [f"{name} <= {rate:.12g} on average" for name, rate in self.budgets.items()]
+        parts += [f"{name} >= {rate:.12g} on average" for name, rate in self.floors.items()]
+        parts += [f"a budget on {name} for each source" for name in self.source_budgets]
+        parts += [f"a floor on {name} for each source" for name in self.source_floors]
+        return ", ".join(parts)
 
-    def _title(self) -> str:
-        aim = f"{'greatest' if self.maximized else 'least'} {self.metric}"
-        return (
-            f"Plan for {counted(len(self.mdps), 'source')}: {aim}, {criterion_text(self.discount)}"
+    def _tables(self) -> dict[str, Table]:
+        simulated = {"schedule": self.estimate} if self.slots else {}
+        objectives = Table(
+            ["Simulated", "Objective", "95% from", "to"],
+            [[name, *astuple(value)] for name, value in {**simulated, **self.baselines}.items()],
         )
-
-    def _rows(self) -> list[tuple[str, str]]:
-        def simulated(value: Estimate) -> str:
-            return f"{value.mean:.6g} ({value.low:.6g} to {value.high:.6g}), simulated"
-
-        def spread(metric: str) -> str:
-            least, most = self.source_rates[metric].min(), self.source_rates[metric].max()
-            return (
-                f"{self.rates[metric].mean:.4g} a slot, from {least:.3g} to {most:.3g} for a source"
-            )
-
-        value = simulated(self.estimate) if self.slots else f"{self.estimate.mean:.9g}, exact"
-        return [
-            ("bound", f"{self.bound:.9g}, proven"),
-            ("schedule", value),
-            ("gap", f"{self.gap:.2%}"),
-            ("rule", RULES[self.rule]),
-            *(
-                (name, spread(name))
-                for name in {**self.limits, **self.budgets, **self.floors, **self.source_prices}
-            ),
-            *((name, simulated(baseline)) for name, baseline in self.baselines.items()),
+        constrained = {**self.limits, **self.budgets, **self.floors, **self.source_prices}
+        rows = [
+            (name, self.rates[name].mean, each.min(), each.max())
+            for name, each in self.source_rates.items()
+            if name in constrained
         ]
+        brief = {
+            f"Rate of {name}": f"{whole:.4g} a slot, from {least:.3g} to {most:.3g} for a source"
+            for name, whole, least, most in rows
+        }
+        rates = Table(["Rate", "Sum of all", "Least of a source", "Greatest"], rows, brief=brief)
+        tables = {"objectives": objectives, "rates": rates}
+        return {name: table for name, table in tables.items() if table.rows}

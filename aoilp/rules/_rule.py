@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from html import escape
 from pathlib import Path
 from textwrap import wrap
 from typing import Any
 
+from aoilp._runtime.report import Report, Reported, attributes, present
 from aoilp._runtime.text import counted
 from aoilp.io import PathLike, ending, writing_text
 from aoilp.mdp import MDP, display_name
@@ -18,7 +18,7 @@ ENDINGS = (".h", ".py")
 _NARROWEST_TERMINAL = 60
 
 
-class Rule:
+class Rule(Reported):
     """A small decision tree over the features of a state. `simplify` makes one.
 
     ``rule(state)`` is an action or ``{action: probability}``, so `Policy.from_rule` takes it.
@@ -36,6 +36,8 @@ class Rule:
             covers the trees that do not randomise and that test one feature in each condition.
         complete: False if the time limit stopped the search.
     """
+
+    _prose_width = _NARROWEST_TERMINAL
 
     def __init__(
         self,
@@ -124,17 +126,19 @@ class Rule:
         size = counted(self.leaves, "leaf", "leaves")
         self._program = replace(self._program, summary=f"{size}, {summary}")
 
-    def __repr__(self) -> str:
-        lines = [f"Rule: {printable(self._program.summary)}", *listing_of(self)]
-        for note in filter(None, (search_note(self), self.cap_warning)):
-            lines += wrap(note, _NARROWEST_TERMINAL)
-        return "\n".join(lines)
+    def _report(self) -> Report:
+        lines = _listing(self)
+        data = attributes(self, "objective", "loss", "rates", "leaves", "features")
+        return Report(
+            f"Rule: {printable(self._program.summary)}",
+            listing=lines,
+            notes=present(_search_note(self)),
+            cap_warning=self.cap_warning,
+            data=data | attributes(self, "proven_best", "complete") | {"rule": lines},
+        )
 
-    def _repr_html_(self) -> str:
-        return f"<pre>{escape(repr(self))}</pre>"
 
-
-def search_note(rule: Rule) -> str | None:
+def _search_note(rule: Rule) -> str | None:
     """Say that the search was stopped, or what it proved."""
     if not rule.complete:
         return "The time limit stopped the search. This is the best rule so far."
@@ -147,7 +151,7 @@ def search_note(rule: Rule) -> str | None:
     return None
 
 
-def listing_of(rule: Rule) -> list[str]:
+def _listing(rule: Rule) -> list[str]:
     """Return the lines of a rule as a person reads it."""
     program = rule._program
     actions = {

@@ -4,19 +4,17 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import groupby
-from textwrap import wrap
 from typing import Any
 
-from aoilp._runtime.display import html_table
+from aoilp._runtime.report import Report, Reported, Table, attributes
 from aoilp.mdp import Policy, display_name, label
 from aoilp.rules._identifiers import printable
 
 _MOST_ROWS = 30
-_NARROWEST_TERMINAL = 60
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Thresholds:
+class Thresholds(Reported):
     """Whether an optimal policy takes ``action`` once ``feature`` reaches a threshold.
 
     Attributes:
@@ -44,24 +42,36 @@ class Thresholds:
     policy: Policy | None
     counterexample: tuple[Any, Any] | None
     always: frozenset[tuple[float, ...]] = frozenset()
+    _prose_width = 60
 
     def __bool__(self) -> bool:
         return self.holds
 
-    def __repr__(self) -> str:
-        lines, rows = wrap(verdict_of(self), _NARROWEST_TERMINAL), rows_of_table(self)
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        for *values, threshold in rows if self.holds else ():
-            cells = (value.rjust(width) for value, width in zip(values, widths, strict=False))
-            lines.append("  " + "  ".join([*cells, threshold]))
-        return "\n".join(lines)
+    def _report(self) -> Report:
+        report = Report(f"Thresholds in {self.feature}", data={"thresholds": self._data()})
+        if self.holds:
+            (header, *rows), keys = _rows(self), len(self.by)
+            report.tables["thresholds"] = Table(header, rows, (keys,), keys, _verdict(self))
+        else:
+            report.notes = [_verdict(self)]
+        return report
 
-    def _repr_html_(self) -> str:
-        header, *rows = rows_of_table(self)
-        return html_table(verdict_of(self), rows, header if rows else ())
+    def _data(self) -> dict[str, Any]:
+        def where(key: tuple[float, ...]) -> dict[str, float]:
+            return dict(zip(self.by, key, strict=True))
+
+        return attributes(self, "feature", "holds", "rising", "everywhere") | {
+            "action": label(self.action),
+            "table": (
+                {"where": where(key), "threshold": value, "chance": self.chances.get(key, 1.0)}
+                for key, value in self.table.items()
+            ),
+            "always": (where(key) for key in sorted(self.always)),
+            "counterexample": self.counterexample and list(map(label, self.counterexample)),
+        }
 
 
-def verdict_of(found: Thresholds) -> str:
+def _verdict(found: Thresholds) -> str:
     feature, action = printable(found.feature), printable(display_name(found.action))
     if found.counterexample:
         first, second = (printable(label(state)) for state in found.counterexample)
@@ -75,7 +85,7 @@ def verdict_of(found: Thresholds) -> str:
     return f"A threshold policy in {feature} is optimal in {scope}."
 
 
-def rows_of_table(found: Thresholds) -> list[list[str]]:
+def _rows(found: Thresholds) -> list[list[str]]:
     """Return the header and the rows as text, with a run of equal thresholds in one row."""
 
     def shared(key: tuple[float, ...]) -> tuple[tuple[float, ...], str]:

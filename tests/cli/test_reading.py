@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, strategies as st
 from rich.cells import cell_len
 
-from aoilp.cli import _numbers as numbers
+from aoilp._runtime import numbers
 from aoilp.cli._progress import TimeLeft
 
 SMALL = "--queue-size 2 --max-age 6 --max-attempts 2"

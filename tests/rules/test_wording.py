@@ -50,7 +50,7 @@ def test_a_row_that_always_acts_says_so():
     State = namedtuple("State", "age tries")
     states = [State(age, tries) for tries in range(4) for age in range(tries + 1, 8)]
     found = aoilp.thresholds(by_table(states, lambda s: Act(1 + (s.age + s.tries >= 4))))
-    assert lines_of(found)[1:] == ["0  4", "1  3", "2 to 3  always"]
+    assert lines_of(found)[2:] == ["0  4", "1  3", "2 to 3  always"]
     assert found.always == {(2,), (3,)}
     assert found.table[(3,)] == 4
 

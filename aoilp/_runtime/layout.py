@@ -5,11 +5,11 @@ its titles are wrapped first, then its text cells, and then it is split into blo
 """
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
+from typing import NamedTuple
 
-import click
 from rich.cells import cell_len
 
 _GUTTER = "  "
@@ -18,6 +18,22 @@ _NARROWEST_TEXT = 22
 # Names such as long_run_age may be broken in a title, since nobody copies them from there.
 _PIECE_OF_TITLE = re.compile(r" *[^ _.]*[_.]*")
 _WORD = re.compile(r" *[^ ]+")
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+
+
+class Style(NamedTuple):
+    """How titles stand out: ``bold`` marks them, and ``rule`` draws a line under a table's."""
+
+    bold: Callable[[str], str] = str
+    rule: str = ""
+
+
+_PLAIN = Style()
+
+
+def escaped(value: object) -> str:
+    """Escape the control characters in a model's names, which would move the cursor."""
+    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], str(value))
 
 
 def wrapped(text: str, width: int, pieces: re.Pattern[str] = _WORD) -> list[str]:
@@ -35,11 +51,12 @@ def wrapped(text: str, width: int, pieces: re.Pattern[str] = _WORD) -> list[str]
     return lines
 
 
-def fact_lines(facts: Mapping[str, str], width: int) -> list[str]:
+def fact_lines(facts: Mapping[str, str], width: int, style: Style = _PLAIN) -> list[str]:
     """Return each name, with its fact wrapped beside it."""
+    facts = {escaped(name): escaped(fact) for name, fact in facts.items()}
     margin = max(map(cell_len, facts), default=0)
     return [
-        click.style(_padded(name if number == 0 else "", margin), bold=True) + _GUTTER + line
+        style.bold(_padded(name if number == 0 else "", margin)) + _GUTTER + line
         for name, fact in facts.items()
         for number, line in enumerate(wrapped(fact, width - margin - len(_GUTTER)))
     ]
@@ -63,9 +80,14 @@ class _TableColumn:
 
 
 def table_lines(
-    header: Sequence[str], rows: Sequence[Sequence[str]], text: Sequence[int], keys: int, width: int
+    cells: Sequence[Sequence[str]],
+    text: Sequence[int],
+    keys: int,
+    width: int,
+    style: Style = _PLAIN,
 ) -> list[str]:
     """Return a table whose first ``keys`` columns name the rows, and are repeated in each block."""
+    header, *rows = cells
     columns = [
         _TableColumn(title, [row[n] if n < len(row) else "" for row in rows], n in text)
         for n, title in enumerate(header)
@@ -73,7 +95,7 @@ def table_lines(
     lines: list[str] = []
     for block in _blocks(columns, keys, width):
         _fit(block, width)
-        lines += [""] * bool(lines) + _block_lines(block)
+        lines += [""] * bool(lines) + _block_lines(block, style)
     return lines
 
 
@@ -109,14 +131,15 @@ def _fit(block: list[_TableColumn], width: int) -> None:
                 column.width = max(column.narrowest(wrap_cells), column.width - excess)
 
 
-def _block_lines(block: list[_TableColumn]) -> list[str]:
+def _block_lines(block: list[_TableColumn], style: Style) -> list[str]:
     def joined(parts: Sequence[str]) -> str:
         cells = (_padded(part, c.width, c.is_text) for part, c in zip(parts, block, strict=True))
         return _GUTTER.join(cells).rstrip()
 
     titles = [wrapped(column.title, column.width, _PIECE_OF_TITLE)[::-1] for column in block]
-    lines = [click.style(joined(parts), bold=True) for parts in zip_longest(*titles, fillvalue="")]
-    lines = [*lines[::-1], "─" * _span([column.width for column in block])]
+    lines = [style.bold(joined(parts)) for parts in zip_longest(*titles, fillvalue="")][::-1]
+    if style.rule:
+        lines.append(style.rule * _span([column.width for column in block]))
     for row in zip(*(column.cells for column in block), strict=True):
         cells = [
             wrapped(cell, column.width) if cell_len(cell) > column.width else [cell]

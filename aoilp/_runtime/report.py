@@ -6,7 +6,7 @@ result cannot know, and hands it to `Output.show`.
 
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from html import escape
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
@@ -14,7 +14,7 @@ from aoilp._runtime import layout
 
 Item = TypeVar("Item")
 
-SCREEN_ROWS = 13
+_SCREEN_ROWS, _NOTEBOOK_ROWS = 13, 40
 _INDENT = "  "
 _LEFT = ' style="text-align:left"'
 
@@ -46,9 +46,16 @@ class Table:
             for row in (self.header, *self.rows)
         ]
 
+    def shortened(self, what: str) -> "Table":
+        """Keep a `spread` of the rows. ``what`` ends the sentence "These are 13 of 90 ..."."""
+        if len(self.rows) <= _SCREEN_ROWS:
+            return self
+        note = f"These are {_SCREEN_ROWS} of {len(self.rows):,} {what}."
+        return replace(self, rows=spread(self.rows), footnotes=[note, *self.footnotes])
+
 
 class Check(NamedTuple):
-    """A part of a report that takes work to find. If it fails, a command still prints the rest."""
+    """Notes that take work to find. If that fails, a command still prints the rest."""
 
     name: str
     run: Callable[[], "Report"]
@@ -63,8 +70,8 @@ class Report:
         facts: The text beside each label.
         listing: Lines that are never wrapped.
         tables: Each has a name, so that a command can put a fuller one in its place.
-        notes: Sentences.
-        cap_warning: The last note, which is also a key of the JSON.
+        notes: Sentences, and the checks that give more. A None is left out.
+        cap_warning: The last note and a key of the JSON, unless a check has given such a warning.
         data: The same facts for JSON. A long list may be a generator, which ``repr`` never runs.
     """
 
@@ -72,15 +79,24 @@ class Report:
     facts: dict[str, str] = field(default_factory=dict)
     listing: Sequence[str] = ()
     tables: dict[str, Table] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
-    checks: list[Check] = field(default_factory=list)
+    notes: list[str | Check | None] = field(default_factory=list)
     cap_warning: str | None = None
     data: dict[str, Any] = field(default_factory=dict)
 
-    def all_notes(self) -> list[str]:
-        """Run the checks, and return their notes with the report's own."""
-        found = [note for check in self.checks for note in check.run().all_notes()]
-        return present(*self.notes, *found, self.cap_warning)
+    def sentences(self, run: Callable[[Check], "Report"] = lambda check: check.run()) -> list[str]:
+        """Return the notes. Each check is ``run``, and its data is added to this report's."""
+        found = []
+        for note in self.notes:
+            if isinstance(note, Check):
+                result = run(note)
+                found += result.sentences()
+                self.data |= result.data
+            elif note:
+                found.append(note)
+        if self.cap_warning and not self.data.get("cap_warning"):
+            self.data["cap_warning"] = self.cap_warning
+            found.append(self.cap_warning)
+        return found
 
 
 class Reported:
@@ -99,10 +115,6 @@ class Reported:
         return _as_html(self._report())
 
 
-def present(*notes: str | None) -> list[str]:
-    return [note for note in notes if note]
-
-
 def attributes(result: object, *names: str) -> dict[str, Any]:
     return {name: getattr(result, name) for name in names}
 
@@ -113,13 +125,13 @@ def as_dicts(records: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
 
 def spread(rows: Sequence[Item]) -> list[Item]:
     """Return as many evenly spaced rows as fit on a screen, including the first and the last."""
-    places = {round(k * (len(rows) - 1) / (SCREEN_ROWS - 1)) for k in range(SCREEN_ROWS)}
+    places = {round(k * (len(rows) - 1) / (_SCREEN_ROWS - 1)) for k in range(_SCREEN_ROWS)}
     return [rows[place] for place in sorted(places)]
 
 
 def _as_text(report: Report, width: int) -> str:
     def prose(*sentences: str) -> list[str]:
-        texts = map(layout.escaped, present(*sentences))
+        texts = map(layout.escaped, filter(None, sentences))
         return [line for text in texts for line in layout.wrapped(text, width)]
 
     facts, body = dict(report.facts), list(report.listing)
@@ -130,7 +142,7 @@ def _as_text(report: Report, width: int) -> str:
         else:
             facts |= table.brief
     head = [layout.escaped(report.title), *_indented(layout.fact_lines(facts, sys.maxsize))]
-    return "\n".join(head + body + prose(*report.all_notes()))
+    return "\n".join(head + body + prose(*report.sentences()))
 
 
 def _indented(lines: Iterable[str]) -> list[str]:
@@ -139,7 +151,7 @@ def _indented(lines: Iterable[str]) -> list[str]:
 
 def _as_html(report: Report) -> str:
     def paragraphs(*sentences: str) -> str:
-        return "".join(f"<p>{escape(text)}</p>" for text in present(*sentences))
+        return "".join(f"<p>{escape(text)}</p>" for text in filter(None, sentences))
 
     parts = [f"<p><b>{escape(report.title)}</b></p>"]
     if report.facts:
@@ -147,12 +159,13 @@ def _as_html(report: Report) -> str:
         parts.append(f"<table>{rows}</table>")
     if listing := "\n".join(report.listing):
         parts.append(f"<pre>{escape(listing)}</pre>")
-    for table in report.tables.values():
+    for whole in report.tables.values():
+        table = whole.shortened("rows") if len(whole.rows) > _NOTEBOOK_ROWS else whole
         header, *body = table.cells()
         rows = "".join(_html_row(row, "td") for row in body)
         grid = f"<table><thead>{_html_row(header, 'th')}</thead>{rows}</table>"
         parts += [paragraphs(table.caption), grid, paragraphs(*table.footnotes)]
-    return "".join(parts) + paragraphs(*report.all_notes())
+    return "".join(parts) + paragraphs(*report.sentences())
 
 
 def _html_row(cells: Sequence[str], tag: str, style: str = "") -> str:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 
 from aoilp._runtime import memory, numbers
-from aoilp._runtime.report import Report, Reported, Table, as_dicts, attributes, present
+from aoilp._runtime.report import Report, Reported, Table, as_dicts, attributes
 from aoilp._runtime.text import criterion_text
 from aoilp.approximation._estimate import CONFIDENCE
 from aoilp.approximation._thresholds import ThresholdRule
@@ -61,7 +61,7 @@ class Approximation(Reported):
             "Approximation",
             facts,
             tables=rule.tables | {"baselines": self._comparison()},
-            notes=present(advice(self)),
+            notes=[advice(self)],
             data=data | rule.data,
         )
 

@@ -4,7 +4,6 @@ from dataclasses import asdict
 
 import click
 
-from aoilp._runtime.report import present
 from aoilp._runtime.tolerances import DEFAULT_PRECISION
 from aoilp.cli._flags import LIMITS, PROBLEM, command, fraction
 from aoilp.cli._output import Output
@@ -46,7 +45,7 @@ def approximate(
     parameters = asdict(result.model)
     report = result._report()
     report.facts = {"Model": model_text("SharedQueue", parameters)} | report.facts
-    report.notes = present(approximation.advice(result, "'aoilp solve'"))
+    report.notes = [approximation.advice(result, "'aoilp solve'")]
     report.data |= {"model": "SharedQueue", "parameters": parameters, "seed": seed}
     output.show(report)
     output.write(out, result.rule.export)

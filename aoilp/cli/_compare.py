@@ -8,14 +8,17 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from aoilp import reductions, solvers
-from aoilp.cli import _numbers as numbers, _report as report
+from aoilp._runtime import numbers
+from aoilp._runtime.report import Report, Table
+from aoilp.cli import _report as parts
 from aoilp.cli._flags import SOLVE, command
 from aoilp.cli._output import Output
 from aoilp.cli._request import Request
 from aoilp.io import ending, write_table
 
 if TYPE_CHECKING:
-    from aoilp.problems import Score
+    from aoilp import Solution
+    from aoilp.problems import Problem, Score
 
 
 @command(*SOLVE)
@@ -25,11 +28,11 @@ def compare(request: Request, output: Output, out: str | None) -> None:
     if out:
         ending(out, [".csv"])
     best, problem = request.solve(), request.problem
-    first = report.best_name(best.mdp)
-    scores = report.baseline_scores(request, output)
+    first = "best_capped" if best.restriction else "optimal"
+    scores = parts.baseline_scores(request, output)
     notes = {name: score.cap_warning for name, score in scores.items()}
-    found = {first: report.score_data(best, True, None)}
-    found |= {k: report.score_data(s, s.meets_constraints, s.unfair) for k, s in scores.items()}
+    found = {first: parts.score_data(best, True, None)}
+    found |= {k: parts.score_data(s, s.meets_constraints, s.unfair) for k, s in scores.items()}
 
     def long_run(name: str, score: Score) -> dict[str, float]:
         if not (lasting := reductions.in_the_long_run(score)):
@@ -41,9 +44,36 @@ def compare(request: Request, output: Output, out: str | None) -> None:
     for name, score in {first: solvers.score_of(best), **scores}.items():
         work = partial(long_run, name, score)
         found[name]["long_run"] = output.optional(f"The long-run rates of {name}", work) or {}
-    report.introduce(output, problem)
-    output.data["policies"] = found
 
+    results = found.values()
+    report = Report(tables={"policies": _table(problem, best, found)}, data={"policies": found})
+    if not all(result["meets_bounds"] for result in results):
+        report.notes.append(
+            "Baselines ignore the constraints. Only one that breaks them can beat the optimum."
+        )
+    if not problem.mdp.baselines:
+        report.notes.append(
+            "The model has no baselines; to add some, give it baselines = {name: rule}."
+        )
+    if (ideal := best.full_knowledge) is not None:
+        report.notes.append(f"With nothing hidden, the optimum is {numbers.number(ideal)}.")
+        report.data["full_knowledge"] = ideal
+    parts.add_caveats(report, best)
+    report.notes += [f"{name}: {note}" for name, note in notes.items() if note]
+    parts.show(output, problem, report)
+
+    warned = any(result["cap_warning"] for result in results)
+    table = [
+        {"policy": name, "objective": r["objective"], "meets_bounds": r["meets_bounds"]}
+        | {_column(metric): rate for metric, rate in r["rates"].items()}
+        | {f"long_run_{metric}": rate for metric, rate in r["long_run"].items()}
+        | ({"cap_warning": r["cap_warning"]} if warned else {})
+        for name, r in found.items()
+    ]
+    output.write(out, partial(write_table, rows=table))
+
+
+def _table(problem: Problem, best: Solution, found: dict[str, dict[str, Any]]) -> Table:
     results, sign = found.values(), problem.sign
     losses = [numbers.difference(sign * r["objective"], sign * best.objective) for r in results]
     rows: list[list[Any]] = [
@@ -57,29 +87,7 @@ def compare(request: Request, output: Output, out: str | None) -> None:
         shown, title = "rates", f"{problem.criterion.unit_title}:"
     rows.append([title])
     rows += [[f"  {name}", *(r[shown].get(name, "") for r in results)] for name in best.rates]
-    output.table(["", *found], rows)
-    if not all(result["meets_bounds"] for result in results):
-        output.say(
-            "Baselines ignore the constraints. Only one that breaks them can beat the optimum."
-        )
-    if not problem.mdp.baselines:
-        output.say("The model has no baselines; to add some, give it baselines = {name: rule}.")
-    if best.full_knowledge is not None:
-        output.data["full_knowledge"] = best.full_knowledge
-        output.say(f"With nothing hidden, the optimum is {numbers.number(best.full_knowledge)}.")
-    report.warn_if_restricted(output, problem)
-    report.caps(output, best)
-    for name, note in notes.items():
-        report.cap_warning(output, note, about=name)
-    warned = any(result["cap_warning"] for result in results)
-    table = [
-        {"policy": name, "objective": r["objective"], "meets_bounds": r["meets_bounds"]}
-        | {_column(metric): rate for metric, rate in r["rates"].items()}
-        | {f"long_run_{metric}": rate for metric, rate in r["long_run"].items()}
-        | ({"cap_warning": r["cap_warning"]} if warned else {})
-        for name, r in found.items()
-    ]
-    output.write(out, partial(write_table, rows=table))
+    return Table(["", *found], rows)
 
 
 def _column(metric: str) -> str:

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 import click
 
 import aoilp
-from aoilp import reductions
+from aoilp import problems, reductions
 from aoilp._runtime import checks
-from aoilp.cli import _report as report
+from aoilp.cli import _report as parts
 from aoilp.cli._flags import SOLVE, command, plot_flag, top_flag
 from aoilp.cli._output import Output
 from aoilp.cli._request import Request
@@ -42,28 +42,26 @@ def evaluate(
     request: Request, output: Output, source: str, plot: str | None, top: int | None
 ) -> None:
     """Compute the exact objective and rates of any policy."""
-    report.figure_path(plot)
+    parts.figure_path(plot)
     result, best = named_policy(request, source, request.posed)
     problem, policy = request.problem_on(result.problem.mdp), best.policy if best else result.policy
-    steady = report.steady_state(output, problem, policy)
-    facts = {"Policy": source, "Result": f"{problem.metric} {report.number(result.objective)}"}
-    if result.unfair:
-        facts["Policy"] += ", which sees the hidden state"
+    steady = parts.steady_state(output, problem, policy)
+    report = problems.outcome_report(problem, result.objective, result.rates)
+    sight = ", which sees the hidden state" if result.unfair else ""
+    report.facts = {"Policy": source + sight} | report.facts
     if problem.constraints:
-        facts["Constraints"] = "met" if result.meets_constraints else "NOT met"
-    report.introduce(output, problem, **facts)
-    output.data |= {
-        "policy": source,
-        **report.score_data(result, result.meets_constraints, result.unfair),
-    }
-    report.rates(output, problem, result.rates, steady)
+        report.facts["Constraints"] = "met" if result.meets_constraints else "NOT met"
+    report.data |= parts.score_data(result, result.meets_constraints, result.unfair)
+    report.data["policy"] = source
+    parts.add_long_run(report, problem, steady)
     if best:
-        report.warn_if_restricted(output, problem)
-        report.caps(output, best)
+        parts.add_caveats(report, best)
     elif warning := result.cap_warning or (steady and problem.discount == 1 and steady.cap_warning):
-        report.cap_warning(output, warning)
-    report.most_visited(output, steady, top)
-    output.write(plot, partial(report.draw_policy, steady))
+        report.notes.append(warning)
+        report.data["cap_warning"] = warning
+    parts.show(output, problem, report)
+    parts.most_visited(output, steady, top)
+    output.write(plot, partial(parts.draw_policy, steady))
 
 
 def named_policy(
@@ -85,7 +83,7 @@ def named_policy(
         table = aoilp.read_policy(request.built if problem.blueprint else problem.mdp, source)
         return reductions.score(problem, table), None
     if (name := checks.as_known("policy", source, names)) != "optimal":
-        return report.baseline(request, problem, name), None
+        return parts.baseline(request, problem, name), None
     best = request.solve()
     return reductions.score(problem.on(best.mdp), best), best
 

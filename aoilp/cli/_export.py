@@ -3,7 +3,8 @@
 import click
 
 from aoilp import io
-from aoilp.cli import _report as report
+from aoilp._runtime.report import Report
+from aoilp.cli import _report as parts
 from aoilp.cli._flags import LIMITS, OF_ONE_MDP, PROBLEM, command
 from aoilp.cli._output import Output
 from aoilp.cli._request import Request
@@ -26,13 +27,11 @@ def export(request: Request, output: Output, out: str, method: str | None) -> No
     problem = request.problem if problem.blueprint else problem
     exported = io.write_export(problem, out, method.lower())
     if is_lp:
-        report.introduce(output, problem)
-        output.data["objective_factor"] = exported.factor
+        parts.show(output, problem, Report(data={"objective_factor": exported.factor}))
     elif any(request.given.get(kind) for kind in ("budgets", "floors")):
         output.note("A DRN file holds only the MDP, so the budgets and floors are left out.")
     output.data |= {"states": problem.mdp.n_states, "out": out, "notes": list(exported.notes)}
-    for note in exported.notes:
-        output.say(note)
+    output.say(*exported.notes)
     output.wrote(out)
 
 

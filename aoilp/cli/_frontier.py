@@ -14,7 +14,7 @@ import aoilp
 from aoilp import solvers
 from aoilp._runtime import watch
 from aoilp._runtime.text import counted
-from aoilp.cli import _numbers as numbers, _report as report
+from aoilp.cli import _report as parts
 from aoilp.cli._flags import CRITERION, LIMITS, OF_ONE_MDP, command, plot_flag
 from aoilp.cli._output import Output
 from aoilp.cli._request import Request
@@ -53,64 +53,32 @@ def frontier(
         )
     if out:
         ending(out, [".csv"])
-    report.figure_path(plot)
+    parts.figure_path(plot)
     if policies:
         make_folder(policies)
     if any(request.scenario.solve.get(kind) for kind in ("budgets", "floors")):
         output.note("The frontier is traced without the scenario's budgets and floors.")
     metric = known_metric(metric, request.built.mdp)
     curve = aoilp.frontier(request.built, metric, floor=floor, **request.options)
-    problem = request.problem_on(curve.mdp)
-
-    facts = {"Against": f"a {'floor' if floor else 'budget'} on {metric}"}
     if not curve.complete:
         stop = "stopped at the time limit; raise time_limit for the exact curve"
         output.cut_short(TimeLimitReached(stop) if watch.remaining() <= 0 else KeyboardInterrupt())
-        facts["Unfinished"] = (
-            "some corners are missing, but this curve is proven to lie within "
-            f"{100 * float(numbers.gap(curve.error)):g}% of the exact curve"
-        )
-    report.introduce(output, problem, **facts)
-    corners = _corners(curve, floor)
-    output.data |= {"against": metric, "complete": curve.complete, "relative_error": curve.error}
-    output.data |= {f"{key}s": [c[key] for c in corners] for key in ("rate", "objective", "price")}
-    rows = (
-        [c["corner"], f"{c['rate']:.7g}", numbers.number(c["objective"]), c["price"]]
-        for c in report.spread(corners)
-    )
-    output.table(
-        [
-            "Corner",
-            f"{problem.criterion.rate_word.capitalize()} of {metric}",
-            "Objective",
-            "Price of relaxing",
-        ],
-        rows,
-        text=(),
-    )
-    if len(corners) > report.SCREEN_ROWS:
-        output.say(
-            f"These are {report.SCREEN_ROWS} of {len(corners):,} corners; --out writes them all."
-        )
-    report.warn_if_restricted(output, problem)
-    report.cap_warning(output, curve.cap_warning)
+    report = curve._report()
+    report.tables["corners"] = report.tables["corners"].shortened("corners; --out writes them all")
+    parts.show(output, request.problem_on(curve.mdp), report)
+
+    columns = zip(*(report.data[key] for key in ("rates", "objectives", "prices")), strict=True)
+    corners = [
+        {"corner": number, "rate": rate, "objective": objective, "price": price}
+        for number, (rate, objective, price) in enumerate(columns, 1)
+    ]
     if cap_dependent := set(solvers.cap_dependent_corners(curve)):
         corners = [c | {"depends_on_cap": n in cap_dependent} for n, c in enumerate(corners)]
-
     if not curve.complete:  # so that nobody mistakes the file for the exact curve
         corners = [corner | {"relative_error": curve.error} for corner in corners]
     output.write(out, partial(write_table, rows=corners))
     output.write(plot, partial(_draw, curve))
     output.write(policies, partial(_write_policies, curve, output))
-
-
-def _corners(curve: aoilp.Frontier, floor: bool) -> list[dict[str, float]]:
-    prices = [0.0, *curve.prices.tolist()] if floor else [*curve.prices.tolist(), 0.0]
-    columns = zip(curve.rates.tolist(), curve.objectives.tolist(), prices, strict=True)
-    return [
-        {"corner": number, "rate": rate, "objective": objective, "price": price}
-        for number, (rate, objective, price) in enumerate(columns, 1)
-    ]
 
 
 def _write_policies(curve: aoilp.Frontier, output: Output, folder: str) -> None:

@@ -10,7 +10,7 @@ import math
 import os
 import shutil
 import sys
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, redirect_stdout
 from functools import partial
 from types import GeneratorType
@@ -19,7 +19,7 @@ from typing import Any, Self, TypeVar
 import click
 
 from aoilp._runtime import layout, watch
-from aoilp._runtime.report import Report, Table
+from aoilp._runtime.report import Report
 from aoilp.cli._progress import Progress
 from aoilp.cli._streams import discard, tell
 from aoilp.errors import AoilpError, InvalidInput, ModelTooLarge, TimeLimitReached
@@ -73,51 +73,28 @@ class Output:
 
     def show(self, report: Report, spaced: bool = False) -> None:
         """Add a report, and its values to the JSON. ``spaced`` sets every note apart."""
-        self.data |= report.data
-        self._lines += layout.fact_lines(report.facts, self._width or _PIPE_WIDTH, _STYLE)
+        width = self._width or _PIPE_WIDTH
+        self._lines += layout.fact_lines(report.facts, width, _STYLE)
         if report.listing:
             self._lines += ["", *report.listing]
         for table in report.tables.values():
-            self._add_table(table)
-        for number, note in enumerate(report.notes):
+            if table.caption:
+                self.say("", table.caption)
+            grid = layout.table_lines(table.cells(), table.text, table.keys, width, _STYLE)
+            self._lines += ["", *grid]
+            self.say(*table.footnotes)
+        self.data |= report.data  # so that it survives a check that fails
+        notes = report.sentences(lambda check: self.optional(*check) or Report())
+        self.data |= report.data
+        for number, note in enumerate(notes):
             if spaced or number == 0:
-                self.say()
+                self.say("")
             self.say(note)
-        self._add_warnings(report)
 
-    def _add_table(self, table: Table) -> None:
-        if table.caption:
-            self.say()
-            self.say(table.caption)
-        width = self._width or _PIPE_WIDTH
-        self._lines += [
-            "",
-            *layout.table_lines(table.cells(), table.text, table.keys, width, _STYLE),
-        ]
-        for footnote in table.footnotes:
-            self.say(footnote)
-
-    def _add_warnings(self, report: Report) -> None:
-        if report.cap_warning and not self.data.get("cap_warning"):
-            self.data["cap_warning"] = report.cap_warning
-            self.say(report.cap_warning)
-
-    def say(self, text: str = "") -> None:
+    def say(self, *paragraphs: str) -> None:
         """Add prose. It is wrapped on a terminal, but not in a pipe."""
-        text = layout.escaped(text)
-        self._lines += layout.wrapped(text, self._width) if self._width else [text]
-
-    def facts(self, facts: Mapping[str, str]) -> None:
-        self.show(Report(facts=dict(facts)))
-
-    def table(
-        self,
-        header: Sequence[str],
-        rows: Iterable[Sequence[Any]],
-        text: Sequence[int] = (0,),
-        keys: int = 1,
-    ) -> None:
-        self._add_table(Table(header, list(rows), text, keys))
+        for text in map(layout.escaped, paragraphs):
+            self._lines += layout.wrapped(text, self._width) if self._width else [text]
 
     def write(self, path: str | None, writer: Callable[[str], object]) -> None:
         """Print the report so far, and then call ``writer(path)``, if there is a path."""

@@ -2,31 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 from aoilp import mdp as mdps, problems, reductions
+from aoilp._runtime import numbers
+from aoilp._runtime.report import Check, Report, Table
 from aoilp._runtime.text import counted
-from aoilp.cli._numbers import (
-    number as number,
-    percent as percent,
-    rounded_down as rounded_down,
-    rounded_up as rounded_up,
-)
 from aoilp.cli._output import Output
 from aoilp.cli._request import FIGURES, Request
 from aoilp.errors import SolverFailed
 from aoilp.io import ending
 
 if TYPE_CHECKING:
-    from aoilp import MDP, Policy, Solution, SteadyState
+    from aoilp import Policy, Solution, SteadyState
     from aoilp.problems import Problem, Score
 
-Item = TypeVar("Item")
-
-SCREEN_ROWS = 13
 _MOST_RANDOMIZED = 6
 _LONGEST_PARAMETER = 40
 
@@ -36,37 +29,13 @@ def figure_path(path: str | None) -> None:
         ending(path, FIGURES)
 
 
-def spread(rows: Sequence[Item]) -> list[Item]:
-    """Return as many evenly spaced rows as fit on a screen, including the first and the last."""
-    places = {round(k * (len(rows) - 1) / (SCREEN_ROWS - 1)) for k in range(SCREEN_ROWS)}
-    return [rows[place] for place in sorted(places)]
-
-
-def objective_text(problem: Problem) -> str:
-    discount = f" (discount {problem.discount:.12g})" * (problem.discount < 1)
-    return problem.criterion.objective_text(problem.metric) + discount
-
-
-def best_name(mdp: MDP) -> str:
-    return "best_capped" if mdps.origin_of(mdp).restriction else "optimal"
-
-
-def introduce(output: Output, problem: Problem, **more: str) -> None:
-    """Say what the model and the goal are."""
+def show(output: Output, problem: Problem, report: Report) -> None:
+    """Say what the model and the goal are, and then show the report."""
     mdp, origin = problem.mdp, mdps.origin_of(problem.mdp)
-    shown = ", ".join(f"{k}={_brief(v)}" for k, v in origin.parameters.items() if v is not None)
-    constraints = " and ".join(map(str, problem.constraints))
-    subject_to = f", with {constraints}" if constraints else ""
-    extreme = "least" if problem.sign > 0 else "greatest"
     size = counted(mdp.n_states, "state")
     size += f", with {reductions.caps_text(origin.caps_by_name, mdp)}" * bool(origin.caps)
-    output.facts(
-        {
-            "Model": f"{origin.name or 'MDP'}({shown}): {size}",
-            "Goal": f"the {extreme} {objective_text(problem)}{subject_to}",
-            **more,
-        }
-    )
+    model = f"{model_text(origin.name or 'MDP', origin.parameters)}: {size}"
+    report.facts = {"Model": model, "Goal": problems.goal_text(problem)} | report.facts
     output.data |= {
         "model": origin.name,
         "parameters": origin.parameters,
@@ -83,6 +52,7 @@ def introduce(output: Output, problem: Problem, **more: str) -> None:
         "restriction": origin.restriction,
         "caps": origin.caps_by_name,
     }
+    output.show(report)
 
 
 def model_text(name: str, parameters: Mapping[str, Any]) -> str:
@@ -93,17 +63,6 @@ def model_text(name: str, parameters: Mapping[str, Any]) -> str:
 def _brief(value: object) -> str:
     text = f"{value:.12g}" if isinstance(value, float) else " ".join(str(value).split())
     return text if len(text) <= _LONGEST_PARAMETER else f"{text[: _LONGEST_PARAMETER - 3]}..."
-
-
-def restriction_text(problem: Problem) -> str:
-    side = "an upper" if problem.sign > 0 else "a lower"
-    restriction = mdps.origin_of(problem.mdp).restriction
-    return f"only {side} bound on the full model's optimum, as {restriction} excludes some policies"
-
-
-def warn_if_restricted(output: Output, problem: Problem) -> None:
-    if mdps.origin_of(problem.mdp).restriction:
-        output.say(f"The best objective here is {restriction_text(problem)}.")
 
 
 def steady_state(output: Output, problem: Problem, policy: Policy) -> SteadyState | None:
@@ -152,70 +111,47 @@ def score_data(
     }
 
 
-def caps(output: Output, best: Solution) -> None:
-    """Say how far the caps were raised, and what they may change."""
-    output.data |= {"growth": best.growth and asdict(best.growth), "caps": best.caps}
-    if remarks := output.optional(
-        "The effect of the caps", lambda: problems.cap_notes_of(best).remarks
-    ):
-        output.data |= {"cap_warning": best.cap_warning} if best.cap_warning else {}
-        for remark in remarks:
-            output.say(remark)
+def add_caveats(report: Report, best: Solution) -> None:
+    """Add what a restriction or the caps may change, to a report that rests on this optimum."""
+    restriction = problems.restriction_note(problems.problem_of(best))
+    report.notes += [restriction, problems.cap_check(partial(problems.cap_notes_of, best))]
+    report.data |= {"growth": best.growth and asdict(best.growth), "caps": best.caps}
 
 
-def cap_warning(output: Output, warning: str | None, about: str = "") -> None:
-    """Print a cap warning. The first one that is not about a baseline also goes in the JSON."""
-    if warning:
-        output.say(f"{about}: {warning}" if about else warning)
-        if not about and not output.data.get("cap_warning"):
-            output.data["cap_warning"] = warning
-
-
-def rates(
-    output: Output, problem: Problem, own: Mapping[str, float], steady: SteadyState | None
-) -> None:
-    """List ``own``, the rates under the problem's criterion, beside the long-run rates."""
-    criterion, is_discounted = problem.criterion, problem.discount < 1
-    long_run = own if criterion.is_average else steady and steady.rates
-    columns = {
-        "Discounted" if is_discounted else criterion.rate_title: not criterion.is_average and own,
-        "Long run": long_run,
-        "Meaning": mdps.origin_of(problem.mdp).meanings,
-    }
-    shown: dict[str, Any] = {title: column for title, column in columns.items() if column}
-    rows = ([name, *(column.get(name, "") for column in shown.values())] for name in own)
-    output.table([criterion.unit_title, *shown], rows, text=(0, len(shown) * ("Meaning" in shown)))
-    output.data |= {"rates": own, "long_run": long_run}
-    output.say()
-    if criterion.conversion_note:
-        output.say(criterion.conversion_note)
-    if is_discounted and steady and reductions.caps_of(problem.mdp):
-
-        def note() -> str | None:
-            mdp = steady.policy.mdp
-            long_run = replace(problem.on(mdp), criterion=problems.Average(), constraints=())
-            return reductions.long_run_note(reductions.score(long_run, steady.policy))
-
-        if found := output.optional("The effect of the caps", note):
-            output.say(found)
+def add_long_run(report: Report, problem: Problem, steady: SteadyState | None) -> None:
+    """Put the long-run rates beside those of the report, and explain them before its notes."""
+    criterion = problem.criterion
+    columns = {criterion.column_title: report.data["rates"]}
+    notes: list[str | Check | None] = [criterion.conversion_note]
+    if steady and "Long run" not in columns:
+        columns["Long run"] = steady.rates
+        notes.append(Check("The effect of the caps", partial(_long_run_caps, problem, steady)))
     if steady and mdps.has_feature(problem.mdp, "age"):
         ages = {share: steady.age_percentile(share) for share in (50, 90, 95, 99)}
-        output.data["age_percentiles"] = ages
-        output.say(
-            "Age percentiles in the long run: "
-            + ", ".join(f"{share}%: {age:g}" for share, age in ages.items())
-        )
+        shown = ", ".join(f"{share}%: {age:g}" for share, age in ages.items())
+        notes.append(f"Age percentiles in the long run: {shown}")
+        report.data["age_percentiles"] = ages
+    report.tables["rates"] = problems.rates_table(problem.mdp, criterion.unit_title, columns)
+    report.notes[:0] = notes
+    report.data["long_run"] = columns.get("Long run")
 
 
-def randomized(output: Output, policy: Policy) -> None:
+def _long_run_caps(problem: Problem, steady: SteadyState) -> Report:
+    if not reductions.caps_of(problem.mdp):
+        return Report()
+    long_run = replace(problem.on(steady.policy.mdp), criterion=problems.Average(), constraints=())
+    return Report(notes=[reductions.long_run_note(reductions.score(long_run, steady.policy))])
+
+
+def add_randomized(report: Report, policy: Policy) -> None:
+    """List the states in which the policy randomises, before the report's last note."""
     found = [_state_data(policy, number) for number in mdps.randomized_states(policy)]
-    output.data["randomized"] = found
-    if found:
-        output.say(f"The policy randomises in {counted(len(found), 'state')}:")
-    for entry in found[:_MOST_RANDOMIZED]:
-        output.say(f"  {entry['state']}: {_actions_text(entry['actions'])}")
+    notes = [f"The policy randomises in {counted(len(found), 'state')}:"] if found else []
+    notes += [f"  {e['state']}: {_actions_text(e['actions'])}" for e in found[:_MOST_RANDOMIZED]]
     if len(found) > _MOST_RANDOMIZED:
-        output.say("  and more, which --json lists")
+        notes.append("  and more, which --json lists")
+    report.notes[-1:-1] = notes
+    report.data["randomized"] = found
 
 
 def most_visited(output: Output, steady: SteadyState | None, top: int | None) -> None:
@@ -228,11 +164,11 @@ def most_visited(output: Output, steady: SteadyState | None, top: int | None) ->
         _state_data(steady.policy, mdp.states.index(state)) | {"share": share}
         for state, share in steady.most_visited(top).items()
     ]
-    output.data["most_visited"] = found
-    rows = ([e["state"], percent(e["share"]), _actions_text(e["actions"])] for e in found)
-    output.table(["Most visited states", "Share", "Action"], rows, text=(0, 2))
+    rows = [[e["state"], numbers.percent(e["share"]), _actions_text(e["actions"])] for e in found]
+    table = Table(["Most visited states", "Share", "Action"], rows, text=(0, 2))
     if legend := mdps.origin_of(mdp).legend:
-        output.say(legend)
+        table.footnotes = [legend]
+    output.show(Report(tables={"states": table}, data={"most_visited": found}))
 
 
 def draw_policy(steady: SteadyState | None, path: str) -> None:

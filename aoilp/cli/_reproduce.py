@@ -6,6 +6,7 @@ from pathlib import Path
 
 import click
 
+from aoilp._runtime.report import Report, Table
 from aoilp.cli._flags import LIMITS, METHOD, PROBLEM, command
 from aoilp.cli._output import Output
 from aoilp.cli._request import FIGURES, Request
@@ -41,11 +42,12 @@ def reproduce(request: Request, output: Output, out: str, kind: str) -> None:
         if row["status"] != "ok":
             raise SolverFailed(row["note"])
     claims = judge(experiments)
-    output.data |= {"out": out, "scope": SCOPE, "claims": list(map(asdict, claims))}
-    output.say(SCOPE)
-    output.table(["Verdict", "Claim"], ([c.verdict, c.claim] for c in claims), text=(0, 1))
-    output.say()
-    output.say(f"The evidence goes to {Path(out, 'report.md')}, beside the figures and the data.")
+    table = Table(
+        ["Verdict", "Claim"], [[c.verdict, c.claim] for c in claims], (0, 1), caption=SCOPE
+    )
+    note = f"The evidence goes to {Path(out, 'report.md')}, beside the figures and the data."
+    data = {"out": out, "scope": SCOPE, "claims": list(map(asdict, claims))}
+    output.show(Report(tables={"claims": table}, notes=[note], data=data))
     output.write(out, partial(write_study, experiments, claims, f".{kind}"))
 
 

@@ -7,9 +7,11 @@ from functools import partial
 import click
 
 import aoilp
-from aoilp._runtime import checks, values
+from aoilp import problems
+from aoilp._runtime import checks, numbers, values
+from aoilp._runtime.report import Report
 from aoilp._runtime.text import rates_text
-from aoilp.cli import _report as report
+from aoilp.cli import _report as parts
 from aoilp.cli._flags import SOLVE, assignments, command, plot_flag
 from aoilp.cli._output import Output
 from aoilp.cli._request import Request
@@ -65,7 +67,7 @@ def rule(
     """
     for path in out:
         ending(path, (".h", ".py"))
-    report.figure_path(plot)
+    parts.figure_path(plot)
     if not plot and (x or y or where):
         raise InvalidInput("--x, --y and --where apply only to a figure; add --plot FILE")
     max_leaves = (
@@ -87,12 +89,12 @@ def rule(
     if not found.complete:
         stop = "stopped at the time limit; raise time_limit for a better rule"
         output.cut_short(TimeLimitReached(stop))
-    _describe(request, output, best, found)
+    parts.show(output, request.problem, _report(request.problem, best, found))
     for path in out:
         output.write(path, found.export)
     if threshold:
         output.show(aoilp.thresholds(best, threshold)._report())
-    output.write(plot, partial(report.draw_actions, best, x=x, y=y, where=fixed))
+    output.write(plot, partial(parts.draw_actions, best, x=x, y=y, where=fixed))
 
 
 def _feature(request: Request, name: str) -> str:
@@ -105,33 +107,26 @@ def _feature(request: Request, name: str) -> str:
     return checks.as_known("feature", name, features_of(mdp).names)
 
 
-def _describe(request: Request, output: Output, best: aoilp.Solution, found: aoilp.Rule) -> None:
+def _report(problem: problems.Problem, best: aoilp.Solution, found: aoilp.Rule) -> Report:
     from aoilp.rules import Optimum
 
     assert found.objective is not None
     assert found.loss is not None
     assert found.rates is not None
-    problem = request.problem
+    report = found._report()
     label = "Bound" if best.restriction else "Optimum"
-    facts = {
-        label: f"{best.metric} {report.number(best.objective)}",
-        "Rule": f"{best.metric} {report.number(found.objective)}, evaluated exactly",
+    report.facts = {
+        label: f"{best.metric} {numbers.number(best.objective)}",
+        "Rule": f"{best.metric} {numbers.number(found.objective)}, evaluated exactly",
         "Loss": Optimum(best).loss_text(found.loss),
         "Leaves": str(found.leaves),
     }
     if problem.constraints:
         rates = {c.metric: found.rates[c.metric] for c in problem.constraints}
-        facts["Constraints"] = f"met, with {rates_text(rates)}"
-    report.introduce(output, problem, **facts)
-    own = found._report()
-    own.data["optimum"], own.cap_warning = best.objective, None
-    output.show(own)
-    if best.restriction and not own.notes:
-        output.say()
-    report.warn_if_restricted(output, problem)
-    report.caps(output, best)
-    if not best.cap_warning:
-        report.cap_warning(output, found.cap_warning)
+        report.facts["Constraints"] = f"met, with {rates_text(rates)}"
+    report.data["optimum"] = best.objective
+    parts.add_caveats(report, best)
+    return report
 
 
 COMMANDS = (rule,)

@@ -13,8 +13,9 @@ import click
 import aoilp
 from aoilp import simulation
 from aoilp._runtime import checks
+from aoilp._runtime.report import Check, Report, Table
 from aoilp._runtime.tolerances import RATE_ROUNDING
-from aoilp.cli import _report as report
+from aoilp.cli import _report as parts
 from aoilp.cli._evaluate import named_policy, policy_flag
 from aoilp.cli._flags import SOLVE, command, fraction, plot_flag
 from aoilp.cli._output import Output
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     from aoilp.problems import Problem, Score
 
 _ESTIMATE_COLUMNS = ("mean", "low", "high", "exact")
+_Rows = Mapping[str, Mapping[str, Any]]
 
 
 @command(*SOLVE)
@@ -68,7 +70,7 @@ def simulate(
     """Simulate a policy slot by slot, and compare the estimates with its exact rates."""
     if out:
         ending(out, [".csv"])
-    report.figure_path(plot)
+    parts.figure_path(plot)
     settings = simulation.Settings.checked(slots, seed, confidence)  # before a long solve
 
     def simulated_problem() -> Problem:
@@ -76,7 +78,7 @@ def simulate(
         return replace(problem, criterion=problem.criterion.long_run or problem.criterion)
 
     def baseline_rows(name: str) -> list[dict[str, Any]]:
-        own = report.baseline(request, simulated_problem(), name)
+        own = parts.baseline(request, simulated_problem(), name)
         rates = _exact_rates(output, own)
         if problem.per and math.isinf(rates.get(problem.per, 1)):
             raise SolverFailed(f"its rate of {problem.per} is 0, so ratios to that are undefined")
@@ -100,53 +102,54 @@ def simulate(
         for row in output.optional(f"The baseline {name}", partial(baseline_rows, name)) or ()
     ]
 
-    how = "by the model's own simulator" if run.independent else "on the MDP's transitions"
-    report.introduce(output, problem, Policy=source, Run=f"{run.slots:,} slots, seed {seed}, {how}")
-    output.data |= {"policy": source, "slots": run.slots, "seed": seed, "confidence": confidence}
-    output.data |= {"estimates": {k: asdict(e) for k, e in run.estimates.items()}}
-    output.data["long_run" if problem.criterion.long_run else "rates"] = exact or None
-    kind = "long-run rate" if problem.criterion.long_run else problem.criterion.rate_word
-    titles = ["Simulated", f"{100 * confidence:g}% from", "to", "Exact"]
-    output.table([problem.criterion.unit_title, *titles], ([r["metric"], *_cells(r)] for r in rows))
-    if others:
-        compared = ([r["policy"], *_cells(r)] for r in others if r["metric"] == problem.metric)
-        output.table([f"Baselines' {problem.metric}", *titles], compared)
+    report = run._report()
+    report.facts = {"Policy": source} | report.facts
+    report.data |= {"policy": source, "interval_warnings": {}}
+    report.data["long_run" if problem.criterion.long_run else "rates"] = exact or None
     if baselines:
-        found = output.data.setdefault("baselines", {})
+        found = report.data["baselines"] = {}
         for row in others:
             estimate = {key: row[key] for key in _ESTIMATE_COLUMNS}
             found.setdefault(row["policy"], {})[row["metric"]] = estimate
-    output.say()
-    missed = [row["metric"] for row in rows if _misses(row)]
-    missed += [r["policy"] for r in others if r["metric"] == problem.metric and _misses(r)]
-    if missed:
-        output.say(
-            f"The exact {kind} lies outside the interval for {', '.join(missed)}. "
-            f"Sampling noise alone makes about {100 * (1 - confidence):.2g}% of intervals miss."
-        )
-    elif exact:
-        output.say(f"The exact {kind} lies inside every interval.")
-    output.data["interval_warnings"] = {}
+    compared = {row["policy"]: row for row in others if row["metric"] == problem.metric}
+    _add_exact(report, problem, {row["metric"]: row for row in rows}, compared, confidence)
+
+    def interval_note(name: str, each: aoilp.Simulation) -> Report:
+        if not (warning := each.interval_warning):
+            return Report()
+        report.data["interval_warnings"][name] = warning
+        return Report(notes=[warning if each is run else f"{name}: {warning}"])
+
     for name, each in ({source: run} | runs).items():
-        if warning := output.optional(
-            "The check of the intervals", partial(_interval_warning, each)
-        ):
-            output.say(warning if each is run else f"{name}: {warning}")
-            output.data["interval_warnings"][name] = warning
+        report.notes.append(Check("The check of the intervals", partial(interval_note, name, each)))
     if best:
-        report.warn_if_restricted(output, problem)
-        report.caps(output, best)
-    if not output.data.get("cap_warning"):
-        found_warning = output.optional("The effect of the caps", lambda: run.cap_warning)
-        report.cap_warning(output, found_warning)
-    for name, warning in warnings.items():
-        report.cap_warning(output, warning, about=name)
+        parts.add_caveats(report, best)
+    report.cap_warning = output.optional("The effect of the caps", lambda: run.cap_warning)
+    parts.show(output, problem, report)
+    output.say(*(f"{name}: {warning}" for name, warning in warnings.items() if warning))
     output.write(out, partial(write_table, rows=rows + others))
     output.write(plot, partial(_draw, run))
 
 
-def _interval_warning(run: aoilp.Simulation) -> str | None:
-    return run.interval_warning
+def _add_exact(
+    report: Report, problem: Problem, own: _Rows, baselines: _Rows, confidence: float
+) -> None:
+    """Put the exact rates beside the estimates, and say whether the intervals contain them."""
+    unit, *titles = [*report.tables["estimates"].header, "Exact"]
+    report.tables["estimates"] = Table([unit, *titles], _cells(own))
+    if baselines:
+        header = [f"Baselines' {problem.metric}", *titles]
+        report.tables["baselines"] = Table(header, _cells(baselines))
+    kind = "long-run rate" if problem.criterion.long_run else problem.criterion.rate_word
+    verdict = None
+    if missed := [name for name, row in [*own.items(), *baselines.items()] if _misses(row)]:
+        verdict = (
+            f"The exact {kind} lies outside the interval for {', '.join(missed)}. "
+            f"Sampling noise alone makes about {100 * (1 - confidence):.2g}% of intervals miss."
+        )
+    elif any(row["exact"] is not None for row in own.values()):
+        verdict = f"The exact {kind} lies inside every interval."
+    report.notes = [verdict]
 
 
 def _exact_rates(output: Output, score: Score) -> Mapping[str, float]:
@@ -161,8 +164,11 @@ def _rows(policy: str, run: aoilp.Simulation, exact: Mapping[str, float]) -> lis
     ]
 
 
-def _cells(row: Mapping[str, Any]) -> list[Any]:
-    return ["" if row[key] is None else row[key] for key in _ESTIMATE_COLUMNS]
+def _cells(rows: _Rows) -> list[list[Any]]:
+    return [
+        [name, *("" if row[key] is None else row[key] for key in _ESTIMATE_COLUMNS)]
+        for name, row in rows.items()
+    ]
 
 
 def _misses(row: Mapping[str, Any]) -> bool:

@@ -15,3 +15,12 @@ from ._evaluation import (
 )
 from ._problem import Constraint as Constraint, Problem as Problem
 from ._score import CapNotes as CapNotes, Score as Score
+from ._wording import (
+    cap_check as cap_check,
+    goal_text as goal_text,
+    objective_text as objective_text,
+    outcome_report as outcome_report,
+    rates_table as rates_table,
+    restriction_note as restriction_note,
+    restriction_text as restriction_text,
+)

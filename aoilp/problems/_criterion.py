@@ -138,10 +138,17 @@ class Criterion:
     # Words for reports. ``str`` gives those before the metric, such as "long-run average".
 
     rate_word: ClassVar[str] = "rate"
+    unconstrained_method: ClassVar[str] = "compiled policy iteration"
 
     @property
     def rate_title(self) -> str:
         raise NotImplementedError
+
+    @property
+    def column_title(self) -> str:
+        if self.is_average:
+            return "Long run"
+        return "Discounted" if self.discount < 1 else self.rate_title
 
     @property
     def unit_title(self) -> str:

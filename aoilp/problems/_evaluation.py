@@ -1,20 +1,20 @@
 """The result of `evaluate`, and what it shares with the other results."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
 from aoilp._runtime.arrays import Floats, frozen
-from aoilp._runtime.display import html_table
 from aoilp._runtime.lazy import Lazy
-from aoilp._runtime.text import rates_text
+from aoilp._runtime.report import Report, Reported
 from aoilp.chains import Values
 from aoilp.mdp import Policy, layout_of
 from aoilp.problems._problem import Problem
 from aoilp.problems._score import NO_CAP_NOTES, CapNotes
+from aoilp.problems._wording import cap_check, objective_text, outcome_report
 
 
-class Answer:
+class Answer(Reported):
     """A result that repeats its criterion, as the arguments of `solve` give it.
 
     Attributes:
@@ -86,23 +86,11 @@ class Evaluation(Answer):
         relative = self._values().relative
         return frozen(relative - layout_of(self.policy.mdp).from_start(relative))
 
-    def __repr__(self) -> str:
-        lines = [f"Evaluation: {self._headline()}", f"rates: {rates_text(self.rates)}"]
-        return "\n  ".join([*lines, *self._remarks()])
-
-    def _repr_html_(self) -> str:
-        rows = [*self.rates.items(), *(("Note", remark) for remark in self._remarks())]
-        return html_table(self._headline(), rows, ("Metric", self._rate_title()))
-
-    def _remarks(self) -> Iterator[str]:
-        yield from self._cap_notes().remarks
-
-    def _headline(self) -> str:
-        criterion = self._problem.criterion
-        return f"{criterion} {criterion.with_unit(self.metric)} {self.objective:.9g}"
-
-    def _rate_title(self) -> str:
-        return self._problem.criterion.with_unit(self._problem.criterion.rate_title)
+    def _report(self) -> Report:
+        report = outcome_report(self._problem, self.objective, self.rates)
+        report.title = f"Evaluation: the {objective_text(self._problem)}"
+        report.notes = [cap_check(self._cap_notes)]
+        return report
 
 
 def problem_of(result: Answer) -> Problem:

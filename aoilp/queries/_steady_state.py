@@ -13,9 +13,9 @@ import numpy as np
 
 from aoilp._runtime import checks, watch
 from aoilp._runtime.arrays import Floats, Ints, frozen
-from aoilp._runtime.display import html_table
 from aoilp._runtime.lazy import Lazy
-from aoilp._runtime.text import counted, rates_text
+from aoilp._runtime.report import Report, Reported
+from aoilp._runtime.text import counted
 from aoilp._runtime.tolerances import PERCENTILE_MARGIN
 from aoilp.chains import (
     LongRun,
@@ -26,7 +26,7 @@ from aoilp.chains import (
     periods,
 )
 from aoilp.mdp import MDP, Policy, feature_column
-from aoilp.problems import CapNotes, Evaluation, Score
+from aoilp.problems import CapNotes, Evaluation, Score, cap_check, rates_table
 from aoilp.queries._evaluate import score_with_warning
 from aoilp.reductions import pose_for_policy
 
@@ -50,7 +50,7 @@ class RecurrentClass:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class SteadyState:
+class SteadyState(Reported):
     """Long-run time averages, which exist for periodic chains too.
 
     Attributes:
@@ -115,17 +115,14 @@ class SteadyState:
             min(int(np.searchsorted(np.cumsum(shares), share - PERCENTILE_MARGIN)), len(ages) - 1)
         ]
 
-    def __repr__(self) -> str:
-        return (
-            f"SteadyState: {counted(len(self.classes), 'recurrent class', 'recurrent classes')}, "
-            f"{counted(sum(len(c.states) for c in self.classes), 'state')}\n"
-            f"  rates: {rates_text(self.rates)}"
-        ) + "".join(f"\n  {note}" for note in self._cap_notes().remarks)
-
-    def _repr_html_(self) -> str:
-        rows = [*self.rates.items(), *(("Note", note) for note in self._cap_notes().remarks)]
-        return html_table(
-            repr(self).partition("\n")[0], rows, ("Metric", f"Per {self.per or 'slot'}")
+    def _report(self) -> Report:
+        classes = counted(len(self.classes), "recurrent class", "recurrent classes")
+        states = counted(sum(len(each.states) for each in self.classes), "state")
+        rates = rates_table(self.policy.mdp, f"Per {self.per or 'slot'}", {"Long run": self.rates})
+        return Report(
+            f"SteadyState: {classes}, {states}",
+            tables={"rates": rates},
+            notes=[cap_check(self._cap_notes)],
         )
 
 

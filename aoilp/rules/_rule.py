@@ -6,7 +6,7 @@ from pathlib import Path
 from textwrap import wrap
 from typing import Any
 
-from aoilp._runtime.report import Report, Reported, attributes, present
+from aoilp._runtime.report import Report, Reported, attributes
 from aoilp._runtime.text import counted
 from aoilp.io import PathLike, ending, writing_text
 from aoilp.mdp import MDP, display_name
@@ -132,7 +132,7 @@ class Rule(Reported):
         return Report(
             f"Rule: {printable(self._program.summary)}",
             listing=lines,
-            notes=present(_search_note(self)),
+            notes=[_search_note(self)],
             cap_warning=self.cap_warning,
             data=data | attributes(self, "proven_best", "complete") | {"rule": lines},
         )

@@ -1,7 +1,7 @@
 """The result of a simulation."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -9,12 +9,11 @@ from numpy.typing import NDArray
 
 from aoilp._runtime import checks
 from aoilp._runtime.arrays import Floats, Ints
-from aoilp._runtime.display import html_table
 from aoilp._runtime.lazy import Lazy
-from aoilp._runtime.text import counted
+from aoilp._runtime.report import Check, Report, Table, as_dicts, attributes
 from aoilp.errors import SolverFailed
 from aoilp.mdp import MDP, features_of, layout_of, origin_of
-from aoilp.problems import Answer, CapNotes, Problem
+from aoilp.problems import Answer, CapNotes, Problem, cap_check
 from aoilp.simulation._intervals import BATCHES, Estimate
 
 
@@ -109,29 +108,23 @@ class Simulation(Answer):
         """The metrics that `plots.trace` marks, each with its text for the legend."""
         return {k: text for k, text in origin_of(self._mdp).events.items() if k in self.trace}
 
-    def __repr__(self) -> str:
-        lines = [
-            f"  {k}: {e.mean:.6g} ({e.low:.6g} to {e.high:.6g})" for k, e in self.estimates.items()
-        ]
-        return "\n".join([self._title(), *lines, *(f"  {n}" for n in self._notes())])
-
-    def _repr_html_(self) -> str:
-        rows = [
-            (name, *(f"{value:.6g}" for value in (e.mean, e.low, e.high)))
-            for name, e in self.estimates.items()
-        ]
-        rows += [("Note", note) for note in self._notes()]
-        return html_table(
-            self._title(), rows, (self._problem.criterion.unit_title, "Mean", "From", "To")
-        )
-
-    def _notes(self) -> list[str]:
-        return [note for note in (self.interval_warning, *self._notes_on_caps.remarks) if note]
-
-    def _title(self) -> str:
-        notes = [counted(self.slots, "slot"), f"{100 * self.confidence:g}% intervals"]
+    def _report(self) -> Report:
+        criterion, title = self._problem.criterion, "Simulation"
         if self.episodes:
-            notes.append(f"{self._problem.criterion.rate_word}s of {self.episodes:,} episodes")
-        notes += [f"rates per {self.per}"] * (self.per is not None)
-        notes += ["never left the transient states"] * (not self.settled)
-        return f"Simulation: {', '.join(notes)}"
+            title += f": {criterion.rate_word}s of {self.episodes:,} episodes"
+        if not self.settled:
+            title += ": never left the transient states"
+        how = "by the model's own simulator" if self.independent else "on the MDP's transitions"
+        header = [criterion.unit_title, "Simulated", f"{100 * self.confidence:g}% from", "to"]
+        rows = [[name, *astuple(estimate)] for name, estimate in self.estimates.items()]
+        data = attributes(self, "slots", "seed", "confidence")
+        return Report(
+            title,
+            {"Run": f"{self.slots:,} slots, seed {self.seed}, {how}"},
+            tables={"estimates": Table(header, rows)},
+            notes=[
+                Check("The check of the intervals", lambda: Report(notes=[self.interval_warning])),
+                cap_check(lambda: self._notes_on_caps),
+            ],
+            data=data | {"estimates": as_dicts(self.estimates)},
+        )

@@ -1,17 +1,26 @@
 """The result of a solve."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+from aoilp._runtime import numbers
 from aoilp._runtime.arrays import Floats, Ints, frozen
-from aoilp._runtime.display import html_table
 from aoilp._runtime.lazy import Lazy
-from aoilp._runtime.text import counted, rates_text
+from aoilp._runtime.report import Report, attributes
+from aoilp._runtime.text import counted
 from aoilp.chains import Occupation, Values, chain_of
 from aoilp.mdp import MDP, Policy, origin_of
-from aoilp.problems import Evaluation, Problem, Score, problem_of
+from aoilp.problems import (
+    Constraint,
+    Evaluation,
+    Problem,
+    Score,
+    goal_text,
+    problem_of,
+    restriction_text,
+)
 from aoilp.solvers._acting import Controller
 from aoilp.solvers._certificate import Certificate
 
@@ -118,41 +127,76 @@ class Solution(Evaluation):
     def _visited_states(self) -> Ints:
         return chain_of(self.mdp, self.policy).states
 
+    def _report(self) -> Report:
+        """Its last note is the check of the caps."""
+        report, problem = super()._report(), self._problem
+        doubt = "" if self._is_certified else ", not proven optimal"
+        report.title = f"Solution for {self._size()}{doubt}: {goal_text(problem)}"
+        report.facts = {"Method": self._method_text(), **self._proof_facts()}
+        if self._is_certified:
+            report.notes[:0] = map(self._binding_note, problem.constraints)
+        report.data |= attributes(self, "method", "backend", "solver", "warm_started")
+        report.data |= attributes(self, "prices", "binding", "full_knowledge", "caps")
+        report.data |= {
+            "certified": self._is_certified,
+            "certificate": asdict(self.certificate),
+            "growth": self.growth and asdict(self.growth),
+        }
+        return report
+
     def _size(self) -> str:
         return counted(self.mdp.n_states, "state")
 
-    def __repr__(self) -> str:
-        lines = [
-            f"Solution: {self._title()}",
-            f"  {self._size()}, method {self.method}, relative gap {self.certificate.gap:.0e}",
-            f"  rates: {rates_text(self.rates)}",
-        ]
+    def _method_text(self) -> str:
+        if self.method == "opi":
+            return "opi: optimistic policy iteration"
+        if self.backend:
+            through = "" if self.backend == "highs" else f" through {self.backend}"
+            start = "policy iteration's answer" if self.warm_started else "scratch"
+            return f"{self.method} linear program on {self.solver}{through}, started from {start}"
         if self.prices:
-            lines.append(f"  prices: {rates_text(self.prices)}")
-        return "\n".join(lines + [f"  {remark}" for remark in self._remarks()])
+            return f"{self.method}: compiled policy iteration and column generation"
+        return f"{self.method}: {self._problem.criterion.unconstrained_method}"
 
-    def _repr_html_(self) -> str:
-        proof = self.certificate
-        facts: list[tuple[str, object]] = [
-            ("Proven between", f"{proof.lower:.12g} and {proof.upper:.12g}"),
-            ("Relative gap", f"{proof.gap:.0e}"),
-            ("States", f"{self.mdp.n_states:,}"),
-            *((f"{self._rate_title()}: {name}", rate) for name, rate in self.rates.items()),
-            *((f"Price of {name}", price) for name, price in self.prices.items()),
-            *(("Note", remark) for remark in self._remarks()),
-        ]
-        return html_table(f"The {self._title()}", facts)
-
-    def _title(self) -> str:
+    def _proof_facts(self) -> dict[str, str]:
+        value = numbers.number(self.objective)
         if not self._is_certified:
-            return f"best policy found, not proven optimal: {self._headline()}"
-        return f"{'greatest' if self.maximized else 'least'} {self._headline()}"
-
-    def _remarks(self) -> Iterator[str]:
+            lower, upper = self.certificate.lower, self.certificate.upper
+            between = f"from {numbers.rounded_down(lower)} to {numbers.rounded_up(upper)}"
+            return {
+                "Best found": f"{self.metric} {value}, which is NOT proven optimal",
+                "Proof": f"the best policy{self._scope()} has an objective {between} {self._gap()}",
+            }
+        proof = self._proof_text("policy")
         if self.restriction:
-            side = "a lower" if self.maximized else "an upper"
-            yield f"under {self.restriction}: only {side} bound on the full model's optimum"
-        yield from super()._remarks()
+            return {"Bound": f"{value}, {restriction_text(self._problem)}", "Proof": proof}
+        return {"Optimum": f"{self.metric} {value}", "Proof": proof}
+
+    def _proof_text(self, rival: str) -> str:
+        lower, upper = self.certificate.lower, self.certificate.upper
+        bound = numbers.rounded_up(upper) if self.maximized else numbers.rounded_down(lower)
+        return f"no {rival}{self._scope()} does better than {bound} {self._gap()}"
+
+    def _scope(self) -> str:
+        """Return the words that say which policies the proof covers."""
+        scope = " of the capped model" * bool(self.caps or self.cap_warning)
+        scope += f" allowed by {self.restriction}" * bool(self.restriction)
+        return scope + " that meets the constraints" * bool(self.prices)
+
+    def _gap(self) -> str:
+        return f"(relative gap {numbers.gap(self.certificate.gap)})"
+
+    def _binding_note(self, constraint: Constraint) -> str:
+        """If a metric has both a budget and a floor, only the one nearer to its rate can bind."""
+        metric = constraint.metric
+        levels = [kind[metric] for kind in (self.budgets, self.floors) if metric in kind]
+        nearest = min(levels, key=lambda level: abs(level - self.rates[metric]))
+        if metric not in self.binding or constraint.level != nearest:
+            return f"{constraint} does not bind."
+        return (
+            f"{constraint} binds. Its price is {self.prices[metric]:.7g}: the objective improves "
+            "by this much per unit of relaxation."
+        )
 
 
 def solution_of(

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from aoilp._runtime import checks, memory, threads, watch
-from aoilp._runtime.display import html_table
+from aoilp._runtime.report import Report, Reported, Table, attributes
 from aoilp._runtime.text import counted
 from aoilp.errors import InvalidInput, SolverFailed
 from aoilp.io import SOLVE_KEYS, PathLike, read_axes
@@ -19,11 +19,9 @@ from aoilp.studies._sweep_file import SweepFile, columns_of
 from aoilp.studies._sweep_point import OPTIMAL, RETRIED, Row, SweepPoint
 from aoilp.studies._workers import BYTES_PER_PROCESS, Results, run_here, run_on_processes
 
-_POINTS_SHOWN = 20
-
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Sweep:
+class Sweep(Reported):
     """The results of `sweep`; ``pandas.DataFrame(result.rows)`` makes a table of them.
 
     Attributes:
@@ -42,37 +40,43 @@ class Sweep:
     per: str | None
     objective_name: str
 
-    def __repr__(self) -> str:
+    def _report(self) -> Report:
         statuses = Counter(row["status"] for row in self.rows if row["policy"] == OPTIMAL)
-        return (
-            f"Sweep: {counted(statuses.total(), 'point')} over {', '.join(self.axes)}; "
-            + ", ".join(f"{count:,} {status}" for status, count in statuses.items())
+        counts = ", ".join(f"{count:,} {status}" for status, count in statuses.items())
+        return Report(
+            f"Sweep: {counted(statuses.total(), 'point')} over {', '.join(self.axes)}; {counts}",
+            {"Objective": self.objective_name},
+            tables={"points": self._table()},
+            data=attributes(self, "axes", "resumed", "rows") | {"statuses": statuses},
         )
 
-    def _repr_html_(self) -> str:
-        points: dict[int, dict[str, Row]] = {}
+    def _table(self) -> Table:
+        policies = list(dict.fromkeys(row["policy"] for row in self.rows))
+        points: dict[int, list[Any]] = {}
+        notes: dict[str, str] = {}
         for row in self.rows:
-            if len(points) < _POINTS_SHOWN or row["point"] in points:
-                points.setdefault(row["point"], {})[row["policy"]] = row
-        policies = list(dict.fromkeys(name for point in points.values() for name in point))
-        lines = [
-            [*(point[OPTIMAL][name] for name in self.axes), *map(_shown, map(point.get, policies))]
-            for point in points.values()
-        ]
-        title = f"{self!r}. The objective is {self.objective_metric}"
-        title += f" per {self.per}" if self.per else ""
-        if self.rows[-1]["point"] not in points:
-            title += f"; these are the first {_POINTS_SHOWN} points"
-        return html_table(title, lines, [*self.axes, *policies])
+            blank = [row[name] for name in self.axes] + [""] * len(policies)
+            column = len(self.axes) + policies.index(row["policy"])
+            points.setdefault(row["point"], blank)[column] = _cell(row, notes)
+        header, rows = [*self.axes, *policies], list(points.values())
+        return Table(header, rows, (), len(self.axes), footnotes=list(notes.values()), brief={})
 
 
-def _shown(row: Row | None) -> str:
-    if row is None or row["objective"] is None:
-        return row["status"] if row else ""
-    remarks = [row["status"].replace("_", " ")] * (row["status"] != "ok")
-    remarks += ["breaks a constraint"] * (row.get("meets_bounds") is False)
-    remarks += ["may depend on a cap"] * bool(row.get("note"))
-    return f"{row['objective']:.7g}" + "".join(f" ({remark})" for remark in remarks)
+def _cell(row: Row, notes: dict[str, str]) -> str:
+    """Return a row's objective with its marks, and add to ``notes`` the first of each kind."""
+    status, note, marks = row["status"], row.get("note"), ""
+    if row.get("meets_bounds") is False:
+        marks += "*"
+        notes["*"] = "* This policy breaks a constraint."
+    if status == "sees_hidden_state":
+        notes[row["policy"]] = f"{row['policy']} sees the hidden state."
+    if note and row["objective"] is not None:
+        marks += "?"
+        notes.setdefault("?", f"? A cap may change this value. The first such warning: {note}")
+    elif note:
+        notes.setdefault(status, f"The first {status} point: {note}")
+    marks += {"upper_bound": "<= ", "lower_bound": ">= "}.get(status, "")
+    return marks + (status if row["objective"] is None else f"{row['objective']:.7g}")
 
 
 def sweep(

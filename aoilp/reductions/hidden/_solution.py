@@ -1,19 +1,20 @@
 """The result of a solve with hidden state: a finite-state controller, and its report."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from typing import Any, NoReturn
 
 import numpy as np
 
+from aoilp._runtime import numbers
 from aoilp._runtime.arrays import Ints
 from aoilp._runtime.failures import suppress_solver_failure
 from aoilp._runtime.lazy import Lazy
+from aoilp._runtime.report import Report
 from aoilp._runtime.text import counted
 from aoilp.chains import Occupation
 from aoilp.errors import InvalidInput
 from aoilp.mdp import Policy, layout_of, underlying
-from aoilp.problems import Discounted, Problem, Score
+from aoilp.problems import Discounted, Problem, Score, restriction_note
 from aoilp.reductions.hidden._acting import BeliefController
 from aoilp.reductions.hidden._closed_loop import ClosedLoop, closed_loop
 from aoilp.solvers import Certificate, Controller, Solution
@@ -39,20 +40,27 @@ class ControllerSolution(Solution):
         """A controller does not follow the transitions of its MDP."""
         return np.flatnonzero(layout_of(self.mdp).per_state(self.occupation))
 
+    def _report(self) -> Report:
+        report = super()._report()
+        report.notes[-1:-1] = [self._delay_note(), restriction_note(self._problem)]
+        return report
+
     def _size(self) -> str:
         states = counted(underlying(self.mdp).n_states, "true state")
-        return f"{states}, {counted(self.mdp.n_states, 'belief')}"
+        return f"{states} and {counted(self.mdp.n_states, 'belief')}"
 
-    def _title(self) -> str:
-        proof = "" if self._is_certified else ", not within the tolerance"
-        return f"best controller found{proof}: {self._headline()}"
+    def _method_text(self) -> str:
+        return f"{self.method}: policy iteration on {self.mdp.n_states:,} beliefs"
 
-    def _remarks(self) -> Iterator[str]:
-        bound = self.certificate.upper if self.maximized else self.certificate.lower
-        yield f"No controller with these observations does better than {bound:.9g}."
-        yield f"If the whole state were observed, the optimum would be {self.full_knowledge:.9g}."
-        yield from filter(None, [self._delay_note()])
-        yield from super()._remarks()
+    def _proof_facts(self) -> dict[str, str]:
+        assert self.full_knowledge is not None
+        value, ideal = map(numbers.number, (self.objective, self.full_knowledge))
+        verdict = "" if self._is_certified else ", NOT within the tolerance"
+        return {
+            "Controller": f"{self.metric} {value}, evaluated exactly{verdict}",
+            "Proof": self._proof_text("controller"),
+            "Full knowledge": f"{self.metric} {ideal}, the optimum with nothing hidden",
+        }
 
 
 def controller_solution(

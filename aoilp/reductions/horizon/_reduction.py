@@ -40,6 +40,7 @@ class Horizon(Criterion):
     """The expected sum over some slots, with or without a discount. Rates are means over them."""
 
     name, phrase, also_takes = "horizon", "a horizon", ("discount",)
+    unconstrained_method = "backward induction"
 
     slots: int = 1
 

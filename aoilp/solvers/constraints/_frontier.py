@@ -10,16 +10,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aoilp._runtime import numbers
 from aoilp._runtime.arrays import Floats, Ints, frozen
-from aoilp._runtime.display import html_table
 from aoilp._runtime.lazy import Lazy
+from aoilp._runtime.report import Report, Table
 from aoilp._runtime.text import counted
 from aoilp.errors import TimeLimitReached
 from aoilp.mdp import MDP, Policy, deterministic_policy
-from aoilp.problems import Answer, Problem
+from aoilp.problems import Answer, Problem, objective_text, restriction_note
 from aoilp.solvers.constraints._corners import CornerSearch
-
-_MOST_SHOWN = 12
 
 
 class CornerWarnings(NamedTuple):
@@ -73,20 +72,36 @@ class Frontier(Answer):
         """The constraint's price (Lagrange multiplier) between each corner and the next."""
         return np.abs(np.diff(self.objectives) / np.diff(self.rates))
 
-    def _title(self) -> str:
-        return (
-            f"Frontier: {counted(len(self.rates), 'corner')}, {self.metric} {self.rates[0]:.6g} to "
-            f"{self.rates[-1]:.6g}, {self._problem.criterion} {self.objective_metric} "
-            f"{self.objectives[0]:.9g} to {self.objectives[-1]:.9g}"
-        ) + ("" if self.complete else f"; cut short, with a relative error of {self.error:.1e}")
-
-    def __repr__(self) -> str:
-        return "\n  ".join(filter(None, (self._title(), self.cap_warning)))
-
-    def _repr_html_(self) -> str:
-        shown = np.unique(np.linspace(0, len(self.rates) - 1, _MOST_SHOWN).round().astype(int))
-        rows = ((n + 1, float(self.rates[n]), float(self.objectives[n])) for n in shown.tolist())
-        return html_table(repr(self), rows, ("Corner", self.metric, self.objective_metric))
+    def _report(self) -> Report:
+        problem, prices = self._problem, self.prices.tolist()
+        is_floor = problem.constraints[0].sign < 0
+        facts = {"Against": f"a {'floor' if is_floor else 'budget'} on {self.metric}"}
+        if not self.complete:
+            facts["Unfinished"] = (
+                "some corners are missing, but this curve is proven to lie within "
+                f"{100 * float(numbers.gap(self.error)):g}% of the exact curve"
+            )
+        curve = {
+            "rates": self.rates.tolist(),
+            "objectives": self.objectives.tolist(),
+            "prices": [0.0, *prices] if is_floor else [*prices, 0.0],
+        }
+        rows = [
+            [corner, f"{rate:.7g}", numbers.number(objective), price]
+            for corner, (rate, objective, price) in enumerate(zip(*curve.values(), strict=True), 1)
+        ]
+        rate_title = f"{problem.criterion.rate_word.capitalize()} of {self.metric}"
+        header = ["Corner", rate_title, "Objective", "Price of relaxing"]
+        ends = {header[column]: f"{rows[0][column]} to {rows[-1][column]}" for column in (1, 2)}
+        data = {"against": self.metric, "complete": self.complete, "relative_error": self.error}
+        return Report(
+            f"Frontier of the {objective_text(problem)}: {counted(len(rows), 'corner')}",
+            facts,
+            tables={"corners": Table(header, rows, text=(), brief=ends)},
+            notes=[restriction_note(problem)],
+            cap_warning=self.cap_warning,
+            data=data | curve,
+        )
 
 
 def cap_dependent_corners(curve: Frontier) -> list[int]:

@@ -4,12 +4,12 @@ from dataclasses import asdict
 
 import click
 
+from aoilp import approximation
 from aoilp._runtime.tolerances import DEFAULT_PRECISION
-from aoilp.cli._flags import LIMITS, PROBLEM, command, fraction
+from aoilp.cli._flags import LIMITS, PROBLEM, command, file_flag, fraction, seed_flag
 from aoilp.cli._output import Output
 from aoilp.cli._report import model_text
 from aoilp.cli._request import Request
-from aoilp.io import ending
 
 
 @command(*PROBLEM, *LIMITS)
@@ -21,10 +21,8 @@ from aoilp.io import ending
     show_default=True,
     help="Simulate until the confidence interval is within this fraction of the estimate.",
 )
-@click.option(
-    "--seed", default=0, metavar="N", show_default=True, help="The simulation's random seed."
-)
-@click.option("--out", metavar="FILE", help="Write the rule as a C header (.h) or Python (.py).")
+@seed_flag
+@file_flag("--out", [".h", ".py"], "Write the rule as a C header (.h) or Python (.py).")
 def approximate(
     request: Request, output: Output, precision: float, seed: int, out: str | None
 ) -> None:
@@ -33,11 +31,6 @@ def approximate(
     The rule comes with a proven lower bound on the optimal cost. This works only for the shared
     queue, with its cost as the objective and with no budget or floor.
     """
-    from aoilp import approximation
-    from aoilp.rules import ENDINGS
-
-    if out:
-        ending(out, ENDINGS)
     model = request.family.make(request.scenario.model)
     options = {key: value for key, value in request.given.items() if key not in LIMITS}
     result = approximation.approximate(model, precision=precision, seed=seed, **options)
@@ -49,6 +42,3 @@ def approximate(
     report.data |= {"model": "SharedQueue", "parameters": parameters, "seed": seed}
     output.show(report)
     output.write(out, result.rule.export)
-
-
-COMMANDS: tuple[click.Command, ...] = (approximate,)

@@ -3,25 +3,23 @@
 import click
 
 from aoilp import __version__
-from aoilp.cli import (
-    _approximate,
-    _compare,
-    _evaluate,
-    _export,
-    _frontier,
-    _reproduce,
-    _rule,
-    _schedule,
-    _simulate,
-    _solve,
-    _sweep,
-    _verify,
-)
+from aoilp.cli._approximate import approximate
+from aoilp.cli._compare import compare
+from aoilp.cli._evaluate import evaluate
+from aoilp.cli._export import export
+from aoilp.cli._frontier import frontier
+from aoilp.cli._reproduce import reproduce
+from aoilp.cli._rule import rule
+from aoilp.cli._schedule import schedule
+from aoilp.cli._simulate import simulate
+from aoilp.cli._solve import solve
+from aoilp.cli._sweep import sweep
+from aoilp.cli._verify import verify
 from aoilp.errors import InvalidInput
 
-_MODULES = (
-    _solve, _compare, _frontier, _rule, _evaluate, _simulate, _sweep, _schedule, _approximate,
-    _verify, _export, _reproduce,
+_COMMANDS = (
+    solve, compare, frontier, rule, evaluate, simulate, sweep, schedule, approximate, verify,
+    export, reproduce,
 )  # fmt: skip
 
 
@@ -40,7 +38,9 @@ class _Group(click.Group):
 
 
 @click.group(
-    cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+    cls=_Group,
+    commands=_COMMANDS,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="aoilp")
 def commands() -> None:
@@ -48,11 +48,6 @@ def commands() -> None:
 
     Start with 'aoilp solve'. 'aoilp COMMAND --help' lists a command's flags.
     """
-
-
-for _module in _MODULES:
-    for _command in _module.COMMANDS:
-        commands.add_command(_command)
 
 
 def dispatch(arguments: list[str]) -> int:

@@ -5,16 +5,14 @@ from __future__ import annotations
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import click
-
 from aoilp import reductions, solvers
 from aoilp._runtime import numbers
 from aoilp._runtime.report import Report, Table
 from aoilp.cli import _report as parts
-from aoilp.cli._flags import SOLVE, command
+from aoilp.cli._flags import SOLVE, command, file_flag
 from aoilp.cli._output import Output
 from aoilp.cli._request import Request
-from aoilp.io import ending, write_table
+from aoilp.io import write_table
 
 if TYPE_CHECKING:
     from aoilp import Solution
@@ -22,11 +20,9 @@ if TYPE_CHECKING:
 
 
 @command(*SOLVE)
-@click.option("--out", metavar="FILE", help="Write the table as .csv.")
+@file_flag("--out", [".csv"], "Write the table as .csv.")
 def compare(request: Request, output: Output, out: str | None) -> None:
     """Compare the optimal policy with the model's baselines."""
-    if out:
-        ending(out, [".csv"])
     best, problem = request.solve(), request.problem
     first = "best_capped" if best.restriction else "optimal"
     scores = parts.baseline_scores(request, output)
@@ -92,6 +88,3 @@ def _table(problem: Problem, best: Solution, found: dict[str, dict[str, Any]]) -
 
 def _column(metric: str) -> str:
     return f"rate_{metric}" if metric in ("policy", "objective", "meets_bounds") else metric
-
-
-COMMANDS = (compare,)

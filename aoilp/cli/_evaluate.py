@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import click
 
 import aoilp
-from aoilp import problems, reductions
+from aoilp import mdp as mdps, models, problems, reductions
 from aoilp._runtime import checks
 from aoilp.cli import _report as parts
 from aoilp.cli._flags import SOLVE, command, plot_flag, top_flag
@@ -42,7 +42,6 @@ def evaluate(
     request: Request, output: Output, source: str, plot: str | None, top: int | None
 ) -> None:
     """Compute the exact objective and rates of any policy."""
-    parts.figure_path(plot)
     result, best = named_policy(request, source, request.posed)
     problem, policy = request.problem_on(result.problem.mdp), best.policy if best else result.policy
     steady = parts.steady_state(output, problem, policy)
@@ -90,13 +89,10 @@ def named_policy(
 
 def _saved_policy(request: Request, saved: aoilp.Solution, posed: Callable[[], Problem]) -> Score:
     """The saved scenario supplies whatever the request does not set."""
-    from aoilp.mdp import origin_of
-    from aoilp.models import Blueprint, Built
-
-    family, asked, origin = request.family, request.scenario.model, origin_of(saved.mdp)
+    family, asked, origin = request.family, request.scenario.model, mdps.origin_of(saved.mdp)
     request.scenario = Scenario(**saved.scenario).overridden_by(request.scenario)
     if family.is_built_in and not asked:
-        request.built = Built(Blueprint.of(saved.mdp), saved.mdp)
+        request.built = models.Built(models.Blueprint.of(saved.mdp), saved.mdp)
     elif family.name != origin.name:
         raise InvalidInput(
             f"the saved solution is of the model {origin.name or 'MDP'}, not "
@@ -114,6 +110,3 @@ def _saved_policy(request: Request, saved: aoilp.Solution, posed: Callable[[], P
             else "the model's states or actions have changed since the policy was saved; "
             "solve the model again"
         ) from None
-
-
-COMMANDS = (evaluate,)

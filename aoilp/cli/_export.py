@@ -33,6 +33,3 @@ def export(request: Request, output: Output, out: str, method: str | None) -> No
     output.data |= {"states": problem.mdp.n_states, "out": out, "notes": list(exported.notes)}
     output.say(*exported.notes)
     output.wrote(out)
-
-
-COMMANDS = (export,)

@@ -11,11 +11,12 @@ from typing import Any
 
 import click
 
+from aoilp import io
 from aoilp._runtime import values
 from aoilp.cli._limits import limited
 from aoilp.cli._model_file import load_family
 from aoilp.cli._output import Output
-from aoilp.cli._request import LIMITS, METHOD, Request
+from aoilp.cli._request import FIGURES, LIMITS, METHOD, Request
 from aoilp.errors import InvalidInput
 from aoilp.io import CONSTRAINT_KEYS, SOLVE_KEYS, Scenario, read_scenario, scenario_from
 from aoilp.models import REQUIRED, Family
@@ -73,21 +74,38 @@ _MODEL_MAY_CLAIM = ("per", "grow", "baselines", "horizon", "total")
 _METAVARS = {"int": "N", "float": "X", "str": "TEXT", "bool": "true|false"}
 # The options of a flag that means "true" if it is given without a value.
 _MAY_BE_BARE: dict[str, Any] = {"is_flag": False, "flag_value": "true"}
-
-plot_flag = click.option(
-    "--plot", metavar="FILE", help="Save a figure of the result as .png, .pdf or .svg."
-)
-top_flag = click.option(
-    "--top", type=click.IntRange(min=1), metavar="N", help="List the N most visited states."
-)
 _FLAGS_FOR_ENDING = {
     ".toml": ["--scenario"],
     ".py": ["--model"],
     ".csv": ["--sources", "--policy", "--out"],
     ".npz": ["--policy", "--out"],
     **{ending: ["--out"] for ending in (".mps", ".lp", ".drn", ".h")},
-    **{ending: ["--plot"] for ending in (".png", ".pdf", ".svg")},
+    **{ending: ["--plot"] for ending in FIGURES},
 }
+
+
+def file_flag(flag: str, endings: Sequence[str], meaning: str, **options: Any) -> Any:
+    """Make a flag that names files to write. They are checked at once, before any long work."""
+
+    def checked(_: click.Context, __: click.Parameter, given: Any) -> Any:
+        for path in filter(None, given if isinstance(given, tuple) else [given]):
+            io.ending(path, endings)
+        return given
+
+    return click.option(flag, metavar="FILE", help=meaning, callback=checked, **options)
+
+
+plot_flag = file_flag("--plot", FIGURES, "Save a figure of the result as .png, .pdf or .svg.")
+top_flag = click.option(
+    "--top", type=click.IntRange(min=1), metavar="N", help="List the N most visited states."
+)
+seed_flag = click.option(
+    "--seed",
+    default=0,
+    metavar="N",
+    show_default=True,
+    help="The simulation's random seed. The same seed gives the same run.",
+)
 
 
 def fraction(text: object) -> float:

@@ -11,21 +11,21 @@ from pathlib import Path
 import click
 
 import aoilp
-from aoilp import solvers
+from aoilp import plots, solvers
 from aoilp._runtime import watch
 from aoilp._runtime.text import counted
 from aoilp.cli import _report as parts
-from aoilp.cli._flags import CRITERION, LIMITS, OF_ONE_MDP, command, plot_flag
+from aoilp.cli._flags import CRITERION, LIMITS, OF_ONE_MDP, command, file_flag, plot_flag
 from aoilp.cli._output import Output
 from aoilp.cli._request import Request
 from aoilp.errors import InvalidInput, TimeLimitReached
-from aoilp.io import ending, known_metric, make_folder, write_table
+from aoilp.io import known_metric, make_folder, write_table
 
 
 @command(*CRITERION, *OF_ONE_MDP, "tolerance", *LIMITS)
 @click.argument("metric", required=False, metavar="METRIC")
 @click.option("--floor", is_flag=True, help="Vary a floor on METRIC instead of a budget.")
-@click.option("--out", metavar="FILE", help="Write all corners of the curve as .csv.")
+@file_flag("--out", [".csv"], "Write all corners of the curve as .csv.")
 @click.option(
     "--policies", metavar="FOLDER", help="Write each corner's policy table to this folder."
 )
@@ -51,9 +51,6 @@ def frontier(
             f"name the metric to trade against {problem.metric}: "
             + (f"one of {others}" if others else "the model has no other metric, so add one")
         )
-    if out:
-        ending(out, [".csv"])
-    parts.figure_path(plot)
     if policies:
         make_folder(policies)
     if any(request.scenario.solve.get(kind) for kind in ("budgets", "floors")):
@@ -99,14 +96,9 @@ def _write_policies(curve: aoilp.Frontier, output: Output, folder: str) -> None:
 
 
 def _draw(curve: aoilp.Frontier, path: str) -> None:
-    from aoilp import plots
-
     # Baselines often lie so far from the curve that it needs a panel of its own.
     axes = plots.panels(2 if curve.mdp.baselines else 1, 2, (5, 3.8))
     titles = (f"The frontier: {counted(len(curve.rates), 'corner')}", "Compared with the baselines")
     for ax, title, baselines in zip(axes, titles, (False, True), strict=False):
         plots.frontier(curve, ax, baselines=baselines).set_title(title)
     plots.save(axes[0], path)
-
-
-COMMANDS = (frontier,)

@@ -7,14 +7,13 @@ from dataclasses import asdict, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from aoilp import mdp as mdps, problems, reductions
+from aoilp import mdp as mdps, plots, problems, queries, reductions
 from aoilp._runtime import numbers
 from aoilp._runtime.report import Check, Report, Table
 from aoilp._runtime.text import counted
 from aoilp.cli._output import Output
-from aoilp.cli._request import FIGURES, Request
+from aoilp.cli._request import Request
 from aoilp.errors import SolverFailed
-from aoilp.io import ending
 
 if TYPE_CHECKING:
     from aoilp import Policy, Solution, SteadyState
@@ -22,11 +21,6 @@ if TYPE_CHECKING:
 
 _MOST_RANDOMIZED = 6
 _LONGEST_PARAMETER = 40
-
-
-def figure_path(path: str | None) -> None:
-    if path is not None:
-        ending(path, FIGURES)
 
 
 def show(output: Output, problem: Problem, report: Report) -> None:
@@ -66,12 +60,10 @@ def _brief(value: object) -> str:
 
 
 def steady_state(output: Output, problem: Problem, policy: Policy) -> SteadyState | None:
-    from aoilp.queries import steady_state
-
     if not problem.criterion.long_run:
         return None
     return output.optional(
-        "The long-run rates", lambda: steady_state(policy.mdp, policy, per=problem.per)
+        "The long-run rates", lambda: queries.steady_state(policy.mdp, policy, per=problem.per)
     )
 
 
@@ -84,14 +76,13 @@ def baseline_scores(request: Request, output: Output) -> dict[str, Score]:
         found.cap_notes()
         return found
 
-    found = {
-        name: output.optional(f"The baseline {name}", partial(scored, name))
-        for name in request.built.mdp.baselines
-    }
-    for name, result in found.items():
-        if result and result.unfair:
+    scores = {}
+    for name in request.built.mdp.baselines:
+        if score := output.optional(f"The baseline {name}", partial(scored, name)):
+            scores[name] = score
+        if score and score.unfair:
             output.note(f"The baseline {name} uses the hidden state, which no controller can see.")
-    return {name: result for name, result in found.items() if result}
+    return scores
 
 
 def baseline(request: Request, problem: Problem, name: str) -> Score:
@@ -176,7 +167,6 @@ def draw_policy(steady: SteadyState | None, path: str) -> None:
         raise SolverFailed(
             f"{path} was not drawn, as it needs the long-run distribution, which is not available"
         )
-    from aoilp import plots
 
     axes = plots.panels(1 + mdps.has_feature(steady.policy.mdp, "age"), 2, (6.2, 4.6))
     for draw, ax in zip((plots.policy, plots.age_distribution), axes, strict=False):
@@ -185,8 +175,6 @@ def draw_policy(steady: SteadyState | None, path: str) -> None:
 
 
 def draw_actions(best: Solution, path: str, **choices: Any) -> None:
-    from aoilp import plots
-
     (ax,) = plots.panels(1, size=(6.2, 4.6))
     plots.save(plots.actions(best, ax, **choices), path)
 

@@ -49,6 +49,3 @@ def reproduce(request: Request, output: Output, out: str, kind: str) -> None:
     data = {"out": out, "scope": SCOPE, "claims": list(map(asdict, claims))}
     output.show(Report(tables={"claims": table}, notes=[note], data=data))
     output.write(out, partial(write_study, experiments, claims, f".{kind}"))
-
-
-COMMANDS = (reproduce,)

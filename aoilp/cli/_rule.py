@@ -7,16 +7,15 @@ from functools import partial
 import click
 
 import aoilp
-from aoilp import problems
+from aoilp import mdp as mdps, problems, reductions, rules
 from aoilp._runtime import checks, numbers, values
 from aoilp._runtime.report import Report
 from aoilp._runtime.text import rates_text
 from aoilp.cli import _report as parts
-from aoilp.cli._flags import SOLVE, assignments, command, plot_flag
+from aoilp.cli._flags import SOLVE, assignments, command, file_flag, plot_flag
 from aoilp.cli._output import Output
 from aoilp.cli._request import Request
 from aoilp.errors import InvalidInput, TimeLimitReached
-from aoilp.io import ending
 
 
 @command(*SOLVE)
@@ -28,11 +27,11 @@ from aoilp.io import ending
 @click.option(
     "--loss", metavar="X", help="Use the fewest leaves that keep the loss within X, such as 0.1%."
 )
-@click.option(
+@file_flag(
     "--out",
+    [".h", ".py"],
+    "Write the rule as a C99 header (.h) or a Python function (.py). Repeatable.",
     multiple=True,
-    metavar="FILE",
-    help="Write the rule as a C99 header (.h) or a Python function (.py). Repeatable.",
 )
 @click.option(
     "--threshold",
@@ -65,19 +64,13 @@ def rule(
     The rule is a small decision tree, and its loss is how much worse it is than the optimum.
     --plot shows the optimal policy's action over two features of the state.
     """
-    for path in out:
-        ending(path, (".h", ".py"))
-    parts.figure_path(plot)
     if not plot and (x or y or where):
         raise InvalidInput("--x, --y and --where apply only to a figure; add --plot FILE")
-    max_leaves = (
-        None
-        if leaves is None
-        else checks.integer("--leaves", values.read("--leaves", leaves, "int"))
-    )
-    max_loss = (
-        None if loss is None else checks.finite("--loss", values.read("--loss", loss, "float"), 0)
-    )
+    max_leaves = max_loss = None
+    if leaves is not None:
+        max_leaves = checks.integer("--leaves", values.read("--leaves", leaves, "int"))
+    if loss is not None:
+        max_loss = checks.finite("--loss", values.read("--loss", loss, "float"), 0)
     threshold, x, y = (name and _feature(request, name) for name in (threshold, x, y))
     fixed = {
         _feature(request, name): values.read(name, text, "float")
@@ -98,18 +91,13 @@ def rule(
 
 
 def _feature(request: Request, name: str) -> str:
-    from aoilp.mdp import features_of
-    from aoilp.reductions import with_full_knowledge
-
     # A controller's features are those of its beliefs, and so are known only after the solve.
     problem = request.posed()
-    mdp = request.solve().mdp if with_full_knowledge(problem) else problem.mdp
-    return checks.as_known("feature", name, features_of(mdp).names)
+    mdp = request.solve().mdp if reductions.with_full_knowledge(problem) else problem.mdp
+    return checks.as_known("feature", name, mdps.features_of(mdp).names)
 
 
 def _report(problem: problems.Problem, best: aoilp.Solution, found: aoilp.Rule) -> Report:
-    from aoilp.rules import Optimum
-
     assert found.objective is not None
     assert found.loss is not None
     assert found.rates is not None
@@ -118,7 +106,7 @@ def _report(problem: problems.Problem, best: aoilp.Solution, found: aoilp.Rule) 
     report.facts = {
         label: f"{best.metric} {numbers.number(best.objective)}",
         "Rule": f"{best.metric} {numbers.number(found.objective)}, evaluated exactly",
-        "Loss": Optimum(best).loss_text(found.loss),
+        "Loss": rules.Optimum(best).loss_text(found.loss),
         "Leaves": str(found.leaves),
     }
     if problem.constraints:
@@ -127,6 +115,3 @@ def _report(problem: problems.Problem, best: aoilp.Solution, found: aoilp.Rule) 
     report.data["optimum"] = best.objective
     parts.add_caveats(report, best)
     return report
-
-
-COMMANDS = (rule,)

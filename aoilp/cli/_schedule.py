@@ -10,13 +10,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import aoilp
-from aoilp import fleets, io, models
+from aoilp import fleets, io, models, plots
 from aoilp._runtime import checks, memory, values, watch
 from aoilp._runtime.report import Table, spread
 from aoilp._runtime.text import counted
-from aoilp.cli._flags import PROBLEM, assignments, command, plot_flag
+from aoilp.cli._flags import PROBLEM, assignments, command, file_flag, plot_flag, seed_flag
 from aoilp.cli._output import Output
-from aoilp.cli._report import figure_path
 from aoilp.cli._request import LIMITS, Request
 from aoilp.errors import InvalidInput
 
@@ -43,8 +42,8 @@ _BYTES_PER_SOURCE = 500
     help="Keep a metric's sum over the sources at or below this in every slot. Repeatable.",
 )
 @click.option("--slots", type=int, metavar="N", help="Simulate about N slots for each rule.")
-@click.option("--seed", default=0, metavar="N", show_default=True, help="The simulation's seed.")
-@click.option("--out", metavar="FILE", help="Write each source's rates as .csv.")
+@seed_flag
+@file_flag("--out", [".csv"], "Write each source's rates as .csv.")
 @plot_flag
 def schedule(
     request: Request,
@@ -60,9 +59,6 @@ def schedule(
 
     The objective, the limits and the budgets are sums over the sources.
     """
-    if out:
-        io.ending(out, [".csv"])
-    figure_path(plot)
     amounts = {
         name: values.read(f"the limit on {name}", text, "float")
         for name, text in assignments("--limit", limits, "sent=1").items()
@@ -195,9 +191,4 @@ def _flat(row: dict[str, Any]) -> dict[str, Any]:
 
 
 def _draw(plan: aoilp.Plan, path: str) -> None:
-    from aoilp import plots
-
     plots.save(plots.schedule(plan, plots.panels(1, size=(6, 3))[0]), path)
-
-
-COMMANDS = (schedule,)

@@ -5,9 +5,8 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING
-
-import click
 
 import aoilp
 from aoilp import solvers
@@ -15,22 +14,21 @@ from aoilp._runtime import numbers
 from aoilp._runtime.report import Report
 from aoilp._runtime.tolerances import PRINTS_ALIKE
 from aoilp.cli import _report as parts
-from aoilp.cli._flags import SOLVE, command, plot_flag, top_flag
+from aoilp.cli._flags import SOLVE, command, file_flag, plot_flag, top_flag
 from aoilp.cli._output import Output
 from aoilp.cli._request import Request
 from aoilp.errors import SolverFailed, TimeLimitReached
-from aoilp.io import ending
 
 if TYPE_CHECKING:
     from aoilp.problems import Problem, Score
 
 
 @command(*SOLVE)
-@click.option(
+@file_flag(
     "--out",
+    [".csv", ".npz"],
+    "Write the policy table (.csv) or the whole solution (.npz). Repeatable.",
     multiple=True,
-    metavar="FILE",
-    help="Write the policy table (.csv) or the whole solution (.npz). Repeatable.",
 )
 @plot_flag
 @top_flag
@@ -38,8 +36,7 @@ def solve(
     request: Request, output: Output, out: tuple[str, ...], plot: str | None, top: int | None
 ) -> None:
     """Find the optimal policy, and prove that it is optimal."""
-    endings = {path: ending(path, (".csv", ".npz")) for path in out}
-    parts.figure_path(plot)
+    endings = {path: Path(path).suffix.lower() for path in out if path}
     if ".csv" in endings.values():
         request.posed("solve", "table")  # refuses before the work
     best, problem, is_proven = _best_found(request, output)
@@ -89,11 +86,8 @@ def _saving(
         if score.meets_constraints and not score.unfair
     }
     if not comparable:
-        return (
-            {"Saving": "not available, as no baseline meets the constraints"}
-            if finite and problem.constraints
-            else {}
-        )
+        excuse = "not available, as no baseline meets the constraints"
+        return {"Saving": excuse} if finite and problem.constraints else {}
     name = min(comparable, key=lambda name: problem.sign * comparable[name])
     amount = numbers.difference(-problem.sign * best.objective, -problem.sign * comparable[name])
     which = " that meets the constraints" * bool(problem.constraints)
@@ -115,6 +109,3 @@ def _add_long_run_excess(
                 f"  It holds for the discounted rate, but the long-run rate is {rate:.6g}; "
                 "use --average to constrain that.",
             )
-
-
-COMMANDS = (solve,)

@@ -8,8 +8,8 @@ from functools import partial
 import click
 
 import aoilp
+from aoilp import plots
 from aoilp._runtime.report import Report
-from aoilp.cli import _report as parts
 from aoilp.cli._flags import SOLVE, command, plot_flag
 from aoilp.cli._output import Output
 from aoilp.cli._request import Request
@@ -55,15 +55,12 @@ def sweep(
     optimum did not settle as the caps rose. A point that is infeasible or too large does not count.
     """
     axes = request.scenario.sweep
-    parts.figure_path(plot)
-    if plot:
-        from aoilp.plots import MOST_PANELS
-
-        if (count := math.prod(map(len, list(axes.values())[1:]))) > MOST_PANELS:
-            raise InvalidInput(
-                f"the plot would have {count} panels, but only {MOST_PANELS} fit; give the --vary "
-                "with the most values first, or leave out --plot"
-            )
+    count = math.prod(map(len, list(axes.values())[1:]))
+    if plot and count > plots.MOST_PANELS:
+        raise InvalidInput(
+            f"the plot would have {count} panels, but only {plots.MOST_PANELS} fit; give the "
+            "--vary with the most values first, or leave out --plot"
+        )
     model = partial(request.family.factory, **request.scenario.model)
     try:
         result = aoilp.sweep(
@@ -81,9 +78,6 @@ def sweep(
     output.say(report.title + f"; {result.resumed:,} taken from {out}" * bool(result.resumed))
     output.show(Report(tables={"points": table}, data=report.data))
     output.wrote(out)
-    output.write(plot, lambda path: aoilp.plots.save(aoilp.plots.sweep_panels(result)[0], path))
+    output.write(plot, lambda path: plots.save(plots.sweep_panels(result)[0], path))
     has_failed = any(row["status"] == "failed" for row in result.rows)
     return int(has_failed or "unsettled" in report.data["statuses"])
-
-
-COMMANDS = (sweep,)

@@ -4,7 +4,7 @@ from dataclasses import asdict
 
 import click
 
-from aoilp import problems
+from aoilp import problems, studies
 from aoilp._runtime import checks
 from aoilp._runtime.report import Report, Table
 from aoilp._runtime.tolerances import DEFAULT_AGREEMENT
@@ -31,9 +31,7 @@ def verify(request: Request, output: Output, agreement: float) -> int:
     checks.positive("agreement", agreement)
     request.posed("lp")  # refuses before the work
     problem = request.problem
-    from aoilp.studies import cross_check
-
-    found = cross_check(problem, request.options)
+    found = studies.cross_check(problem, request.options)
     worst = max(check.disagreement or 0.0 for check in found)
     agree = worst <= agreement and not any(check.failure for check in found)
     rows = [
@@ -57,6 +55,3 @@ def verify(request: Request, output: Output, agreement: float) -> int:
     ]
     parts.show(output, problem, report)
     return 0 if agree else 1
-
-
-COMMANDS = (verify,)

@@ -1,5 +1,5 @@
 from ._optimum import Optimum as Optimum
-from ._rule import ENDINGS as ENDINGS, Rule as Rule
+from ._rule import Rule as Rule
 from ._simplify import simplify as simplify
 from ._threshold_table import Thresholds as Thresholds
 from ._thresholds import thresholds as thresholds

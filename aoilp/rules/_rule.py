@@ -14,7 +14,6 @@ from aoilp.rules._identifiers import printable
 from aoilp.rules._source import INDENT, FlagNames, Language, Program, c_header, python_module
 from aoilp.rules._tree import Fallback, Split, Tree, actions_of, leaf_for, leaves_of, nodes_of
 
-ENDINGS = (".h", ".py")
 _NARROWEST_TERMINAL = 60
 
 
@@ -103,7 +102,7 @@ class Rule(Reported):
 
     def export(self, path: PathLike) -> None:
         """Write the rule as a C99 header (``.h``) or as a Python function (``.py``)."""
-        is_c = ending(path, ENDINGS) == ".h"
+        is_c = ending(path, (".h", ".py")) == ".h"
         text = c_header(self._program, Path(path).stem) if is_c else python_module(self._program)
         with writing_text(path) as file:
             file.write(text)

@@ -240,8 +240,9 @@ def test_ratios_and_growing_caps(tmp_path):
 def test_a_sweep_as_a_table_in_a_notebook():
     result = aoilp.sweep(SMALL, {"budget.expensive": [1e-4, 0.5]}, workers=1)
     table = result._repr_html_()
-    assert table.count("<tr>") == 3
-    assert "<td>infeasible</td><td>1150.713 (breaks a constraint)</td>" in table
+    assert table.rpartition("<table>")[2].count("<tr>") == 3
+    assert "<td>infeasible</td><td>*1150.713</td>" in table
+    assert "* This policy breaks a constraint." in table
 
 
 def test_a_point_that_was_too_large_is_tried_again(tmp_path):

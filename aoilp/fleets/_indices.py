@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from aoilp._runtime.arrays import Floats
+from aoilp._runtime.lazy import Lazy
 from aoilp._runtime.report import Report, Reported
 from aoilp._runtime.text import counted, criterion_text
 from aoilp.mdp import MDP, label
@@ -16,7 +17,7 @@ class Indices(Reported):
     Attributes:
         indices: Shape (S,): for each state, the price of a unit of ``metric`` above which the
             passive action is optimal. It is ``inf`` where a state uses the metric at any price,
-            ``-inf`` where it never does, and NaN where it has no index.
+            ``-inf`` where it never does, and NaN where it has no index, or none that has settled.
         indexable: Whether every state that is passive at some price is passive at all higher ones.
         counterexample: A state for which this fails, or None.
     """
@@ -27,7 +28,13 @@ class Indices(Reported):
     mdp: MDP
     metric: str
     discount: float | None
-    _turning_prices: tuple[float, ...] = ()
+    _turning_prices: tuple[float, ...]
+    _cap_warning: Lazy[str | None]
+
+    @property
+    def cap_warning(self) -> str | None:
+        """Which indices a cap changes, or None."""
+        return self._cap_warning()
 
     def _report(self) -> Report:
         verdict = "yes"
@@ -41,4 +48,5 @@ class Indices(Reported):
         return Report(
             f"Indices: Whittle's indices for {self.metric}, {criterion_text(self.discount)}",
             {"Indexable": verdict, counted(len(self.indices), "state"): ", ".join(shown)},
+            cap_warning=self.cap_warning,
         )

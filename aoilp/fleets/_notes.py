@@ -36,7 +36,7 @@ def starved_sources(fleet: Fleet, trial: SimulatedRates) -> tuple[int, ...]:
     return tuple(np.flatnonzero(could[fleet.kind_of] & ~used).tolist())
 
 
-def __is_wide(trial: SimulatedRates, size: float) -> bool:
+def _is_wide(trial: SimulatedRates, size: float) -> bool:
     return trial.cost.high - trial.cost.low > _WIDE_INTERVAL * max(size, abs(trial.cost.mean))
 
 
@@ -99,7 +99,7 @@ def schedule_notes(fleet: Fleet, relaxed: Relaxation, outcome: ScheduleResult) -
             "The simulated objective was still drifting when the runs ended, so the estimate may "
             "be biased; simulate more slots."
         )
-    if __is_wide(result, relaxed.size):
+    if _is_wide(result, relaxed.size):
         yield (
             "The confidence interval is wide. If rare events dominate the objective, as they do "
             "under a steep penalty, the true uncertainty may be larger still."
@@ -133,11 +133,15 @@ def notes_on_caps(
     return CapNotes(warning, note if names else None)
 
 
-def baseline_notes(fleet: Fleet, baselines: Mapping[str, SimulatedRates | None]) -> Iterator[str]:
+def baseline_notes(
+    fleet: Fleet, relaxed: Relaxation, baselines: Mapping[str, SimulatedRates | None]
+) -> Iterator[str]:
     tried = {name: trial for name, trial in baselines.items() if trial}
     if left_out := ", ".join(name for name in baselines if name not in tried):
         yield f"Baselines left out because they exceeded a limit: {left_out}."
     if missing := ", ".join(name for name, trial in tried.items() if missed_metrics(fleet, trial)):
         yield f"Baselines that miss a budget or floor: {missing}."
+    if wide := ", ".join(name for name, trial in tried.items() if _is_wide(trial, relaxed.size)):
+        yield f"Baselines with rare, huge costs, whose objective may even be infinite: {wide}."
     if drifting := ", ".join(name for name, trial in tried.items() if not trial.has_settled):
         yield f"Baselines whose objective was still drifting when the runs ended: {drifting}."

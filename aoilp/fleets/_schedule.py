@@ -183,7 +183,10 @@ class _Scheduled:
         """``runs`` has the caps at which each baseline is given."""
         fleet, relaxed, outcome = self.fleet, self.relaxed, self.outcome
         baselines = {name: run.baseline(name) for name, run in runs.items()}
-        notes = (*schedule_notes(fleet, relaxed, outcome), *baseline_notes(fleet, baselines))
+        notes = (
+            *schedule_notes(fleet, relaxed, outcome),
+            *baseline_notes(fleet, relaxed, baselines),
+        )
         if endless:
             notes += (
                 "Baselines left out because their objectives grow with the caps, and may be "

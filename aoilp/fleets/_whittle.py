@@ -20,17 +20,31 @@ import numpy as np
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Flags, Floats, frozen
 from aoilp._runtime.compiled import compiled
+from aoilp._runtime.failures import attempt
+from aoilp._runtime.lazy import Lazy
+from aoilp._runtime.tolerances import DEFAULT_GAP, SETTLED
 from aoilp.errors import SolverFailed
 from aoilp.fleets._arm import Arm, LostAccuracy
 from aoilp.fleets._indices import Indices
 from aoilp.fleets._lines_by_elimination import LinesByElimination
 from aoilp.fleets._lines_by_updates import LinesByUpdates
-from aoilp.mdp import MDP, metric_of
-from aoilp.reductions import finite_problem, pose
+from aoilp.mdp import MDP, metric_of, origin_of
+from aoilp.problems import Problem, problem_of
+from aoilp.reductions import (
+    cap_parameters,
+    caps_text,
+    numbers_in,
+    pose,
+    solve_posed,
+    with_higher_own_caps,
+    with_other_chosen_caps,
+)
 
 # If a factorisation takes at most this much work, refactorising is as fast as a rank-one update.
 _QUICK_WORK_PER_STATE, _QUICK_WORK = 200, 20_000
 _MOST_SWITCHES_PER_STATE = 50
+# The work grows with the square of the states, so a larger source is not tried at higher caps.
+_MOST_STATES_RAISED = 1_000
 
 
 class AdvantageLines(Protocol):
@@ -66,7 +80,8 @@ def whittle(
 
     Args:
         mdp: An MDP or a model, with at most two actions in each state. If the rules have no cap,
-            they get the caps at which the optimum settles, and a warning names them.
+            they get the caps at which the optimum settles. An index that differs at other caps
+            is then NaN, and ``cap_warning`` says where those begin.
         metric: What the sources compete for. The action that uses more of it is the active one.
 
     The other arguments are those of `solve`.
@@ -76,20 +91,65 @@ def whittle(
     """
     options = {"discount": discount, "average": average, "minimize": minimize, "maximize": maximize}
     with watch.limited(time_limit):
-        problem = finite_problem(pose(mdp, "whittle", **options))
-        mdp = problem.mdp
-        arm = Arm.of(mdp, problem.cost, metric_of(mdp, metric), problem.discount)
-        arm.require_a_choice(metric)
-        indices, not_indexable = indices_of(arm)
+        problem = pose(mdp, "whittle", **options)
+        if problem.blueprint:
+            problem = problem_of(solve_posed(problem))
+        indices, not_indexable = _indices_in(problem, metric)
+        note = None
+        if other := with_other_chosen_caps(problem, _MOST_STATES_RAISED):
+            is_settled = _agree(indices, problem, other, metric)
+            indices[~is_settled] = np.nan
+            not_indexable = {k: prices for k, prices in not_indexable.items() if is_settled[k]}
+            note = _settled_note(problem.mdp, is_settled)
     first = min(not_indexable, default=None)
     return Indices(
-        frozen(indices),
-        first is None,
-        None if first is None else mdp.states[first],
-        mdp,
-        metric,
-        problem.discount if problem.discount < 1 else None,
-        () if first is None else not_indexable[first],
+        indices=frozen(indices),
+        indexable=first is None,
+        counterexample=None if first is None else problem.mdp.states[first],
+        mdp=problem.mdp,
+        metric=metric,
+        discount=problem.criterion.options.get("discount"),
+        _turning_prices=() if first is None else not_indexable[first],
+        _cap_warning=Lazy.of(note)
+        if note
+        else Lazy(_warning_on_own_caps, indices, problem, metric),
+    )
+
+
+def _indices_in(problem: Problem, metric: str) -> tuple[Floats, dict[int, tuple[float, float]]]:
+    arm = Arm.of(problem.mdp, problem.cost, metric_of(problem.mdp, metric), problem.discount)
+    arm.require_a_choice(metric)
+    return indices_of(arm)
+
+
+def _agree(indices: Floats, problem: Problem, other: Problem, metric: str) -> Flags:
+    """Mark the states whose indices are the same in the problem at ``other`` caps."""
+    numbers = numbers_in(other.mdp, problem.mdp)
+    theirs = _indices_in(other, metric)[0][numbers]
+    typical = np.median(np.abs(np.append(indices[np.isfinite(indices)], 0.0)))
+    return (numbers >= 0) & np.isclose(
+        indices, theirs, SETTLED, DEFAULT_GAP * typical, equal_nan=True
+    )
+
+
+def _settled_note(mdp: MDP, is_settled: Flags) -> str | None:
+    if is_settled.all():
+        return None
+    caps, first = origin_of(mdp).caps_by_name, mdp.states.label_of(int(is_settled.argmin()))
+    return (
+        f"With {caps_text(caps, mdp)}, the indices of {is_settled.sum():,} states are the same as "
+        f"at other caps. The others have not settled, and are NaN; the first is state {first}."
+    )
+
+
+def _warning_on_own_caps(indices: Floats, problem: Problem, metric: str) -> str | None:
+    mdp, higher = problem.mdp, with_higher_own_caps(problem, _MOST_STATES_RAISED)
+    is_same = attempt(_agree, indices, problem, higher, metric) if higher else None
+    if is_same is None or is_same.all():
+        return None
+    return (
+        f"With a higher {' and '.join(cap_parameters(mdp))}, the indices of {(~is_same).sum():,} "
+        f"states would change; the first is state {mdp.states.label_of(int(is_same.argmin()))}."
     )
 
 

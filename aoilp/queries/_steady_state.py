@@ -4,6 +4,7 @@ This is the chain's limiting (Cesàro) distribution: each recurrent class's stat
 weighted by the probability of ending in that class. `_long_run` solves the equations.
 """
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,7 +17,7 @@ from aoilp._runtime.arrays import Floats, Ints, frozen
 from aoilp._runtime.lazy import Lazy
 from aoilp._runtime.report import Report, Reported
 from aoilp._runtime.text import counted
-from aoilp._runtime.tolerances import PERCENTILE_MARGIN
+from aoilp._runtime.tolerances import PERCENTILE_MARGIN, SETTLED
 from aoilp.chains import (
     LongRun,
     as_graph,
@@ -105,6 +106,13 @@ class SteadyState(Reported):
         column = feature_column(self.policy.mdp, feature, visited)
         ages, where = np.unique(column, return_inverse=True)
         shares = np.bincount(where, self.distribution[visited])
+        at_cap = shares[np.abs(ages) == self.caps.get(feature)].sum()
+        if at_cap > SETTLED:
+            warnings.warn(
+                f"the share of {at_cap:.3g} at the cap of {self.caps[feature]:,} on {feature} is "
+                "that of all values from there on",
+                stacklevel=2,
+            )
         return dict(zip(ages.tolist(), shares.tolist(), strict=True))
 
     def age_percentile(self, percent: float, feature: str = "age") -> float:

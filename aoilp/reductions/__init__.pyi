@@ -19,13 +19,22 @@ from ._pose import (
 from ._reduction import Advantages as Advantages
 from ._restarts import restarting as restarting
 from .caps._cap import Cap as Cap, chosen_caps as chosen_caps
-from .caps._detection import caps_of as caps_of
+from .caps._detection import (
+    cap_parameters as cap_parameters,
+    caps_of as caps_of,
+    pairs_at_caps as pairs_at_caps,
+)
 from .caps._growth import (
     CapGrowth as CapGrowth,
     DoesNotSettle as DoesNotSettle,
     Measurement as Measurement,
 )
 from .caps._ladder import Rung as Rung
+from .caps._other_caps import (
+    numbers_in as numbers_in,
+    with_higher_own_caps as with_higher_own_caps,
+    with_other_chosen_caps as with_other_chosen_caps,
+)
 from .caps._parameters import size_of as size_of
 from .caps._reduction import Baseline as Baseline, with_open_caps as with_open_caps
 from .caps._visits import Visits as Visits, visits_in as visits_in

@@ -1,12 +1,13 @@
 """The result of `thresholds`."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any
 
 from aoilp._runtime.report import Report, Reported, Table, attributes
+from aoilp._runtime.text import counted
 from aoilp.mdp import Policy, display_name, label
 from aoilp.rules._identifiers import printable
 
@@ -18,13 +19,16 @@ class Thresholds(Reported):
     """Whether an optimal policy takes ``action`` once ``feature`` reaches a threshold.
 
     Attributes:
-        holds: Whether it does. The result itself is true or false accordingly.
         rising: True if the action is taken at and above the threshold, false if at and below it.
         everywhere: Whether the thresholds are optimal in every state, or only in those visited.
         by: The features on which the threshold depends.
         table: The threshold for each tuple of values of ``by``; infinite if it is never reached.
         always: The keys of ``table`` at which the action is taken in every state.
         chances: For each threshold at which the policy randomises, the action's probability there.
+        up_to: For a row that never takes the action, or never stops taking it, the value of the
+            feature up to which that is known, if a cap hides the rest.
+        unsettled: The keys that are left out, because their thresholds change with the caps.
+        cap_warning: Why a cap may change the table, or None.
         policy: The optimal policy with these thresholds, or None.
         counterexample: If there is no such policy, two visited states that agree in ``by``. The
             action is taken in the first but not in the second, although any threshold that takes
@@ -33,16 +37,24 @@ class Thresholds(Reported):
 
     feature: str
     action: Any
-    holds: bool
     rising: bool
-    everywhere: bool
     by: tuple[str, ...]
-    table: Mapping[tuple[float, ...], float]
-    chances: Mapping[tuple[float, ...], float]
-    policy: Policy | None
-    counterexample: tuple[Any, Any] | None
+    everywhere: bool = False
+    table: Mapping[tuple[float, ...], float] = field(default_factory=dict)
+    chances: Mapping[tuple[float, ...], float] = field(default_factory=dict)
     always: frozenset[tuple[float, ...]] = frozenset()
+    up_to: Mapping[tuple[float, ...], float] = field(default_factory=dict)
+    unsettled: frozenset[tuple[float, ...]] = frozenset()
+    policy: Policy | None = None
+    counterexample: tuple[Any, Any] | None = None
+    cap_warning: str | None = None
+
     _prose_width = 60
+
+    @property
+    def holds(self) -> bool:
+        """Whether there is such a policy. The result itself is true or false accordingly."""
+        return self.policy is not None
 
     def __bool__(self) -> bool:
         return self.holds
@@ -54,6 +66,8 @@ class Thresholds(Reported):
             report.tables["thresholds"] = Table(header, rows, (keys,), keys, _verdict(self))
         else:
             report.notes = [_verdict(self)]
+        report.notes += _notes_on_caps(self)
+        report.cap_warning = self.cap_warning
         return report
 
     def _data(self) -> dict[str, Any]:
@@ -64,9 +78,11 @@ class Thresholds(Reported):
             "action": label(self.action),
             "table": (
                 {"where": where(key), "threshold": value, "chance": self.chances.get(key, 1.0)}
+                | ({"up_to": self.up_to[key]} if key in self.up_to else {})
                 for key, value in self.table.items()
             ),
             "always": (where(key) for key in sorted(self.always)),
+            "unsettled": (where(key) for key in sorted(self.unsettled)),
             "counterexample": self.counterexample and list(map(label, self.counterexample)),
         }
 
@@ -82,7 +98,20 @@ def _verdict(found: Thresholds) -> str:
             f"{action} at {first}, but not at {second}."
         )
     scope = "every state" if found.everywhere else "the states that it visits"
-    return f"A threshold policy in {feature} is optimal in {scope}."
+    limit = ", as far as the caps show" if found.up_to or found.unsettled else ""
+    return f"A threshold policy in {feature} is optimal in {scope}{limit}."
+
+
+def _notes_on_caps(found: Thresholds) -> Iterator[str]:
+    if found.up_to:
+        yield f"A cap hides the values of {printable(found.feature)} beyond 'up to'."
+    if found.unsettled:
+        first = zip(map(printable, found.by), min(found.unsettled), strict=True)
+        where = ", ".join(f"{name} {value:.12g}" for name, value in first)
+        count = counted(len(found.unsettled), "threshold")
+        yield f"Left out because they change with the caps: {count}" + (
+            f", the first at {where}." if where else "."
+        )
 
 
 def _rows(found: Thresholds) -> list[list[str]]:
@@ -90,6 +119,9 @@ def _rows(found: Thresholds) -> list[list[str]]:
 
     def shared(key: tuple[float, ...]) -> tuple[tuple[float, ...], str]:
         threshold = found.table[key]
+        if key in found.up_to:
+            kind = "always" if key in found.always else "none"
+            return key[:-1], f"{kind} up to {found.up_to[key]:.12g}"
         if key in found.always:
             return key[:-1], "always"
         text = "never" if math.isinf(threshold) else f"{threshold:.12g}"

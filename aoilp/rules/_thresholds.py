@@ -8,7 +8,8 @@ resulting policy is evaluated exactly before it is called optimal.
 
 import math
 from collections.abc import Sequence
-from itertools import compress
+from dataclasses import replace
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,10 +20,13 @@ from aoilp._runtime.arrays import Flags, Floats, Ints
 from aoilp._runtime.tolerances import COUNTS_AS_OPTIMAL, SHIFT_ACCURACY
 from aoilp.chains import Occupation
 from aoilp.errors import InvalidInput, SolverFailed
-from aoilp.mdp import MDP, Policy, features_of, label
+from aoilp.mdp import MDP, Policy, features_of, label, origin_of, underlying
+from aoilp.problems import problem_of
+from aoilp.reductions import cap_parameters, caps_text, with_higher_own_caps, with_other_chosen_caps
 from aoilp.rules._cells import Table, numeric
 from aoilp.rules._lines import Intervals, ThresholdLines
 from aoilp.rules._optimum import Optimum
+from aoilp.rules._settled import confirmed_states, reach_of_lines
 from aoilp.rules._threshold_table import Thresholds
 from aoilp.solvers import Solution
 
@@ -63,11 +67,24 @@ def thresholds(
         rising = max(map(lines_of, _actions(solution, action)), key=ThresholdLines.trend)
         directions = sorted([rising, lines_of(rising.action, False)], key=lambda d: -d.trend())
         searches = [_ThresholdSearch(optimum, lines) for lines in directions]
-        for everywhere in (True, False):
-            for search in searches:
-                if found := search.run(everywhere):
-                    return _result(feature, keys, search.lines, found, everywhere)
-        return _result(feature, keys, directions[0], searches[0].counterexample(), False)
+        # Near a cap that aoilp chose, the policy may be that of the capped model alone.
+        every_state = np.ones(solution.mdp.n_states, dtype=bool)
+        other = with_other_chosen_caps(optimum.problem)
+        is_settled = confirmed_states(solution, other) if other else every_state
+        scopes = [every_state] if is_settled.all() else [every_state, is_settled]
+        for everywhere, scope, search in product((True, False), scopes, searches):
+            if found := search.run(everywhere, scope):
+                result = _with_table(feature, keys, search.lines, found, everywhere, is_settled)
+                return _with_cap_warning(result, solution, keys, search.lines, bool(other))
+        first, second = solution.mdp.states.at(searches[0].counterexample(scopes[-1]))
+        return Thresholds(
+            feature=feature,
+            action=solution.mdp.actions[directions[0].action],
+            rising=directions[0].rising,
+            by=tuple(keys),
+            counterexample=(first, second),
+            cap_warning=solution.cap_warning,
+        )
 
 
 def _actions(solution: Solution, action: Any) -> list[int]:
@@ -98,19 +115,22 @@ class _ThresholdSearch:
         self.weights = self._weights(optimum.occupation)
         self.own = lines.policy_intervals()
 
-    def run(self, everywhere: bool) -> _Found | None:
-        """Try the policy's own actions first, and then all that tie with them."""
+    def run(self, everywhere: bool, scope: Flags) -> _Found | None:
+        """Try the policy's own actions first, and then all that tie, in the states of ``scope``."""
         lines = self.lines
-        is_required = (self.weights[lines.states] > 0) | everywhere
+        counts = scope[lines.states]
+        is_required = ((self.weights[lines.states] > 0) | everywhere) & counts
         for intervals in (self.own, lines.optimal_intervals(self.optimum.optimal_pairs)):
-            if found := self._within_intervals(intervals, is_required):
+            if found := self._within_intervals(intervals, is_required, counts):
                 return found
         return None
 
-    def counterexample(self) -> Ints:
+    def counterexample(self, scope: Flags) -> Ints:
+        """Return two states that rule out a threshold; if possible, visited ones in ``scope``."""
         lines, weights = self.lines, self.weights
+        is_visited, counts = weights[lines.states] > 0, scope[lines.states]
         strict = lines.optimal_intervals(self.optimum.optimal_pairs)
-        for is_required in (weights[lines.states] > 0, np.ones(len(lines.states), dtype=bool)):
+        for is_required in (is_visited & counts, counts, is_visited, np.ones_like(counts)):
             for intervals in (strict, self.own):
                 if (states := lines.conflict(intervals, is_required, weights)) is not None:
                     return states
@@ -118,7 +138,9 @@ class _ThresholdSearch:
             "evaluating the solution's policy did not reproduce its objective; solve again"
         )
 
-    def _within_intervals(self, intervals: Intervals, is_required: Flags) -> _Found | None:
+    def _within_intervals(
+        self, intervals: Intervals, is_required: Flags, counts: Flags
+    ) -> _Found | None:
         """Return optimal thresholds within the intervals of the required states, or None."""
         lines = self.lines
         for _ in range(_MOST_ROUNDS):
@@ -130,7 +152,7 @@ class _ThresholdSearch:
             nearest = np.clip(lines.intersection(self.own, is_required).high, *allowed)
             found, occupation = self._within_constraints(nearest, allowed, is_set)
             # Under these thresholds the policy may visit more states, which are then required too.
-            wider = is_required | (self._weights(occupation)[lines.states] > 0)
+            wider = is_required | ((self._weights(occupation)[lines.states] > 0) & counts)
             if (wider == is_required).all():
                 if not self.optimum.is_reached_by(occupation, COUNTS_AS_OPTIMAL):
                     return None
@@ -170,34 +192,68 @@ class _ThresholdSearch:
         return weights.astype(np.float64, copy=False)
 
 
-def _result(
-    feature: str, keys: Table, lines: ThresholdLines, found: _Found | Ints, everywhere: bool
+def _with_table(
+    feature: str,
+    keys: Table,
+    lines: ThresholdLines,
+    found: _Found,
+    everywhere: bool,
+    is_settled: Flags,
 ) -> Thresholds:
-    mdp = lines.policy.mdp
-    table: dict[tuple[float, ...], float] = {}
-    probabilities: dict[tuple[float, ...], float] = {}
-    always: frozenset[tuple[float, ...]] = frozenset()
-    if isinstance(found, _Found):
-        assert found.is_always is not None
-        values = [*lines.values.tolist(), math.inf if lines.rising else -math.inf]
-        columns = [column[lines.examples[found.is_set]].tolist() for column in keys.values()]
-        for place, *key in zip(found.thresholds[found.is_set].tolist(), *columns, strict=True):
-            table[tuple(key)] = values[int(place)]
-            if place % 1:
-                probabilities[tuple(key)] = 1 - place % 1
-        always = frozenset(compress(table, found.is_always[found.is_set]))
+    assert found.is_always is not None
+    values = [*lines.values.tolist(), math.inf if lines.rising else -math.inf]
+    reaches = reach_of_lines(lines, is_settled)
+    table, chances, up_to = (dict[tuple[float, ...], float]() for _ in range(3))
+    always, unsettled = set(), set()
+    for line, key in enumerate(_keys_of(lines, keys)):
+        place, reach = float(found.thresholds[line]), float(reaches[line])
+        threshold, is_always = values[int(place)], found.is_always[line]
+        # These say what is done at every value, including those beyond the line's reach.
+        is_open = math.isinf(threshold) or (is_always and not lines.rising)
+        if reach < (0 if is_open else abs(threshold)):
+            unsettled.add(key)
+        elif found.is_set[line]:
+            table[key] = threshold
+            chances |= {key: 1 - place % 1} if place % 1 else {}
+            always |= {key} if is_always else set()
+            up_to |= {key: reach} if is_open and reach < math.inf else {}
     return Thresholds(
         feature=feature,
-        action=mdp.actions[lines.action],
-        holds=isinstance(found, _Found),
+        action=lines.policy.mdp.actions[lines.action],
         rising=lines.rising,
         everywhere=everywhere,
         by=tuple(keys),
         table=table,
-        chances=probabilities,
-        always=always,
-        policy=found.policy if isinstance(found, _Found) else None,
-        counterexample=None
-        if isinstance(found, _Found)
-        else (mdp.states[int(found[0])], mdp.states[int(found[1])]),
+        chances=chances,
+        always=frozenset(always),
+        up_to=up_to,
+        unsettled=frozenset(unsettled),
+        policy=found.policy,
     )
+
+
+def _keys_of(lines: ThresholdLines, keys: Table) -> list[tuple[float, ...]]:
+    columns = [column[lines.examples].tolist() for column in keys.values()]
+    return list(zip(*columns, strict=True)) or [()]
+
+
+def _with_cap_warning(
+    found: Thresholds, solution: Solution, keys: Table, lines: ThresholdLines, is_compared: bool
+) -> Thresholds:
+    """Say what is not known of the table. A cap in the user's rules changes no row."""
+    warning, problem = solution.cap_warning, problem_of(solution)
+    if not warning and origin_of(underlying(solution.mdp)).caps and not is_compared:
+        warning = (
+            f"These thresholds are those with {caps_text(solution.caps, solution.mdp)}. They could "
+            "not be compared with those at other caps, so one near a cap may be wrong."
+        )
+    if not warning and (higher := with_higher_own_caps(problem)):
+        reaches = reach_of_lines(lines, confirmed_states(solution, higher))
+        reach_of = dict(zip(_keys_of(lines, keys), reaches.tolist(), strict=True))
+        needed = {key: abs(threshold) for key, threshold in found.table.items()} | dict(found.up_to)
+        if changed := sum(reach_of[key] < reach for key, reach in needed.items()):
+            warning = (
+                f"With a higher {' and '.join(cap_parameters(solution.mdp))}, {changed:,} of these "
+                f"{len(needed):,} thresholds would change. Remove the cap to get the settled ones."
+            )
+    return replace(found, cap_warning=warning)

@@ -30,6 +30,7 @@ from aoilp.mdp import (
     read_fields,
     replaced,
     underlying,
+    underlying_pairs,
 )
 from aoilp.models import dynamics_of, has_rules
 from aoilp.reductions.caps._beyond import differences_beyond
@@ -263,3 +264,9 @@ class _SampledTransitions:
             self._pairs[test(self.after, self._before)] for test in (np.equal, np.greater)
         )
         return not np.isin(stays, rises).any()
+
+
+def pairs_at_caps(mdp: MDP, pairs: Ints) -> Iterator[Flags]:
+    """Yield for each cap which of these pairs are at it."""
+    states = underlying(mdp).pair_state[underlying_pairs(mdp, pairs)]
+    return (cap.levels[states] == cap.top for cap in caps_of(mdp))

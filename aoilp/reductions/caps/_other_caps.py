@@ -4,8 +4,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from aoilp._runtime.arrays import Ints
 from aoilp._runtime.failures import attempt
 from aoilp.mdp import MDP, origin_of, underlying
+from aoilp.models import Blueprint
 from aoilp.problems import Problem
 from aoilp.reductions.caps._detection import cap_parameters
 from aoilp.reductions.caps._ladder import Rung
@@ -13,22 +15,43 @@ from aoilp.reductions.caps._ladder import Rung
 # A model with more states than this is not solved again at higher caps.
 _SMALL = 20_000
 
-_far: WeakKeyDictionary[MDP, Rung | None] = WeakKeyDictionary()
+_far: WeakKeyDictionary[MDP, dict[tuple[str, ...], Rung | None]] = WeakKeyDictionary()
 
 
-def far_rung(problem: Problem, most_states: int = _SMALL) -> Rung | None:
-    """Return the model with every cap that can be raised set far higher, or None.
-
-    A search for a controller is too slow to repeat, so a model with hidden state gives None.
-    """
-    mdp, origin = underlying(problem.mdp), origin_of(problem.mdp)
-    if not origin.blueprint.value or origin.observations or problem.mdp.n_states > most_states:
+def far_rung(
+    problem: Problem, parameters: tuple[str, ...], most_states: int = _SMALL
+) -> Rung | None:
+    """Return the model with far higher values of the chosen caps and of ``parameters``, or None."""
+    mdp, blueprint = underlying(problem.mdp), _blueprint_of(problem)
+    if not blueprint or problem.mdp.n_states > most_states:
         return None
-    if mdp not in _far:
-        _far[mdp] = _climbed(
-            Rung(origin.blueprint.value, mdp, cap_parameters(mdp), tuple(problem.judged))
-        )
-    return _far[mdp]
+    known = _far.setdefault(mdp, {})
+    if parameters not in known:
+        known[parameters] = _climbed(Rung(blueprint, mdp, parameters, tuple(problem.judged)))
+    return known[parameters]
+
+
+def with_other_chosen_caps(problem: Problem, most_states: int = _SMALL) -> Problem | None:
+    """Return the problem at higher caps; or if it is large, with about half of the states."""
+    if not (blueprint := _blueprint_of(problem)) or not blueprint.caps:
+        return None
+    if rung := far_rung(problem, (), most_states):
+        return problem.on(rung.mdp)
+    factors = dict.fromkeys(blueprint.caps, 0.5 ** (1 / len(blueprint.caps)))
+    return problem.on(Rung(blueprint, problem.mdp, (), ()).rescaled(factors).mdp)
+
+
+def with_higher_own_caps(problem: Problem, most_states: int = _SMALL) -> Problem | None:
+    """Return the problem with the parameters raised that seem to be caps, if it is small."""
+    parameters = cap_parameters(problem.mdp) if _blueprint_of(problem) else ()
+    rung = far_rung(problem, parameters, most_states) if parameters else None
+    return problem.on(rung.mdp) if rung else None
+
+
+def _blueprint_of(problem: Problem) -> Blueprint | None:
+    """A search for a controller is too slow to repeat, so a model with hidden state gives None."""
+    origin = origin_of(problem.mdp)
+    return None if origin.observations else origin.blueprint.value
 
 
 def _climbed(first: Rung) -> Rung | None:
@@ -41,12 +64,7 @@ def _climbed(first: Rung) -> Rung | None:
     return None if rung is first else rung
 
 
-def at_other_caps(problem: Problem, most_states: int = _SMALL) -> Problem | None:
-    """Return the problem at higher caps; or if it is large, with about half of the states."""
-    if rung := far_rung(problem, most_states):
-        return problem.on(rung.mdp)
-    origin = origin_of(problem.mdp)
-    if not (blueprint := origin.blueprint.value) or not blueprint.caps or origin.observations:
-        return None
-    factors = dict.fromkeys(blueprint.caps, 0.5 ** (1 / len(blueprint.caps)))
-    return problem.on(Rung(blueprint, problem.mdp, (), ()).rescaled(factors).mdp)
+def numbers_in(other: MDP, mdp: MDP) -> Ints:
+    """Return the number that each state of ``mdp`` has in ``other``, or -1."""
+    numbers = map(other.states.find, mdp.states)
+    return np.array([-1 if number is None else number for number in numbers])

@@ -5,6 +5,7 @@ This link accepts every problem. Where the caps are fixed, it only says what the
 
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -28,9 +29,9 @@ from aoilp.reductions.caps._warnings import cap_warning, caps_text, naming_caps,
 from aoilp.reductions.hidden._solution import ControllerSolution
 from aoilp.solvers import CornerWarnings, Frontier, Growth, Method, Solution, score_of, uncertified
 
-# The caps of a frontier are chosen by solving at these levels of the constraint. Each
-# is a share of the way from the tightest level to the rate of the unconstrained optimum.
-_SHARES_OF_THE_RANGE = (0.5, 0.1)
+# The caps of a frontier are those of the first of these levels whose optimum settles. Each is a
+# share of the way from the tightest level to the rate of the unconstrained optimum.
+_SHARES_OF_THE_RANGE = (0.1, 0.5)
 # A tolerance at which a frontier has little more than its two ends.
 _ONLY_THE_ENDS = 0.1
 
@@ -168,12 +169,10 @@ class CapReduction(Reduction):
             problem = replace(
                 self.problem.on(rung.mdp), constraints=(replace(constraint, level=level),)
             )
-            try:
+            with suppress(DoesNotSettle):
                 tighter = self._growth(with_open_caps(problem, rung.blueprint), Method())
-                _solution_in(tighter)
-            except (DoesNotSettle, Infeasible, NoStationaryPolicy):
-                break
-            growth, (rung,) = tighter, tighter.lowest_within(SETTLED).rungs
+                if isinstance(tighter.last.measured.result, Solution):
+                    return tighter
         return growth
 
     def score(self, policy: Any) -> Score:

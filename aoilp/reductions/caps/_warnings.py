@@ -9,7 +9,7 @@ from aoilp._runtime.tolerances import CAP_CHANGE, IDLE_CAP_SHARE, SETTLED
 from aoilp.mdp import MDP, Field, Unsaved, underlying
 from aoilp.problems import CapNotes, Problem, Score
 from aoilp.reductions.caps._cap import Cap
-from aoilp.reductions.caps._detection import caps_of
+from aoilp.reductions.caps._detection import cap_parameters, caps_of
 from aoilp.reductions.caps._growth import GrowthStep, Measurement
 from aoilp.reductions.caps._ladder import Rung, setting_of
 from aoilp.reductions.caps._other_caps import far_rung
@@ -40,8 +40,8 @@ def notes_on(
     if higher:
         suspects += _measured_suspects(score, higher.measured, raisable)
         evidence = _evidence(score, higher, raisable)
-    if warning := cap_warning(suspects):
-        return CapNotes(" ".join(filter(None, (warning, evidence))))
+    if warning := cap_warning(suspects, evidence=evidence):
+        return CapNotes(warning)
     other_rates = " ".join(filter(None, (evidence, rates_note(visits)))) or None
     return naming_caps(CapNotes(None, other_rates), score.caps, problem.mdp)
 
@@ -49,7 +49,7 @@ def notes_on(
 def _at_far_caps(
     problem: Problem, measure: Callable[[Rung], Measurement[Any]]
 ) -> GrowthStep[Any] | None:
-    measured = (rung := far_rung(problem)) and attempt(measure, rung)
+    measured = (rung := far_rung(problem, cap_parameters(problem.mdp))) and attempt(measure, rung)
     return GrowthStep([rung], measured) if rung and measured else None
 
 
@@ -124,13 +124,17 @@ def caps_text(caps: Mapping[str, int], *mdps: MDP) -> str:
 
 
 def cap_warning(
-    visits: Iterable[Visits], who: str = "The policy spends", can_grow: bool = True
+    visits: Iterable[Visits],
+    who: str = "The policy spends",
+    can_grow: bool = True,
+    evidence: str | None = None,
 ) -> str | None:
     """Return a warning about these caps, the most visited first, or None if there are none.
 
     Args:
         who: The words with which the warning begins.
         can_grow: Whether to suggest `grow`, which cannot compute every kind of result.
+        evidence: A sentence on what was measured.
     """
     greatest: dict[str, Visits] = {}
     for each in sorted(visits, key=lambda each: -each.share):
@@ -140,7 +144,8 @@ def cap_warning(
     places = "; and ".join(map(_share_at_cap, named))
     which = "this cap" if len(named) == 1 else "these caps"
     remedies = " ".join(_remedies([each.cap for each in named], can_grow))
-    return f"{who} {places}, so {which} may change the result. {remedies}"
+    finding = f"{who} {places}, so {which} may change the result."
+    return " ".join(filter(None, (finding, evidence, remedies)))
 
 
 def rates_note(visits: Iterable[Visits], kind: str = "rate", every: bool = False) -> str | None:

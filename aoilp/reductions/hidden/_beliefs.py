@@ -160,6 +160,12 @@ class BeliefMDP(MDP):
     def _underlying(self) -> MDP:
         return self.states.truth
 
+    def _underlying_pairs(self, pairs: Ints) -> Ints:
+        """Return a pair of each belief's likeliest state, which has the belief's observation."""
+        likeliest = self.states.probabilities[self.pair_state[pairs]].argmax(axis=1)
+        layout = layout_of(self.states.truth)
+        return layout.pairs[layout.first[likeliest]]
+
 
 def on_beliefs(mdp: MDP, beliefs: Beliefs) -> BeliefMDP:
     """Return the MDP with the arrays of ``mdp``, and with these beliefs as its states."""

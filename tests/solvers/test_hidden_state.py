@@ -170,7 +170,7 @@ def test_a_stall_gives_the_best_controller(monkeypatch):
     best = stall.value.best
     assert best.certificate.gap > 1e-3
     assert best.certificate.lower < 5.8197 < best.objective < 35 / 6 * 1.02
-    assert "not within the tolerance" in repr(best)
+    assert "NOT within the tolerance" in repr(best)
 
 
 def test_an_age_without_a_cap():

@@ -109,11 +109,11 @@ class Simulation(Answer):
         return {k: text for k, text in origin_of(self._mdp).events.items() if k in self.trace}
 
     def _report(self) -> Report:
-        criterion, title = self._problem.criterion, "Simulation"
+        criterion, title = self._problem.criterion, "Simulation: long-run rates"
         if self.episodes:
-            title += f": {criterion.rate_word}s of {self.episodes:,} episodes"
+            title = f"Simulation: {criterion.rate_word}s of {self.episodes:,} episodes"
         if not self.settled:
-            title += ": never left the transient states"
+            title += "; never left the transient states"
         how = "by the model's own simulator" if self.independent else "on the MDP's transitions"
         header = [criterion.unit_title, "Simulated", f"{100 * self.confidence:g}% from", "to"]
         rows = [[name, *astuple(estimate)] for name, estimate in self.estimates.items()]

@@ -130,8 +130,8 @@ class Solution(Evaluation):
     def _report(self) -> Report:
         """Its last note is the check of the caps."""
         report, problem = super()._report(), self._problem
-        doubt = "" if self._is_certified else ", not proven optimal"
-        report.title = f"Solution for {self._size()}{doubt}: {goal_text(problem)}"
+        doubt = "" if self._is_certified else "; not proven optimal"
+        report.title = f"Solution: {goal_text(problem)}; {self._size()}{doubt}"
         report.facts = {"Method": self._method_text(), **self._proof_facts()}
         if self._is_certified:
             report.notes[:0] = map(self._binding_note, problem.constraints)

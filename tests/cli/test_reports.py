@@ -45,7 +45,7 @@ def test_a_solution(agree):
     best = aoilp.solve(QUEUE, budgets={"sampling": 0.15})
     line = f"solve {FLAGS} --budget sampling=0.15"
     agree(best, line, "objective", "certificate.lower", "prices.sampling", "rates.cost")
-    assert repr(best).startswith("Solution")
+    assert repr(best).startswith("Solution: ")
 
 
 @pytest.mark.parametrize(

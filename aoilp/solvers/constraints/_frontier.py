@@ -95,7 +95,7 @@ class Frontier(Answer):
         ends = {header[column]: f"{rows[0][column]} to {rows[-1][column]}" for column in (1, 2)}
         data = {"against": self.metric, "complete": self.complete, "relative_error": self.error}
         return Report(
-            f"Frontier of the {objective_text(problem)}: {counted(len(rows), 'corner')}",
+            f"Frontier: {counted(len(rows), 'corner')} of the {objective_text(problem)}",
             facts,
             tables={"corners": Table(header, rows, text=(), brief=ends)},
             notes=[restriction_note(problem)],

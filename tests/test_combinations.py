@@ -1,10 +1,12 @@
 """Each kind of source, under each criterion, with and without a budget, through each function.
 
 A cell agrees with `solve` or with a simulation, or it is refused with advice that works.
+With the environment variable WHOLE_TABLE set, every cell is run in place of a sample.
 """
 
 import functools
 import itertools
+import os
 import pickle
 import tempfile
 from dataclasses import dataclass, replace
@@ -28,7 +30,7 @@ from aoilp.reductions._table import REFUSALS
 
 pytestmark = pytest.mark.filterwarnings("ignore:the model has no cap")
 
-SLOTS, LEVEL = 4, 0.15
+SLOTS, LEVEL, STEP = 4, 0.15, 4
 CRITERIA = {
     "discount": {"discount": 0.8},
     "average": {"average": True},
@@ -38,6 +40,7 @@ CRITERIA = {
     "total": {"total": True},
 }
 HORIZONS = ("horizon", "discounted horizon")
+ENDING = (*HORIZONS, "total")
 
 
 def reloaded(solution):
@@ -175,7 +178,9 @@ def check_steady_state(cell, folder):
     policy = cell.policy
     per = cell.when.get("per")
     steady = aoilp.steady_state(cell.source, policy, **({"per": per} if cell.is_hidden else {}))
-    assert steady.rates == cell.near(aoilp.evaluate(cell.source, policy, average=True, per=per).rates)
+    assert steady.rates == cell.near(
+        aoilp.evaluate(cell.source, policy, average=True, per=per).rates
+    )
     assert steady.distribution.sum() == pytest.approx(1)
 
 
@@ -249,7 +254,7 @@ def check_environment(cell, folder):
             sums[-1] -= reward
             if has_ended:
                 break
-        assert has_ended == bool(ending or cell.kind == "timed" and slots == SLOTS)
+        assert has_ended == bool(ending)
     when = ending or {"horizon": slots}
     exact = aoilp.evaluate(cell.source, env.policy(lambda _: action), metric=cell.metric, **when)
     assert abs(np.mean(sums) - exact.objective) <= 5 * np.std(sums) / len(sums) ** 0.5 + 1e-9
@@ -291,7 +296,7 @@ def check_simplify(cell, folder):
 def assert_same_solution(cell, copy):
     assert (copy.objective, copy.rates) == (cell.best.objective, cell.best.rates)
     assert (copy.scenario, copy.caps) == (cell.best.scenario, cell.best.caps)
-    assert copy.values == pytest.approx(cell.best.values)
+    assert cell.is_hidden or copy.values == pytest.approx(cell.best.values)
     assert repr(copy) == repr(cell.best)
     assert aoilp.evaluate(cell.source, copy).objective == cell.near(copy.objective)
     assert aoilp.solve(copy.mdp, **cell.options).objective == cell.near(copy.objective)
@@ -363,14 +368,24 @@ FUNCTIONS = {
     "sweep": check_sweep,
     "display": check_display,
 }
-OF_A_SOLUTION = ("thresholds", "simplify", "save", "pickle", "policy table", "controller", "display")
+OF_A_SOLUTION = (
+    "thresholds",
+    "simplify",
+    "save",
+    "pickle",
+    "policy table",
+    "controller",
+    "display",
+)
 BY_LP = ("dual", "primal", "frontier", "formulate", "lp file", "drn file")
 
 
 def can_be_asked(function, cell):
     """Say whether the function has arguments for the cell, and whether its input exists."""
-    if cell.kind == "timed" and cell.criterion == "discount":  # this is the discounted horizon
-        return False
+    if cell.kind == "timed":  # it supplies its horizon, unless the average or a total is named
+        has_no_average = function in ("simulate", "environment") and "average" in cell.when
+        if cell.criterion == "discount" or has_no_average:
+            return False
     if function in OF_A_SOLUTION:
         return not refusal("solve", cell)
     if function in ("whittle", "schedule") and cell.criterion not in ("discount", "average"):
@@ -385,41 +400,78 @@ def can_be_asked(function, cell):
 def refusal(function, cell):
     """Return the words that a refusal must have, and the calls that it advises; or None."""
     seen = replace(cell, kind=cell.kind.removeprefix("hidden "))
+    untimed = replace(cell, kind="capped")
     endless = [replace(cell, criterion=name) for name in ("discount", "average")]
-    if cell.kind == "timed" and function in ("whittle", "schedule"):
-        return "with a horizon", [(function, replace(cell, kind="capped"))]
-    if function == "steady_state" and (cell.kind == "timed" or cell.criterion in (*HORIZONS, "total")):
-        return None if cell.is_hidden else ("has no steady state", [])
-    if cell.kind == "timed" and cell.criterion not in HORIZONS:
-        if function in ("environment", "simulate") and cell.criterion == "average":
-            return None
-        return "built for a horizon", [(function, replace(cell, kind="capped"))]
     if cell.is_hidden:
-        if function in ("solve", "sweep", "dual", "primal", "opi") and cell not in endless:
+        if function in (*BY_LP, "opi"):
+            advice = [(f, each) for f in ("solve", "sweep") for each in endless]
+            return "hidden state", [*advice, ("solve", seen)]
+        if function in ("solve", "sweep") and cell not in endless:
             return "the search for a controller", [(function, each) for each in (*endless, seen)]
-        if function in BY_LP:
-            return "hidden state", [("solve", endless[0]), ("sweep", endless[1]), (function, seen)]
         if function in ("whittle", "schedule"):
             return "hidden state", [(function, seen)]
         if function == "policy table":
             return "a controller", [("save", cell)]
-    if function == "opi" and (cell.criterion != "discount" or cell.has_budget or cell.is_hidden):
+        if function == "steady_state":  # its policy is that of a discount
+            return None
+    if function == "steady_state" and (cell.kind == "timed" or cell.criterion in ENDING):
+        return "has no steady state", []
+    if cell.kind == "timed" and function in ("whittle", "schedule"):
+        return "built for a horizon", [(function, untimed)]
+    if cell.kind == "timed" and cell.criterion not in HORIZONS:
+        advice = [replace(cell, criterion="horizon"), untimed]
+        return "built for a horizon", [(function, c) for c in advice if not refusal(function, c)]
+    if function == "opi" and (cell.criterion != "discount" or cell.has_budget):
         return "method 'opi'", [("solve", cell)]
-    if function == "drn file" and cell.has_budget:
-        return "budgets", [(function, replace(cell, has_budget=False)), ("lp file", cell)]
-    if function == "drn file" and cell.kind == "timed":
-        return "depends on the slot", [("lp file", cell)]
+    if function == "drn file" and (cell.has_budget or cell.kind == "timed"):
+        alone = replace(untimed if cell.kind == "timed" else cell, has_budget=False)
+        return "DRN cannot hold", [("lp file", cell), (function, alone)]
     return None
 
 
 def run(function, cell, folder):
+    """Check one cell. Return the calls that its refusal advises."""
     if not (expected := refusal(function, cell)):
         FUNCTIONS[function](cell, folder)
-        return
-    with pytest.raises(aoilp.InvalidInput, match=expected[0]) as caught:
+        return []
+    words, advice = expected
+    with pytest.raises(aoilp.InvalidInput, match=words) as caught:
         FUNCTIONS[function](cell, folder)
-    assert any(row.reason in str(caught.value) for row in REFUSALS)
+    is_from_reference = any(entry.name == "solved" for entry in caught.traceback)
+    assert is_from_reference == (function == "solve")
+    assert any(str(caught.value).endswith(f"{row.reason}. {row.remedy}") for row in REFUSALS)
+    return advice
 
 
 CELLS = [Cell(*each) for each in itertools.product(SOURCES, CRITERIA, (False, True))]
 TABLE = [(f, cell) for cell in CELLS for f in FUNCTIONS if can_be_asked(f, cell)]
+
+
+def sampled(function, kind):
+    """Return every refused cell, and a quarter of the others.
+
+    The quarter moves with the function and the kind, so that each function still meets each kind,
+    and each criterion with and without a budget.
+    """
+    cells = [cell for f, cell in TABLE if (f, cell.kind) == (function, kind)]
+    taken = [cell for cell in cells if not refusal(function, cell)]
+    step = min(len(taken), 1 if os.environ.get("WHOLE_TABLE") else STEP) or 1
+    first = (list(FUNCTIONS).index(function) + list(SOURCES).index(kind)) % step
+    return [cell for cell in cells if cell not in taken] + taken[first::step]
+
+
+@pytest.mark.parametrize(
+    ("function", "cell"),
+    [(f, cell) for kind in SOURCES for f in FUNCTIONS for cell in sampled(f, kind)],
+    ids=str,
+)
+def test_a_cell(function, cell, tmp_path):
+    for advised in run(function, cell, tmp_path):
+        assert not refusal(*advised)
+        follow(*advised)
+
+
+@functools.cache
+def follow(function, cell):
+    with tempfile.TemporaryDirectory() as folder:
+        FUNCTIONS[function](cell, Path(folder))

@@ -4,9 +4,11 @@ import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import lru_cache
 from itertools import product
 from typing import Any
+
+import numpy as np
 
 from aoilp._runtime import watch
 from aoilp._runtime.text import counted
@@ -34,6 +36,7 @@ def joint(
     A state is a tuple of the sources' states, and an action a tuple of their actions. Each metric
     is summed, with 0 for a source that lacks it. An action is left out if it exceeds a limit, or
     may lead to a slot in which every action does. So is a state that has no action left.
+    That holds beyond a horizon too, unless no model is forced to act within the horizon.
 
     Raises:
         Infeasible: If no policy meets the limits in every slot.
@@ -69,9 +72,11 @@ class JointModel(Composite):
         self, caps: Caps, horizon: int | None, memory_limit: float | str | None
     ) -> MDP:
         with watch.limited(self._time_limit, self._memory_limit), watch.limited(None, memory_limit):
-            mdps = [
-                self._source_within(number, caps, horizon) for number in range(len(self._sources))
-            ]
+            numbers = range(len(self._sources))
+            mdps = [self._source_within(number, caps, horizon) for number in numbers]
+            if horizon and _may_have_dead_ends(mdps, self._limits):
+                # Finding them needs the true successors, which the last slot's states lack.
+                mdps = [self._source_within(number, caps, None) for number in numbers]
             mdp = _product(mdps, self._limits)
         fixed = [
             _joint_field(number, field).name
@@ -101,12 +106,9 @@ class JointModel(Composite):
         except EndlessFields as error:
             found = {_joint_field(number, field): field for field in error.fields}
             self._fields |= found
-            kind = (
-                partial(EndlessFields, fields=list(found))
-                if can_be_capped(source.model)
-                else ModelTooLarge
-            )
-            raise kind(f"source {number}: {error}") from None
+            if not can_be_capped(source.model):
+                raise ModelTooLarge(f"source {number}: {error}") from None
+            raise EndlessFields(f"source {number}: {error}", fields=list(found)) from None
 
     def start_level(self, field: Field) -> int:
         source = self._sources[int(field.path[0])]
@@ -116,14 +118,23 @@ class JointModel(Composite):
         return f"<joint model of {counted(len(self._sources), 'source')}>"
 
 
+def _may_have_dead_ends(mdps: Sequence[MDP], limits: Mapping[str, float] | None) -> bool:
+    """Say whether a source has a state in which every action exceeds an equal share of a limit."""
+    sources = with_all_metrics(mdps)
+    checked = checked_limits(sources, limits)
+    for mdp in sources:
+        fits = np.ones(mdp.n_pairs)
+        for limit in checked:
+            fits *= mdp.metrics[limit.metric] <= limit.level / len(sources)
+        if not layout_of(mdp).per_state(fits).all():
+            return True
+    return False
+
+
 def _joint_field(number: int, field: Field) -> Field:
     """Return a source's field as one of the joint state, named as by `read_fields`."""
-    is_named = field.name != "state" and not re.fullmatch(r"state_\d.*", field.name)
-    name = (
-        f"state_{number}_{field.name}"
-        if is_named
-        else field.name.replace("state", f"state_{number}", 1)
-    )
+    is_named = field.path and not re.match(r"state_\d", field.name)
+    name = f"state_{number}" + (f"_{field.name}" if is_named else field.name.removeprefix("state"))
     return replace(field, name=name, path=(number, *field.path))
 
 

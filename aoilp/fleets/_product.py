@@ -17,10 +17,7 @@ from aoilp._runtime import memory, watch
 from aoilp._runtime.arrays import Flags, Floats, Ints, Sparse
 from aoilp._runtime.tolerances import LIMIT_ROUNDING
 from aoilp.errors import Infeasible, ModelTooLarge
-from aoilp.fleets._fleet import (
-    limits_text,
-    scale_of,
-)
+from aoilp.fleets._fleet import limits_text, scale_of
 from aoilp.mdp import MDP, Origin, Parts, States, origin_of
 from aoilp.problems import Constraint
 

@@ -18,7 +18,6 @@ from scipy import sparse
 from aoilp._runtime import checks, memory, watch
 from aoilp._runtime.arrays import Floats, largest
 from aoilp._runtime.tolerances import EXPORT_DROPPED, EXPORT_LARGE, EXPORT_REFUSED, EXPORT_SMALL
-from aoilp.errors import InvalidInput
 from aoilp.io._drn_file import write_drn
 from aoilp.io._files import PathLike, ending, writing_text
 from aoilp.io._lp_file import Labels, write_lp, write_mps
@@ -78,7 +77,7 @@ def pose_export(source: Any, path: PathLike, **options: Any) -> Problem:
         return pose(source, "export", **options)
     if not isinstance(source, MDP):
         source = first_build(source, criterion_in(options))
-    problem = pose_any_objective(source, "export", **options)
+    problem = pose_any_objective(source, "export", "drn", **options)
     has_goal = any(options.get(key) for key in ("minimize", "maximize", "budgets", "floors"))
     return pose(source, "export", "drn", **options) if problem.blueprint or has_goal else problem
 
@@ -86,10 +85,6 @@ def pose_export(source: Any, path: PathLike, **options: Any) -> Problem:
 def write_export(problem: Problem, path: PathLike, method: str) -> Exported:
     mdp, kind = problem.mdp, ending(path, ENDINGS)
     if kind == ".drn":
-        if underlying(mdp).metrics.keys() != mdp.metrics.keys():
-            raise InvalidInput(
-                "DRN cannot hold a metric that depends on the slot number; write .mps or .lp"
-            )
         return _export_mdp(underlying(mdp), path)
     checks.one_of("method", method, METHODS)
     need = _BYTES_PER_ENTRY * (mdp.transitions.nnz + mdp.n_pairs)

@@ -67,16 +67,14 @@ def write_policy(policy: Policy, path: PathLike) -> None:
 def read_policy(mdp: MDP | Any, path: PathLike) -> Policy:
     """Read a policy of ``mdp`` from a table such as `write_policy` writes.
 
-    A model may stand in place of the MDP. The table then supplies the horizon if it has one, and
-    the caps if the rules have none.
+    The table supplies the horizon, if it has one. A model may stand in place of the MDP, and if its
+    rules have no caps, the table supplies those too.
     """
     if isinstance(mdp, str | os.PathLike):
         raise InvalidInput(
             f"read_policy takes a model or an MDP and then a path, not {mdp!r} first"
         )
-    if not isinstance(mdp, MDP):
-        mdp = _mdp_for_table(mdp, path)
-    reader = _Reader(mdp, path)
+    reader = _Reader(_mdp_for_table(mdp, path), path)
     for block in read_blocks(path, _COLUMNS):
         reader.take(block)
     return reader.policy()
@@ -86,10 +84,8 @@ class _Reader:
     def __init__(self, mdp: MDP, path: PathLike) -> None:
         self._mdp, self._layout, self._path = mdp, layout_of(mdp), path
         self._actions = Names("action", map(label, mdp.actions))
-        self._probabilities, self._row_of = (
-            np.zeros(mdp.n_pairs),
-            np.zeros(mdp.n_pairs, dtype=np.int64),
-        )
+        self._probabilities = np.zeros(mdp.n_pairs)
+        self._row_of = np.zeros(mdp.n_pairs, dtype=np.int64)
         self._keys = self._key(mdp.pair_state, mdp.pair_action)
         self._by_key = np.argsort(self._keys, kind="stable")
         self._keys = self._keys[self._by_key]
@@ -241,9 +237,11 @@ def _probability(cell: str) -> float:
     return probability if 0 <= probability <= 1 else math.nan
 
 
-def _mdp_for_table(model: Any, path: PathLike) -> MDP:
+def _mdp_for_table(source: Any, path: PathLike) -> MDP:
+    if isinstance(source, MDP) and horizon_in_labels([source.states.label_of(0)]):
+        return source  # its own states have the slot
     labels = (as_text(row.cells["state"]) for row in read_table(path, _COLUMNS))
-    problem = pose_any_objective(model, horizon=horizon_in_labels(labels))
+    problem = pose_any_objective(source, horizon=horizon_in_labels(labels))
     if not (blueprint := problem.blueprint):
         return problem.mdp
     return replace(blueprint, caps=_caps_in_table(problem.mdp, path)).build()

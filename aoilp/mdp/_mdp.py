@@ -143,8 +143,10 @@ class MDP:
 
     def _extended(self, **changes: Any) -> MDP:
         """Return a changed MDP. It loses its blueprint, which would not rebuild the changes."""
-        origin = replace(self._layout.parts.origin, blueprint=Unsaved())
-        return type(self)(replace(self._layout.parts, origin=origin, **changes), self._layout)
+        return with_parts(self, origin=replace(self._origin, blueprint=Unsaved()), **changes)
+
+    def _made_of(self, parts: Parts) -> MDP:
+        return type(self)(parts, self._layout)
 
     @property
     def _underlying(self) -> MDP:
@@ -268,8 +270,8 @@ def extension(policy: Policy, mdp: MDP) -> tuple[Policy, Ints]:
 
 
 def with_parts(mdp: MDP, **changes: Any) -> MDP:
-    """Return a plain MDP with the same pairs, and with some of its `Parts` replaced."""
-    return MDP(replace(mdp._layout.parts, **changes), mdp._layout)
+    """Return an MDP of the same kind and pairs, with some of its `Parts` replaced."""
+    return mdp._made_of(replace(mdp._layout.parts, **changes))
 
 
 def with_baselines(mdp: MDP, baselines: Mapping[str, Callable[[MDP], Policy]]) -> MDP:

@@ -122,7 +122,8 @@ class Criterion:
 
     def ending(self, mdp: MDP, metrics: Sequence[str]) -> Ending:
         """Return how it can end if these metrics count."""
-        return Ending(np.arange(mdp.n_pairs), np.arange(0))
+        pairs = mdp.pair_state  # an MDP that is unrolled on demand now checks that it fits
+        return Ending(np.arange(len(pairs)), np.arange(0))
 
     def last_pairs(self, mdp: MDP) -> Flags:
         """Mark the pairs after which nothing counts."""

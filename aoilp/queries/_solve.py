@@ -5,14 +5,8 @@ from typing import Any
 
 from aoilp._runtime import watch
 from aoilp.mdp import MDP
-from aoilp.reductions import (
-    pose,
-    solve_posed,
-)
-from aoilp.solvers import (
-    Method,
-    Solution,
-)
+from aoilp.reductions import pose, solve_posed
+from aoilp.solvers import Method, Solution
 
 
 def solve(
@@ -75,4 +69,4 @@ def solve(
     criterion = {"discount": discount, "average": average, "horizon": horizon, "total": total}
     goal = {"minimize": minimize, "maximize": maximize, "budgets": budgets, "floors": floors}
     with watch.limited(time_limit):
-        return solve_posed(pose(mdp, "solve", **criterion, per=per, **goal), how)
+        return solve_posed(pose(mdp, "solve", how.kind, **criterion, per=per, **goal), how)

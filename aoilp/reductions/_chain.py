@@ -6,11 +6,21 @@ from functools import partial
 from typing import Any
 
 from aoilp.errors import InvalidInput
+from aoilp.mdp import origin_of, underlying
 from aoilp.problems import Problem, Score
 from aoilp.reductions._reduction import Reduction
-from aoilp.reductions._table import CONSTRAINTS, CONTROLLER, HIDDEN, LINKS, REFUSALS
+from aoilp.reductions._table import (
+    CONSTRAINTS,
+    CONTROLLER,
+    HIDDEN,
+    LINKS,
+    REFUSALS,
+    TIMED,
+    TIMED_METRICS,
+)
 from aoilp.reductions.hidden._beliefs import BeliefMDP
-from aoilp.reductions.hidden._reduction import HiddenStateReduction
+from aoilp.reductions.hidden._reduction import HiddenStateReduction, with_full_knowledge
+from aoilp.reductions.horizon._timed_mdp import TimedMDP
 from aoilp.solvers import Method, Solution
 
 
@@ -22,18 +32,19 @@ def chain_for(problem: Problem, links: Sequence[type[Reduction]] = LINKS) -> Red
 
 def refusal_of(problem: Problem, *work: str) -> InvalidInput | None:
     """Return the error for work that `REFUSALS` rules out, or None."""
-    is_hidden = HiddenStateReduction.accepts(problem)
+    mdp, is_hidden = problem.mdp, HiddenStateReduction.accepts(problem)
     properties = {
         problem.criterion.phrase: True,
         CONSTRAINTS: bool(problem.constraints),
         HIDDEN: is_hidden,
-        CONTROLLER: isinstance(problem.mdp, BeliefMDP) or (is_hidden and "solve" in work),
+        CONTROLLER: isinstance(mdp, BeliefMDP) or (is_hidden and "solve" in work),
+        TIMED: isinstance(mdp, TimedMDP),
+        TIMED_METRICS: mdp.metrics.keys() != underlying(mdp).metrics.keys(),
     }
     request = {*work, *filter(properties.get, properties)}
     for row in REFUSALS:
-        if request.issuperset(row.work) and (
-            met := [each for each in row.refused if each in request]
-        ):
+        met = [each for each in row.refused if each in request]
+        if met and request.issuperset(row.work):
             return InvalidInput(
                 f"{row.subject} does not work with {met[0]}: {row.reason}. {row.remedy}"
             )
@@ -68,6 +79,9 @@ def in_the_long_run(found: Score) -> Score | None:
 
 def finite_problem(problem: Problem) -> Problem:
     """Return the problem on one finite MDP. A warning names the caps, if aoilp chose them."""
-    if problem.blueprint:
-        require_supported(problem, "solve")
+    seen = with_full_knowledge(problem)
+    if seen and problem.blueprint and refusal_of(problem, "solve"):
+        # No controller can be found, so the optimum with full knowledge chooses the caps.
+        caps = origin_of(chain_for(seen).finite().mdp).caps
+        return problem.on(replace(problem.blueprint, caps=caps).build())
     return chain_for(problem).finite()

@@ -1,7 +1,7 @@
 """The one way in: from a model or an MDP, and a public function's arguments, to a `Problem`."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -44,12 +44,9 @@ def pose(source: Any, *work: str, **options: Any) -> Problem:
 
     ``source`` is a model or an MDP, and ``options`` are among `PROBLEM_KEYS`.
     """
-    problem = _unconstrained(source, criterion_in(_with_horizon_of(source, options)), work)
-    metrics, minimize, maximize = (
-        problem.mdp.metrics,
-        options.get("minimize"),
-        options.get("maximize"),
-    )
+    problem = pose_any_objective(source, *work, **options)
+    metrics = problem.mdp.metrics
+    minimize, maximize = options.get("minimize"), options.get("maximize")
     if minimize is not None and maximize is not None:
         raise InvalidInput("give either minimize or maximize, not both")
     if minimize is None and maximize is None:
@@ -71,7 +68,20 @@ def pose(source: Any, *work: str, **options: Any) -> Problem:
 
 def pose_any_objective(source: Any, *work: str, **options: Any) -> Problem:
     """Like `pose`, for work that needs no objective. It is ``cost``, or else the first metric."""
-    return _unconstrained(source, criterion_in(_with_horizon_of(source, options)), work)
+    blueprint, mdp = None, source
+    if not isinstance(source, MDP):
+        blueprint, mdp = first_build(source, criterion_in(options))
+    criterion = criterion_in(_with_horizon_of(mdp, options))
+    if isinstance(mdp, BeliefMDP) and criterion.depth:  # a controller's beliefs have no slot
+        mdp = underlying(mdp)
+    problem = Problem(mdp, criterion, "cost" if "cost" in mdp.metrics else next(iter(mdp.metrics)))
+    require_supported(problem, *work)
+    if isinstance(mdp, TimedMDP) and mdp.horizon != criterion.depth:
+        raise InvalidInput(
+            f"this MDP was built for a horizon of {mdp.horizon:,}, and its states are (slot, "
+            f"state); give horizon={mdp.horizon}, or use the model or the MDP that it was made from"
+        )
+    return with_open_caps(problem.on(mdp), blueprint)
 
 
 def pose_for_policy(
@@ -82,17 +92,16 @@ def pose_for_policy(
     A result brings its own criterion and objective, except where ``options`` replace them. With
     ``long_run``, the average takes the place of a discount that is not given in ``options``.
     """
-    own, given = mdp_in(policy), _given(options)
+    own, given = mdp_in(policy), _with_horizon_of(source, options)
     asked = problem_of(policy) if isinstance(policy, Evaluation) else None
     if asked:
         kept = (long_run and asked.criterion.long_run) or asked.criterion
         if given.keys() - {"per"} <= {kept.name, *kept.also_takes}:
             given = kept.options | given
-    given = _with_horizon_of(source, _with_horizon_of(own, given))
+    given = _with_horizon_of(own, given)
     if long_run and given.keys() <= {"per"}:
         given["average"] = True
-    criterion = criterion_in(given)
-    problem = _unconstrained(source, criterion, work)
+    problem = pose_any_objective(source, *work, **given)
     require_fit(problem, own)
 
     metrics = problem.mdp.metrics
@@ -115,22 +124,6 @@ def _with_horizon_of(mdp: object, options: Mapping[str, Any]) -> dict[str, Any]:
     if isinstance(mdp, TimedMDP) and given.keys() <= set(Horizon.also_takes):
         return given | {"horizon": mdp.horizon}
     return given
-
-
-def _unconstrained(source: Any, criterion: Criterion, work: Sequence[str]) -> Problem:
-    blueprint, mdp = (None, source) if isinstance(source, MDP) else first_build(source, criterion)
-    metric = "cost" if "cost" in mdp.metrics else next(iter(mdp.metrics))
-    if isinstance(mdp, TimedMDP) and mdp.horizon != criterion.depth:
-        require_supported(Problem(mdp, Horizon(slots=mdp.horizon), metric), *work)
-        raise InvalidInput(
-            f"this MDP was built for a horizon of {mdp.horizon:,}, and its states are (slot, "
-            f"state); give horizon={mdp.horizon}, or use the model or the MDP that it was made from"
-        )
-    if isinstance(mdp, BeliefMDP) and criterion.depth:  # a controller's beliefs have no slot
-        mdp = underlying(mdp)
-    problem = Problem(mdp, criterion, metric)
-    require_supported(problem, *work)
-    return with_open_caps(problem.on(mdp), blueprint)
 
 
 def _constraints(options: Mapping[str, Any], metrics: Collection[str]) -> Iterator[Constraint]:

@@ -112,10 +112,8 @@ class Restarts(Equivalence):
         self, multipliers: Floats, optimum: float, values: Lazy[Values] | None
     ) -> Advantages:
         """A pair after which the process may never end has an infinite advantage."""
-        found, pairs = (
-            self.rest(self.reduced).advantages(multipliers, optimum, None),
-            self.ending.pairs,
-        )
+        found = self.rest(self.reduced).advantages(multipliers, optimum, None)
+        pairs = self.ending.pairs
         excess, cost, next_size = np.zeros((3, self.problem.mdp.n_pairs))
         excess += np.inf
         for own, reduced in zip((excess, cost, next_size), found, strict=True):

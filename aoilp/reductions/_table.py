@@ -31,6 +31,7 @@ LINKS: tuple[type[Reduction], ...] = (
 )
 
 HIDDEN, CONTROLLER, CONSTRAINTS = "hidden state", "a controller", "budgets or floors"
+TIMED, TIMED_METRICS = "an MDP that was built for a horizon", "a metric that depends on the slot"
 
 
 @dataclass(frozen=True)
@@ -58,8 +59,25 @@ class Refusal:
 
 _WITH_FULL_KNOWLEDGE = "remove the model's observation method to study it with full knowledge"
 
-# The first row that applies gives the message, so its remedy must not be refused by an earlier one.
+# The first row that applies gives the message, so a row whose remedy is more thorough comes earlier.
 REFUSALS = (
+    *(
+        Refusal(
+            subject,
+            (work,),
+            "only the search of method 'auto' finds the best controller",
+            "Use solve or sweep with that method and a discount or the average, or "
+            + _WITH_FULL_KNOWLEDGE,
+            excludes=(HIDDEN,),
+        )
+        for subject, work in (
+            ("frontier", "frontier"),
+            ("formulate", "formulate"),
+            ("export", "export"),
+            ("an LP method", "lp"),
+            ("method 'opi'", "opi"),
+        )
+    ),
     Refusal(
         "the search for a controller",
         ("solve", HIDDEN),
@@ -71,32 +89,41 @@ REFUSALS = (
         Refusal(
             subject,
             (work,),
-            "no single LP gives the best controller",
-            "Use solve or sweep with method 'auto' and a discount or the average, or "
-            + _WITH_FULL_KNOWLEDGE,
-            excludes=(HIDDEN,),
+            "a source must run for ever, and its whole state must be seen",
+            "Give the model itself, without an observation method",
+            excludes=(TIMED, HIDDEN),
         )
-        for subject, work in (
-            ("frontier", "frontier"),
-            ("formulate", "formulate"),
-            ("export", "export"),
-            ("an LP method", "lp"),
-        )
+        for subject, work in (("whittle", "whittle"), ("a source of schedule or joint", "source"))
+    ),
+    Refusal(
+        "steady_state",
+        ("steady_state",),
+        "a process that ends has no steady state",
+        "A solution's occupation and rates say where it spends its time",
+        criteria=(Discounted, Average, Ratio),
+        excludes=(TIMED,),
+    ),
+    Refusal(
+        TIMED,
+        (TIMED,),
+        "its states are (slot, state)",
+        "Give its horizon, or use the model or the MDP that it was made from",
+        criteria=(Horizon,),
     ),
     Refusal(
         "method 'opi'",
         ("opi",),
-        "it solves only fully observed, discounted problems without constraints",
+        "it solves only discounted problems without constraints",
         "Use method 'auto'",
         criteria=(Discounted,),
-        excludes=(CONSTRAINTS, HIDDEN),
+        excludes=(CONSTRAINTS,),
     ),
     Refusal(
         "export to .drn",
         ("drn",),
-        "DRN cannot hold budgets or floors, but only the MDP",
-        "Leave them out, or write .mps or .lp",
-        excludes=(CONSTRAINTS,),
+        "DRN cannot hold budgets, floors or the slot, but only the MDP",
+        "Write .mps or .lp, or export the model alone",
+        excludes=(CONSTRAINTS, TIMED_METRICS),
     ),
     Refusal(
         "a policy table",
@@ -106,28 +133,10 @@ REFUSALS = (
         excludes=(CONTROLLER,),
     ),
     Refusal(
-        "steady_state",
-        ("steady_state",),
-        "a process that ends has no steady state",
-        "A solution's occupation and rates say where it spends its time",
-        criteria=(Discounted, Average, Ratio),
-    ),
-    Refusal(
         "simulate",
         ("simulate",),
         "it estimates long-run rates, or those of episodes",
         "Give a horizon too, or leave out the discount",
         criteria=tuple(kind for kind in CRITERIA if kind is not Discounted),
-    ),
-    *(
-        Refusal(
-            subject,
-            (work,),
-            "it takes no MDP with a horizon, and none with hidden state",
-            "Give the model that the MDP was made from, and remove any observation method",
-            criteria=(Discounted, Average),
-            excludes=(HIDDEN,),
-        )
-        for subject, work in (("whittle", "whittle"), ("a source of schedule or joint", "source"))
     ),
 )

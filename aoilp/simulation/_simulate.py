@@ -11,14 +11,7 @@ from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats, Ints, frozen
 from aoilp._runtime.lazy import Lazy
 from aoilp.errors import InvalidInput
-from aoilp.mdp import (
-    MDP,
-    Policy,
-    layout_of,
-    origin_of,
-    underlying,
-    underlying_pairs,
-)
+from aoilp.mdp import MDP, Policy, layout_of, origin_of, underlying, underlying_pairs
 from aoilp.models import Simulator
 from aoilp.problems import Evaluation, Score
 from aoilp.queries import score_with_warning

@@ -129,7 +129,8 @@ class SweepPoint:
         row: Row = {"objective": result.objective, "states": mdp.n_states}
         row |= {f"cap_{field}": cap for field, cap in origin.caps_by_name.items()}
         for name, value in origin.parameters.items():
-            if name in origin.named_caps or size_of(value) != size_of(self.parameters[name]):
+            first = self.parameters.get(name, value)
+            if name in origin.named_caps or size_of(value) != size_of(first):
                 row[f"grown_{name}"] = size_of(value)
         row |= {f"rate_{k}" if k in taken else k: rate for k, rate in result.rates.items()}
         if long_run := in_the_long_run(as_run):

@@ -197,12 +197,11 @@ class TimedMDP(MDP):
         self._require_memory()
         return Policy(self, self.states.in_every_slot(policy.probabilities))
 
-    def _extended(self, **changes: Any) -> MDP:
-        extended = copy(self)
-        extended._origin = replace(self._origin, blueprint=Unsaved())
-        extended._named = replace(self._layout.parts, origin=extended._origin, **changes)
-        extended._layout = Layout(extended._named, self._layout)
-        return extended
+    def _made_of(self, parts: Parts) -> MDP:
+        made = copy(self)
+        made._named, made._origin, made.model = parts, parts.origin, parts.origin.model
+        made._layout = Layout(parts, self._layout)
+        return made
 
     @property
     def _underlying(self) -> MDP:

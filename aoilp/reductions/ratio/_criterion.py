@@ -25,7 +25,7 @@ class Ratio(Criterion):
         if "average" not in options:
             raise InvalidInput(
                 f"per={options['per']!r} makes long-run ratios, which have no end and no discount; "
-                "set average instead"
+                "set average instead, or leave out per"
             )
         return cls(per=options["per"])
 

@@ -110,11 +110,8 @@ def _by_end_components(
     mdp, groups = ratio.mdp, components.groups[ratio.mdp.pair_state]
     timed = np.unique(groups[components.is_inside & (mdp.metrics[ratio.per] > 0)])
     is_safe = _safe_pairs(ratio, np.isin(components.groups, timed))
-    least, widths, within = (
-        np.full(mdp.n_pairs, np.nan),
-        np.zeros(mdp.n_pairs),
-        np.zeros(mdp.n_pairs),
-    )
+    least = np.full(mdp.n_pairs, np.nan)
+    widths, within = np.zeros((2, mdp.n_pairs))
     for number in timed.tolist():
         pairs = np.flatnonzero(components.is_inside & (groups == number))
         best = solver(replace(ratio, mdp=within_states(mdp, pairs)))

@@ -10,7 +10,7 @@ import aoilp
 
 @dataclass
 class Link:
-    """Sending is costly and likely to deliver. With ``ends``, nothing follows the first delivery."""
+    """Sending costs more, and delivers more often. With ``ends``, a delivery ends the process."""
 
     p: float = 0.9
     ends: bool = False
@@ -81,9 +81,11 @@ def from_arrays(p=0.9, ends=False):
     metrics = {name: np.zeros((5, 2)) for name in ("cost", "sent", "time")}
     for age in range(5):
         for number, action in enumerate(link.actions(age)):
-            for probability, after, amounts in link.transitions(age, action):
-                # Where the link never ends, the age of 0 is only a way in.
-                matrices[number, age, after if ends else max(after, 1)] += probability
+            for probability, after, _ in link.transitions(age, action):
+                matrices[number, age, after] += probability
+            _, _, amounts = next(link.transitions(age, action))
             for name, amount in amounts.items():
                 metrics[name][age, number] = amount
+    if not ends:  # the age of 0 is then never reached
+        matrices[:, 0] = np.eye(5)[1]
     return aoilp.MDP.from_matrices(matrices, metrics, start=1)

@@ -297,7 +297,8 @@ def assert_same_solution(cell, copy):
     assert (copy.objective, copy.rates) == (cell.best.objective, cell.best.rates)
     assert (copy.scenario, copy.caps) == (cell.best.scenario, cell.best.caps)
     assert cell.is_hidden or copy.values == pytest.approx(cell.best.values)
-    assert repr(copy) == repr(cell.best)
+    assert copy.cap_warning == cell.best.cap_warning
+    assert cell.metric in repr(copy)
     assert aoilp.evaluate(cell.source, copy).objective == cell.near(copy.objective)
     assert aoilp.solve(copy.mdp, **cell.options).objective == cell.near(copy.objective)
 

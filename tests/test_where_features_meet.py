@@ -15,6 +15,7 @@ from table_models import CappedHiddenLink, CappedLink, HiddenLink, Link, from_ar
 
 import aoilp
 from aoilp._runtime import watch
+from aoilp.reductions import _reduction
 
 # Steps of unequal length
 
@@ -48,7 +49,7 @@ def test_each_recurrent_class_has_its_own_clock():
     steady = aoilp.steady_state(mdp, best)
     assert steady.distribution == pytest.approx([0, 1 / 16, 3 / 16, 3 / 4])
     assert [each.probability for each in steady.classes] == pytest.approx([0.75, 0.25])
-    assert steady.rates["cost"] == best.objective == pytest.approx(0.25 * 2 + 0.75 * 5)
+    assert [steady.rates["cost"], best.objective] == pytest.approx([0.25 * 2 + 0.75 * 5] * 2)
 
 
 # Horizons
@@ -289,19 +290,22 @@ def test_a_joint_model_in_commands(data):
 # Messages and limits
 
 
-@pytest.mark.parametrize("age_of_delay", [2, 100])
-def test_a_point_that_runs_out_of_time_keeps_its_baselines(age_of_delay, monkeypatch):
-    """The clock moves only once, when the rules are first asked about a given age."""
-    now = [0.0]
-    monkeypatch.setattr(watch, "time", SimpleNamespace(monotonic=lambda: now[0]))
+@pytest.mark.parametrize("solves_in_time", [0, 1])
+def test_a_point_that_runs_out_of_time_keeps_its_baselines(solves_in_time, monkeypatch):
+    """The clock stands still, except that one solve takes an hour."""
+    solves, solve_core = [], _reduction.solve_core
+    clock = SimpleNamespace(monotonic=lambda: 3600.0 * (len(solves) > solves_in_time))
+
+    def counted(*arguments):
+        solves.append(arguments)
+        return solve_core(*arguments)
+
+    monkeypatch.setattr(watch, "time", clock)
+    monkeypatch.setattr(_reduction, "solve_core", counted)
 
     class Slow(Link):
         def baselines(self):
             return {"always": lambda age: "send"}
-
-        def older(self, age):
-            now[0] = 1000.0 if age == age_of_delay else now[0]
-            return age + 1
 
     optimal, always = aoilp.sweep(Slow, {"p": [0.9]}, average=True, time_limit=60, workers=1).rows
     assert optimal["status"] == "failed"

@@ -130,6 +130,8 @@ class Blueprint:
 def _metrics_beyond(mdp: MDP) -> Iterator[str]:
     """Yield the metrics of states beyond the chosen caps or the horizon, such as a late penalty."""
     origin, state = origin_of(mdp), mdp.states[-1]
+    if not (rules := origin.dynamics.value):  # a loaded MDP has caps, but no rules
+        return
     tops = dict(origin.caps)
     if origin.reached_by_slot:
         tops = {each: abs(each.of(state)) + 1 for each in read_fields([state]) if each.is_number}
@@ -137,5 +139,5 @@ def _metrics_beyond(mdp: MDP) -> Iterator[str]:
         sign = -1 if number_at(state, capped.path) < 0 else 1
         for factor in _PROBE_FACTORS:
             high = attempt(replaced, state, capped.path, sign * factor * cap)
-            for steps in attempt(origin.dynamics.value.steps, [high]) or ():
+            for steps in attempt(rules.steps, [high]) or ():
                 yield from (name for step in steps.values() for name in step.amounts)

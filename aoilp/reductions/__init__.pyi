@@ -47,7 +47,10 @@ from .caps._warnings import (
     notes_on as notes_on,
 )
 from .hidden._beliefs import BeliefMDP as BeliefMDP, Beliefs as Beliefs, on_beliefs as on_beliefs
-from .hidden._reduction import with_full_knowledge as with_full_knowledge
+from .hidden._reduction import (
+    observed_features as observed_features,
+    with_full_knowledge as with_full_knowledge,
+)
 from .hidden._solution import delay_note_of as delay_note_of, with_true_results as with_true_results
 from .horizon._timed_mdp import (
     Clock as Clock,

@@ -59,7 +59,7 @@ class Refusal:
 
 _WITH_FULL_KNOWLEDGE = "remove the model's observation method to study it with full knowledge"
 
-# The first row that applies gives the message, so a row whose remedy is more thorough comes earlier.
+# The first row that applies gives the message, so the rows with thorough remedies come first.
 REFUSALS = (
     *(
         Refusal(

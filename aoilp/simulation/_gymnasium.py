@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats
 from aoilp.errors import InvalidInput
-from aoilp.mdp import Policy, features_of, layout_of, origin_of
+from aoilp.mdp import Policy, layout_of
 from aoilp.problems import Problem
+from aoilp.reductions import observed_features
 
 
 class Environment(gymnasium.Env):
@@ -29,10 +30,7 @@ class Environment(gymnasium.Env):
     def __init__(self, _problem: Problem) -> None:
         self.mdp = mdp = _problem.mdp
         self._layout, self._rewards = layout_of(mdp), -_problem.cost + 0.0
-        if seen := origin_of(mdp).observations:
-            table = seen.table() or {"observed": seen.of_state}
-        else:
-            table = features_of(mdp).table() or {"state": np.arange(mdp.n_states)}
+        table = observed_features(mdp)
         self.actions, self.features = mdp.actions, tuple(table)
         self._observations = np.column_stack(list(table.values())).astype(np.float64)
         low, high = self._observations.min(axis=0), self._observations.max(axis=0)

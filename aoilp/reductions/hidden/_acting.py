@@ -6,7 +6,7 @@ import numpy as np
 
 from aoilp.mdp import Policy, layout_of, origin_of
 from aoilp.problems import Criterion
-from aoilp.reductions.hidden._beliefs import Beliefs
+from aoilp.reductions.hidden._beliefs import beliefs_of
 from aoilp.reductions.hidden._closed_loop import ControllerTransitions
 from aoilp.solvers import Controller
 
@@ -23,8 +23,7 @@ class BeliefController(Controller):
         return self._policy.mdp.states[self._number] if self._number >= 0 else None
 
     def __call__(self, observation: Any) -> Any:
-        beliefs = self._policy.mdp.states
-        assert isinstance(beliefs, Beliefs)
+        beliefs = beliefs_of(self._policy.mdp)
         seen = beliefs.observations.number(observation, bool(origin_of(beliefs.truth).caps))
         if (key := (self._pair, seen)) not in self._outcomes:
             self._outcomes[key] = self._listed(seen)

@@ -167,6 +167,11 @@ class BeliefMDP(MDP):
         return layout.pairs[layout.first[likeliest]]
 
 
+def beliefs_of(mdp: MDP) -> Beliefs:
+    assert isinstance(mdp, BeliefMDP)
+    return mdp.states
+
+
 def on_beliefs(mdp: MDP, beliefs: Beliefs) -> BeliefMDP:
     """Return the MDP with the arrays of ``mdp``, and with these beliefs as its states."""
     layout = layout_of(mdp)

@@ -22,7 +22,7 @@ from aoilp.mdp import (
     layout_of,
     origin_of,
 )
-from aoilp.reductions.hidden._beliefs import Beliefs
+from aoilp.reductions.hidden._beliefs import Beliefs, beliefs_of
 
 _BYTES_PER_TRANSITION = 120
 
@@ -81,8 +81,8 @@ class ControllerTransitions:
     """A controller's next belief, given its pair and the observation. Pair -1 is the start."""
 
     def __init__(self, mdp: MDP) -> None:
-        assert isinstance(mdp.states, Beliefs)
-        beliefs, self._kinds = mdp.states, len(mdp.states.defaults)
+        beliefs = beliefs_of(mdp)
+        self._kinds = len(beliefs.defaults)
         moves = mdp.transitions if beliefs.moves is None else beliefs.moves
         rows = sparse.vstack([sparse.csr_array(mdp.start[None]), moves], format="coo")
         keys, places = np.unique(
@@ -112,8 +112,7 @@ def closed_loop(controller: Policy, truth: MDP | None = None) -> Policy:
     observations.
     """
     mdp, layout = controller.mdp, layout_of(controller.mdp)
-    assert isinstance(mdp.states, Beliefs)
-    truth = truth or mdp.states.truth
+    truth = truth or beliefs_of(mdp).truth
     search = _LoopSearch(controller, truth)
     starts = layout_of(truth).start_states.astype(np.int64)
     none = np.full(len(starts), -1)
@@ -156,16 +155,14 @@ class _LoopSearch:
 
     def __init__(self, controller: Policy, truth: MDP) -> None:
         mdp, self._truth = controller.mdp, truth
-        assert isinstance(mdp.states, Beliefs)
-        self._moves, self._seen = ControllerTransitions(mdp), _observed(mdp.states, truth)
+        beliefs = beliefs_of(mdp)
+        self._moves, self._seen = ControllerTransitions(mdp), _observed(beliefs, truth)
         # Each belief has a block in `_numbers`, with one entry for each true state that has the
         # belief's observation.
-        by_kind, sizes = (
-            np.argsort(self._seen, kind="stable"),
-            np.bincount(self._seen, minlength=len(mdp.states.defaults)),
-        )
+        by_kind = np.argsort(self._seen, kind="stable")
+        sizes = np.bincount(self._seen, minlength=len(beliefs.defaults))
         self._ranks = np.argsort(by_kind) - (sizes.cumsum() - sizes)[self._seen]
-        self._blocks = np.append(0, sizes[mdp.states.seen].cumsum())
+        self._blocks = np.append(0, sizes[beliefs.seen].cumsum())
         memory.require(4 * self._blocks[-1], "evaluating the controller")
         self._numbers = np.full(self._blocks[-1], -1, dtype=np.int32)
         self._levels: list[tuple[int, Ints, Ints]] = []

@@ -3,11 +3,15 @@
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from aoilp._runtime.tolerances import DEFAULT_HIDDEN_GAP
 from aoilp.errors import Infeasible, ModelTooLarge, NoStationaryPolicy, SolverFailed
 from aoilp.mdp import (
     MDP,
+    Columns,
     Policy,
+    features_of,
     first_mismatch,
     mdp_in,
     origin_of,
@@ -86,6 +90,13 @@ def hidden_state_warning(policy: Policy) -> str | None:
         f"This policy sees the hidden state: {same_observation(policy.mdp, seen, state)}, "
         "but the policy acts differently in them."
     )
+
+
+def observed_features(mdp: MDP) -> Columns:
+    """Return what a controller sees of each state, as at least one column of numbers."""
+    if seen := origin_of(mdp).observations:
+        return seen.table() or {"observed": seen.of_state}
+    return features_of(mdp).table() or {"state": np.arange(mdp.n_states)}
 
 
 def without_observations(mdp: MDP) -> MDP:

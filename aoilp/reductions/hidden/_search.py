@@ -23,7 +23,7 @@ from aoilp.errors import Infeasible, NoStationaryPolicy, SolverFailed
 from aoilp.mdp import MDP, Policy, layout_of, unchecked_policy
 from aoilp.problems import Problem, problem_of
 from aoilp.reductions.hidden._belief_grid import BeliefGrid
-from aoilp.reductions.hidden._beliefs import Beliefs, on_beliefs
+from aoilp.reductions.hidden._beliefs import Beliefs, beliefs_of, on_beliefs
 from aoilp.reductions.hidden._closed_loop import closed_loop
 from aoilp.reductions.hidden._solution import ControllerSolution, controller_solution
 from aoilp.solvers import (
@@ -172,10 +172,8 @@ class ControllerSearch:
 
     def _evaluated(self, relaxed: Solution, moves: Sparse | None) -> _CandidateController:
         mdp, visits = relaxed.mdp, layout_of(relaxed.mdp).per_state(relaxed.occupation)
-        assert isinstance(mdp.states, Beliefs)
-        beliefs = Beliefs(
-            mdp.states.truth, mdp.states.probabilities, self._grid.most_visited(visits), moves
-        )
+        own = beliefs_of(mdp)
+        beliefs = Beliefs(own.truth, own.probabilities, self._grid.most_visited(visits), moves)
         mdp = on_beliefs(mdp, beliefs)
         policy = unchecked_policy(mdp, relaxed.policy.probabilities)
         loop = closed_loop(policy)

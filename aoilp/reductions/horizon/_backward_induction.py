@@ -22,14 +22,14 @@ from aoilp._runtime.tolerances import EPSILON, TINY
 from aoilp.chains import Occupation, Values
 from aoilp.mdp import layout_of
 from aoilp.problems import Problem, Score, too_large
-from aoilp.reductions.horizon._timed_mdp import Clock, SlotPolicy, TimedMDP
+from aoilp.reductions.horizon._timed_mdp import Clock, SlotPolicy, timed
 from aoilp.solvers import Solution, ToleranceShares, backward_pass, certificate_between, solution_of
 
 
 def by_backward_induction(problem: Problem, tolerance: float) -> Solution:
     """Return a solution whose certificate is valid, though its gap may exceed ``tolerance``."""
-    assert isinstance(problem.mdp, TimedMDP)
-    clock = problem.mdp.states
+    mdp = timed(problem.mdp)
+    clock = mdp.states
     base, span = clock.base, problem.criterion.span
     on_base = replace(problem, mdp=base)
     need = 4 * clock.horizon * base.n_states
@@ -61,7 +61,7 @@ def by_backward_induction(problem: Problem, tolerance: float) -> Solution:
     certificate = certificate_between(
         problem, ToleranceShares(tolerance), *ends, abs_cost, scale, least
     )
-    policy = SlotPolicy(problem.mdp, choices)
+    policy = SlotPolicy(mdp, choices)
     known: dict[str, Any] = {"_values": Lazy(_values, clock, cost, problem)}
     if base.metrics.keys() == problem.mdp.metrics.keys():  # then no slot's arrays are needed
         known["_rates"] = occupation.then(on_base.rates)

@@ -31,7 +31,7 @@ from aoilp.mdp import (
 from aoilp.problems import Criterion, Ending, Episode, Problem, Score, never_ending
 from aoilp.reductions._restarts import Restarts
 from aoilp.reductions.horizon._backward_induction import by_backward_induction
-from aoilp.reductions.horizon._timed_mdp import Clock, TimedMDP
+from aoilp.reductions.horizon._timed_mdp import TimedMDP, timed
 from aoilp.solvers import Solution
 
 
@@ -87,16 +87,16 @@ class Horizon(Criterion):
         return values.relative
 
     def last_pairs(self, mdp: MDP) -> Flags:
-        return np.arange(mdp.n_pairs) >= _clock(mdp).last_pairs.start
+        return np.arange(mdp.n_pairs) >= timed(mdp).states.last_pairs.start
 
     def episode(self, policy: Policy) -> Episode:
         mdp, pairs = policy.mdp, chain_of(policy.mdp, policy).pairs
-        weights = self.discount ** _clock(mdp).split_pairs(pairs)[0] / self.span
+        weights = self.discount ** timed(mdp).states.split_pairs(pairs)[0] / self.span
         return Episode(Ending(pairs, pairs[:0]), weights, dict.fromkeys(mdp.metrics, 0.0))
 
     def _before_the_end(self, mdp: MDP, chain: Chain) -> tuple[Sparse, Floats]:
         """Return Q, and the probability that each of its rows lacks."""
-        kept = self.discount * (chain.states < _clock(mdp).first_states[-2])
+        kept = self.discount * (chain.states < timed(mdp).states.first_states[-2])
         matrix = chain.matrix.copy()
         matrix.data *= np.repeat(kept, np.diff(matrix.indptr))
         matrix.eliminate_zeros()
@@ -121,11 +121,6 @@ class Horizon(Criterion):
         return f"{criterion_text(self.discount)} {text}" if self.discount < 1 else text
 
 
-def _clock(mdp: MDP) -> Clock:
-    assert isinstance(mdp, TimedMDP)
-    return mdp.states
-
-
 class HorizonReduction(Restarts):
     """Backward induction, or else a restart after the last slot."""
 
@@ -134,13 +129,13 @@ class HorizonReduction(Restarts):
         return isinstance(problem.criterion, Horizon)
 
     def solve_directly(self, tolerance: float) -> Solution | None:
-        is_same_in_every_slot = self.problem.metric in _clock(self.problem.mdp).base.metrics
+        is_same_in_every_slot = self.problem.metric in timed(self.problem.mdp).base.metrics
         return by_backward_induction(self.problem, tolerance) if is_same_in_every_slot else None
 
     @cached_property
     def stretch(self) -> float:  # type: ignore[override]
         """The restart takes a slot of its own."""
-        longer = Horizon(self.problem.discount, slots=_clock(self.problem.mdp).horizon + 1)
+        longer = Horizon(self.problem.discount, slots=timed(self.problem.mdp).horizon + 1)
         return longer.span / self.problem.criterion.span
 
     @cached_property
@@ -152,8 +147,7 @@ class HorizonReduction(Restarts):
 
     def score(self, policy: Any) -> Score:
         """A stationary policy acts alike in every slot. One for a longer horizon is cut short."""
-        mdp, own = self.problem.mdp, mdp_in(policy)
-        assert isinstance(mdp, TimedMDP)
+        mdp, own = timed(self.problem.mdp), mdp_in(policy)
         if not isinstance(own, TimedMDP):
             return super().score(mdp.in_every_slot(policy_for(mdp.base, policy)))
         if isinstance(policy := unwrapped(policy), Policy) and not on_same_pairs(mdp, policy):

@@ -256,6 +256,12 @@ class TimedMDP(MDP):
         return sparse.csr_array(layout, shape=(self.n_pairs, self.n_states))
 
 
+def timed(mdp: MDP) -> TimedMDP:
+    """Return an MDP that the horizon has prepared, as its true type."""
+    assert isinstance(mdp, TimedMDP)
+    return mdp
+
+
 class SlotPolicy(Policy):
     """The policy that takes pair ``choices[t, s]`` of the base in slot t and state s."""
 

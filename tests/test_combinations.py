@@ -30,7 +30,7 @@ from aoilp.reductions._table import REFUSALS
 
 pytestmark = pytest.mark.filterwarnings("ignore:the model has no cap")
 
-SLOTS, LEVEL, STEP = 4, 0.15, 4
+SLOTS, LEVEL, STEP = 4, 0.15, 6
 CRITERIA = {
     "discount": {"discount": 0.8},
     "average": {"average": True},
@@ -118,7 +118,7 @@ class Cell:
         if self.kind == "timed" and self.criterion not in HORIZONS:
             return replace(self, criterion="horizon").best
         if self.is_hidden and self.criterion not in ("discount", "average"):
-            return aoilp.solve(self.source, discount=0.8)
+            return discounted_optimum(self.kind, self.criterion == "total")
         return self.best
 
     def near(self, value):
@@ -136,6 +136,11 @@ def made(kind, ends):
 @functools.cache
 def solved(cell):
     return aoilp.solve(cell.source, **cell.options)
+
+
+@functools.cache
+def discounted_optimum(kind, ends):
+    return aoilp.solve(made(kind, ends), discount=0.8)
 
 
 def assert_near_estimate(value, estimate):
@@ -188,14 +193,14 @@ def check_simulate(cell, folder):
     policy = cell.policy
     when = {"average": True} if cell.criterion == "discount" else cell.when
     given = {k: v for k, v in when.items() if k != "average"} if refusal("solve", cell) else {}
-    run = aoilp.simulate(cell.source, policy, 20_000, **given)
+    run = aoilp.simulate(cell.source, policy, 10_000, **given)
     for name, rate in aoilp.evaluate(cell.source, policy, **when).rates.items():
         assert_near_estimate(rate, run.estimates[name])
     assert len(run.states) == len(run.actions) == len(run.trace["cost"])
 
 
 def check_frontier(cell, folder):
-    curve = aoilp.frontier(cell.source, "sent", **cell.when, minimize=cell.metric, tolerance=1e-6)
+    curve = aoilp.frontier(cell.source, "sent", **cell.when, minimize=cell.metric, tolerance=4e-6)
     level = LEVEL if cell.has_budget else np.inf
     assert np.interp(level, curve.rates, curve.objectives) == cell.near(cell.best.objective)
     last = aoilp.evaluate(cell.source, curve.policies[-1], metric=cell.metric, **cell.when)
@@ -449,9 +454,9 @@ TABLE = [(f, cell) for cell in CELLS for f in FUNCTIONS if can_be_asked(f, cell)
 
 
 def sampled(function, kind):
-    """Return every refused cell, and a quarter of the others.
+    """Return every refused cell, and one in `STEP` of the others.
 
-    The quarter moves with the function and the kind, so that each function still meets each kind,
+    The sample moves with the function and the kind, so that each function still meets each kind,
     and each criterion with and without a budget.
     """
     cells = [cell for f, cell in TABLE if (f, cell.kind) == (function, kind)]

@@ -26,6 +26,8 @@ def conditions(tree):
 
 
 def asks(code):
+    if not any(word in code for word in MEMBERS | CLASSES):
+        return False
     return any(
         (isinstance(node, ast.Attribute) and node.attr in MEMBERS | CLASSES)
         or (isinstance(node, ast.Name) and node.id in {*CLASSES, "with_full_knowledge"})

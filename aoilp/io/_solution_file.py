@@ -27,7 +27,6 @@ from aoilp.mdp import MDP
 from aoilp.problems import CapNotes, Problem, Score, cap_notes_of
 from aoilp.reductions import (
     CRITERION_KEYS,
-    BeliefMDP,
     criterion_in,
     delay_note_of,
     naming_caps,
@@ -46,6 +45,7 @@ from aoilp.solvers import (
 
 FORMAT, VERSION = "aoilp solution", 4
 _HEADER = "solution.json"
+_OLDER_CRITERIA = ("discount", "average", "per")  # those before version 4
 _OF_THE_METHOD = ("method", "backend", "solver", "warm_started", "pivots")
 _FIELDS = (
     *("metric", "discount", "objective", "rates", "maximized", "budgets", "floors", "prices"),
@@ -79,8 +79,9 @@ def save(solution: Solution, path: PathLike, *, time_limit: float | None = None)
         }
         newer = {name: value for name, value in newer.items() if value is not None}
         version = 3 if "caps" in about_mdp else 2 if newer or "first_state" in about_mdp else 1
-        if solution.horizon or solution.total:
-            version, newer = 4, newer | {"horizon": solution.horizon, "total": solution.total}
+        ending = {k: getattr(solution, k) for k in CRITERION_KEYS if k not in _OLDER_CRITERIA}
+        if any(ending.values()):
+            version, newer = 4, newer | ending
         newer |= {"caps": dict(solution.caps), "cap_notes": _stored_notes(solution)}
         header = {
             "format": FORMAT,
@@ -126,7 +127,7 @@ def load(path: PathLike, *, time_limit: float | None = None) -> Solution:
                 if version in range(1, VERSION + 1):
                     archive.require_memory()
                     solution = _solution(header, archive)
-                    if isinstance(solution.mdp, BeliefMDP):
+                    if "beliefs" in header["mdp"]:
                         return _controller(solution, header["controller"], archive)
                     return solution
                 if version is not None and not version > VERSION:

@@ -1,6 +1,7 @@
 """Right values where two features meet, and messages that name the true cause."""
 
 import json
+import os
 import subprocess
 import sys
 import zipfile
@@ -90,6 +91,15 @@ def test_a_model_may_return_a_loaded_mdp(tmp_path):
     aoilp.save(best, tmp_path / "best.npz")
     again = aoilp.solve(lambda: aoilp.load(tmp_path / "best.npz").mdp, average=True)
     assert again.objective == pytest.approx(best.objective)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/fd")
+def test_a_table_is_read_from_a_pipe():
+    out, into = os.pipe()
+    with open(into, "w") as pipe:
+        pipe.write("state,action,probability\n" + "".join(f"{age},1,1\n" for age in range(5)))
+    with open(out):
+        assert aoilp.read_policy(from_arrays(), f"/dev/fd/{out}")[3] == {1: 1}
 
 
 def expected_sum(model, action_in, slots):

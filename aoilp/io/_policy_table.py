@@ -22,7 +22,7 @@ from aoilp._runtime.arrays import Ints
 from aoilp._runtime.text import counted
 from aoilp._runtime.tolerances import TABLE_SUM
 from aoilp.errors import InvalidInput
-from aoilp.io._files import PathLike, writing_text
+from aoilp.io._files import PathLike, require_path, writing_text
 from aoilp.io._names import UNKNOWN, Names
 from aoilp.io._table import Block, Row, as_fields, as_text, as_texts, read_blocks, read_table
 from aoilp.mdp import MDP, Caps, Policy, label, layout_of, origin_of, replaced, unchecked_policy
@@ -238,8 +238,11 @@ def _probability(cell: str) -> float:
 
 
 def _mdp_for_table(source: Any, path: PathLike) -> MDP:
-    if isinstance(source, MDP) and horizon_in_labels([source.states.label_of(0)]):
-        return source  # its own states have the slot
+    require_path(path)
+    if isinstance(source, MDP):
+        has_slots = horizon_in_labels([source.states.label_of(0)])
+        if has_slots or not os.path.isfile(path):  # a pipe can be read only once
+            return source
     labels = (as_text(row.cells["state"]) for row in read_table(path, _COLUMNS))
     problem = pose_any_objective(source, horizon=horizon_in_labels(labels))
     if not (blueprint := problem.blueprint):

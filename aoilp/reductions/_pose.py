@@ -10,7 +10,7 @@ from aoilp.errors import InvalidInput
 from aoilp.mdp import MDP, mdp_in, origin_of, policy_for, underlying
 from aoilp.models import Blueprint, Built
 from aoilp.problems import Constraint, Criterion, Evaluation, Problem, problem_of
-from aoilp.reductions._chain import require_supported
+from aoilp.reductions._chain import refusal_of, require_supported
 from aoilp.reductions._table import CRITERIA, DEFAULT_CRITERION
 from aoilp.reductions.caps._reduction import with_open_caps
 from aoilp.reductions.hidden._beliefs import BeliefMDP
@@ -75,12 +75,12 @@ def pose_any_objective(source: Any, *work: str, **options: Any) -> Problem:
     if isinstance(mdp, BeliefMDP) and criterion.depth:  # a controller's beliefs have no slot
         mdp = underlying(mdp)
     problem = Problem(mdp, criterion, "cost" if "cost" in mdp.metrics else next(iter(mdp.metrics)))
-    require_supported(problem, *work)
     if isinstance(mdp, TimedMDP) and mdp.horizon != criterion.depth:
+        advice = "give that horizon, or use the model or the MDP that it was made from"
         raise InvalidInput(
-            f"this MDP was built for a horizon of {mdp.horizon:,}, and its states are (slot, "
-            f"state); give horizon={mdp.horizon}, or use the model or the MDP that it was made from"
+            f"this MDP has a horizon of {mdp.horizon:,}; {refusal_of(problem, *work) or advice}"
         )
+    require_supported(problem, *work)
     return with_open_caps(problem.on(mdp), blueprint)
 
 

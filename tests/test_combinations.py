@@ -30,7 +30,7 @@ from aoilp.reductions._table import REFUSALS
 
 pytestmark = pytest.mark.filterwarnings("ignore:the model has no cap")
 
-SLOTS, LEVEL, STEP = 4, 0.15, 6
+SLOTS, LEVEL = 4, 0.15
 CRITERIA = {
     "discount": {"discount": 0.8},
     "average": {"average": True},
@@ -453,24 +453,21 @@ CELLS = [Cell(*each) for each in itertools.product(SOURCES, CRITERIA, (False, Tr
 TABLE = [(f, cell) for cell in CELLS for f in FUNCTIONS if can_be_asked(f, cell)]
 
 
-def sampled(function, kind):
-    """Return every refused cell, and one in `STEP` of the others.
+def sampled():
+    """Return every refused cell, and enough others for each pair of choices to occur together."""
+    taken, met = set(), set()
+    for number in np.random.default_rng(0).permutation(len(TABLE)):
+        function, cell = TABLE[number]
+        pairs = {cell, (function, cell.kind), (function, cell.criterion, cell.has_budget)}
+        if refusal(function, cell) or os.environ.get("WHOLE_TABLE"):
+            taken.add(number)
+        elif not pairs <= met:
+            taken.add(number)
+            met |= pairs
+    return [TABLE[number] for number in sorted(taken)]
 
-    The sample moves with the function and the kind, so that each function still meets each kind,
-    and each criterion with and without a budget.
-    """
-    cells = [cell for f, cell in TABLE if (f, cell.kind) == (function, kind)]
-    taken = [cell for cell in cells if not refusal(function, cell)]
-    step = min(len(taken), 1 if os.environ.get("WHOLE_TABLE") else STEP) or 1
-    first = (list(FUNCTIONS).index(function) + list(SOURCES).index(kind)) % step
-    return [cell for cell in cells if cell not in taken] + taken[first::step]
 
-
-@pytest.mark.parametrize(
-    ("function", "cell"),
-    [(f, cell) for kind in SOURCES for f in FUNCTIONS for cell in sampled(f, kind)],
-    ids=str,
-)
+@pytest.mark.parametrize(("function", "cell"), sampled(), ids=str)
 def test_a_cell(function, cell, tmp_path):
     for advised in run(function, cell, tmp_path):
         assert not refusal(*advised)

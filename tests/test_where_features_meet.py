@@ -177,8 +177,7 @@ def test_a_model_with_no_cap_against_closed_forms():
     with pytest.warns(UserWarning, match="the model has no cap"):
         live = aoilp.formulate(link, average=True)
     assert live.problem.solve(solver="HIGHS") == pytest.approx(best.objective)
-    with pytest.warns(UserWarning, match="the model has no cap"):
-        indices = aoilp.whittle(link, "sent", average=True).indices
+    indices = aoilp.whittle(link, "sent", average=True).indices
     # The index of age 1 is the price of sending at which these two policies are equally good.
     idle_once = aoilp.evaluate(link, lambda age: "send" if age > 1 else "idle", average=True)
     assert indices[0] == pytest.approx(

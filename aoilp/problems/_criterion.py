@@ -45,6 +45,7 @@ class Criterion:
     Attributes:
         name: The argument of `solve` that selects this criterion.
         phrase: What a message calls it.
+        is_switch: Whether that argument is True or False.
         also_takes: The other arguments that may be given with it.
         discount: 1 if there is none.
         per: The metric that measures the length of a step, or None if all are equally long.
@@ -53,6 +54,7 @@ class Criterion:
     name: ClassVar[str]
     phrase: ClassVar[str]
     also_takes: ClassVar[tuple[str, ...]] = ()
+    is_switch: ClassVar[bool] = False
     is_average: ClassVar[bool] = False
 
     discount: float = 1.0
@@ -61,7 +63,7 @@ class Criterion:
     @classmethod
     def is_given(cls, value: object) -> bool:
         """Say whether this value of its argument selects the criterion."""
-        return value is not None
+        return value is not None and (not cls.is_switch or checks.switch(cls.name, value))
 
     @classmethod
     def checked(cls, options: Mapping[str, Any]) -> Self:
@@ -172,12 +174,9 @@ class Criterion:
 
 
 class Average(Criterion):
-    name, phrase, is_average = "average", "the average criterion", True
+    name, phrase = "average", "the average criterion"
+    is_switch = is_average = True
     rate_title = "Long-run rate"
-
-    @classmethod
-    def is_given(cls, value: object) -> bool:
-        return value is not None and checks.switch(cls.name, value)
 
     @property
     def long_run(self) -> Criterion:

@@ -20,7 +20,7 @@ from aoilp.simulation._missed import MissedEvents
 from aoilp.simulation._result import Settings, Simulation
 from aoilp.simulation._walk import MOST_EXTRA_SLOTS, Walk
 
-_SLOTS_PER_STEP = 1 << 15
+SLOTS_PER_STEP = 1 << 15
 
 
 def run_episodes(found: Score, episode: Episode, settings: Settings) -> Simulation:
@@ -84,7 +84,7 @@ def _measure(
                 f"needs {BATCHES} episodes; run more slots"
             )
         watch.checkpoint(f"Simulating: {done:,} of {slots:,} slots")
-        pairs = walk.run(_SLOTS_PER_STEP)[1]
+        pairs = walk.run(SLOTS_PER_STEP)[1]
         ends = pairs == len(visits) - 1
         ended = visits[-1] + ends.cumsum()
         may_stop = ends & (ended >= BATCHES) & (done + (~ends).cumsum() >= slots)

@@ -16,14 +16,12 @@ from aoilp.models import Simulator
 from aoilp.problems import Evaluation, Score
 from aoilp.queries import score_with_warning
 from aoilp.reductions import pose_for_policy
-from aoilp.simulation._episodes import run_episodes
+from aoilp.simulation._episodes import SLOTS_PER_STEP, run_episodes
 from aoilp.simulation._intervals import BATCHES, Estimate, batch_means, uncorrelated
 from aoilp.simulation._missed import MissedEvents
 from aoilp.simulation._mixing import interval_warning
 from aoilp.simulation._result import Settings, Simulation
 from aoilp.simulation._walk import Walk
-
-_SLOTS_PER_STEP = 1 << 15
 
 
 def simulate(
@@ -134,9 +132,9 @@ class _Run:
         groups = 1 if self._class_of is None else self._walk.n_classes
         sums = {name: np.zeros((BATCHES + 1, groups)) for name in (*self._metrics, None)}
         for batch in range(BATCHES + 1):
-            for done in range(ends[batch], ends[batch + 1], _SLOTS_PER_STEP):
+            for done in range(ends[batch], ends[batch + 1], SLOTS_PER_STEP):
                 watch.checkpoint(f"Simulating: {done - ends[0]:,} of {slots - ends[0]:,} slots")
-                amounts, pairs = self.step(min(_SLOTS_PER_STEP, ends[batch + 1] - done))
+                amounts, pairs = self.step(min(SLOTS_PER_STEP, ends[batch + 1] - done))
                 np.add.at(self._visits, pairs, 1)
                 if self._class_of is None:
                     sums[None][batch] += len(pairs)

@@ -6,17 +6,15 @@ from typing import Any, Self
 import numpy as np
 
 from aoilp._runtime.arrays import Ints
-from aoilp._runtime.text import criterion_text
 from aoilp.chains import LongRun, Occupation, Values, chain_of, occupation_on
 from aoilp.errors import AoilpError, InvalidInput
 from aoilp.mdp import MDP, Policy, layout_of, metric_of
-from aoilp.problems import Criterion, too_large
+from aoilp.problems import Average, too_large
 
 
-class Ratio(Criterion):
+class Ratio(Average):
     name, phrase = "per", "per"
-    also_takes, is_average = ("average",), True
-    rate_title = "Long-run rate"
+    also_takes, is_switch = ("average",), False
 
     per: str
 
@@ -32,10 +30,6 @@ class Ratio(Criterion):
     @property
     def options(self) -> dict[str, Any]:
         return {"average": True, "per": self.per}
-
-    @property
-    def long_run(self) -> Criterion:
-        return self
 
     def prepared(self, mdp: MDP) -> MDP:
         amounts = metric_of(mdp, self.per)
@@ -73,6 +67,3 @@ class Ratio(Criterion):
 
     def objective_name(self, metric: str) -> str:
         return f"long-run {self.with_unit(metric)}"
-
-    def __str__(self) -> str:
-        return criterion_text(None)

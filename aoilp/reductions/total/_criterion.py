@@ -9,7 +9,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aoilp._runtime import checks
 from aoilp._runtime.arrays import Flags, Floats, Ints
 from aoilp.chains import (
     LongRun,
@@ -59,12 +58,8 @@ def _sum_for_ever(amounts: Floats) -> float:
 
 
 class Total(Criterion):
-    name, phrase = "total", "a total"
+    name, phrase, is_switch = "total", "a total", True
     rate_word, rate_title, unit_title = "total", "Total", "Until the end"
-
-    @classmethod
-    def is_given(cls, value: object) -> bool:
-        return value is not None and checks.switch(cls.name, value)
 
     def occupation(self, mdp: MDP, policy: Policy | Ints) -> Occupation:
         chain = chain_of(mdp, policy)

@@ -4,6 +4,7 @@ It imports very little at the top, so that Ctrl-C is handled from the start.
 """
 
 import _thread
+import functools
 import gc
 import os
 import signal
@@ -46,7 +47,8 @@ def main() -> NoReturn:
     # Importing Numba and SciPy makes many objects and no garbage.
     gc.set_threshold(100_000)
     interrupts = _Interrupts()
-    warnings.showwarning = lambda message, *_, **__: tell(f"warning: {message}")
+    tell_once = functools.cache(tell)
+    warnings.showwarning = lambda message, *_, **__: tell_once(f"warning: {message}")
     with signals.cleanly_terminated():
         try:
             code = run()

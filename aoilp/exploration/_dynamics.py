@@ -1,5 +1,6 @@
 """The outcomes of one slot in a few given states, from a model's rules or an MDP's matrices."""
 
+import math
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
@@ -23,6 +24,10 @@ class Step(NamedTuple):
             self.successors[successor] = self.successors.get(successor, 0.0) + probability
             for name, amount in amounts.items():
                 self.amounts[name] = self.amounts.get(name, 0.0) + probability * amount
+
+    @property
+    def is_finite(self) -> bool:
+        return all(map(math.isfinite, self.amounts.values()))
 
 
 Steps: TypeAlias = dict[Hashable, Step]

@@ -3,15 +3,13 @@
 This module decides when to test which field. The test itself is in `_pumping`.
 """
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from aoilp.errors import ModelTooLarge
+from aoilp.exploration._pumping import PumpSearch
 from aoilp.mdp import Field, Path, advice, integers_in, read_fields
-
-# The signature of `PumpSearch.height`.
-Walk = Callable[[Any, Path, int, int], tuple[int, bool]]
 
 # The first check is at this many states, since a smaller search is faster than a check. Each later
 # check is at this multiple of the states.
@@ -19,6 +17,8 @@ _FIRST_CHECK, _CHECK_SPACING = 256, 4
 _STATES_EXAMINED = 24
 # A field that stays below this value is usually a small counter, and is not tested.
 _MIN_HEIGHT = 6
+# A lookup that fails below this value is a mistake, and not the end of a table that is long enough.
+_SHORTEST_TABLE = 64
 _FIRST_PATIENCE, _MAX_PATIENCE = 8, 512
 _REMEDY = (
     "let aoilp choose the caps by calling aoilp.solve(model) on a model that has start, actions "
@@ -37,8 +37,8 @@ class EndlessFields(ModelTooLarge):
 class EndlessFieldDetector:
     """Tests a field whenever the search has taken it higher than the previous test did."""
 
-    def __init__(self, walk: Walk, start: Sequence[Any], exempt: Collection[str]) -> None:
-        self._walk, self._exempt = walk, exempt
+    def __init__(self, pumps: PumpSearch, start: Sequence[Any], exempt: Collection[str]) -> None:
+        self._pumps, self._exempt = pumps, exempt
         self._recent, self._most_states = list(start[:_STATES_EXAMINED]), 0
         self._heights: dict[Path, int] = {}
         self._patience: dict[Path, int] = {}
@@ -57,28 +57,34 @@ class EndlessFieldDetector:
         spacing = max(count // 2 // _STATES_EXAMINED, 1)
         self._recent = [state_at(count - 1 - n * spacing) for n in range(_STATES_EXAMINED)]
         if self.next_check < most and (found := self._endless(_MIN_HEIGHT)):
-            growth = advice({field.name: height for field, height in found.items()})
-            raise EndlessFields(
-                f"the model has more than {most:,} states, which is all that {cause} allows. "
-                f"{growth}, or {_REMEDY}",
-                list(found),
-            )
+            too_many = f"the model has more than {most:,} states, which is all that {cause} allows"
+            raise _refusal(self._pumps.obstacle or too_many, found)
 
     @contextmanager
-    def explaining(self, most: int) -> Iterator[None]:
-        """Turn an overflow or `ModelTooLarge` into `EndlessFields` if a missing cap caused it."""
+    def explaining(self, most: int, tables_may_end: bool) -> Iterator[None]:
+        """Turn an error into `EndlessFields` if a missing cap caused it.
+
+        That may be `ModelTooLarge`, an overflow, or with ``tables_may_end`` a lookup that fails.
+        """
         try:
             yield
         except EndlessFields:
             raise
-        except (ModelTooLarge, OverflowError) as error:
-            self._heights, self._most_states = {}, self._most_states or most
-            if not (found := self._endless(0)):
+        except (ModelTooLarge, OverflowError, LookupError) as error:
+            is_lookup = isinstance(error, LookupError)
+            if is_lookup and not tables_may_end:
                 raise
-            growth = advice({field.name: height for field, height in found.items()})
-            overflow = f"a number overflowed while the states were being listed. {growth}"
-            problem = error if isinstance(error, ModelTooLarge) else overflow
-            raise EndlessFields(f"{problem}, or {_REMEDY}", list(found)) from None
+            self._heights, self._most_states = {}, self._most_states or most
+            self._pumps.too_far += (LookupError,) * is_lookup
+            found = self._endless(0)
+            if is_lookup:
+                found = {f: n for f, n in found.items() if self._heights[f.path] >= _SHORTEST_TABLE}
+            if not found:
+                raise
+            if isinstance(error, ModelTooLarge):
+                raise EndlessFields(f"{error}, or {_REMEDY}", list(found)) from None
+            cause = f"the rules raised {error!r}" if is_lookup else "a number overflowed"
+            raise _refusal(f"{cause} while the states were being listed", found) from error
 
     def _endless(self, least_height: int) -> dict[Field, int]:
         highest: dict[Path, tuple[int, Any]] = {}
@@ -95,7 +101,14 @@ class EndlessFieldDetector:
                 continue
             patience = self._patience.get(path, _FIRST_PATIENCE)
             self._patience[path] = min(_CHECK_SPACING * patience, _MAX_PATIENCE)
-            self._heights[path], is_endless = self._walk(state, path, patience, self._most_states)
+            self._heights[path], is_endless = self._pumps.height(
+                state, path, patience, self._most_states
+            )
             if is_endless:
                 found[field] = height
         return found
+
+
+def _refusal(problem: str, heights: Mapping[Field, int]) -> EndlessFields:
+    growth = advice({field.name: height for field, height in heights.items()})
+    return EndlessFields(f"{problem}. {growth}, or {_REMEDY}", list(heights))

@@ -9,9 +9,12 @@ from typing import Any
 from aoilp._runtime import checks, watch
 from aoilp._runtime.tolerances import PROBABILITY_SUM
 from aoilp.errors import InvalidInput
+from aoilp.exploration._draws import Draws
 from aoilp.exploration._dynamics import Dynamics
 from aoilp.exploration._endless import EndlessFieldDetector
 from aoilp.exploration._levels import Levels
+from aoilp.exploration._mistakes import mistakes_in_rules
+from aoilp.exploration._notices import warn_of
 from aoilp.exploration._plain_search import DEFAULT_MAX_STATES, search_state_by_state
 from aoilp.exploration._pumping import PumpSearch
 from aoilp.exploration._rule_errors import noting_caps
@@ -55,8 +58,11 @@ def explore(
     <MDP: 5 states, 10 state-action pairs; metrics cost>
     """
     dynamics = Dynamics(actions, transitions, checks.switch("vectorized", vectorized))
+    draws = Draws(actions, transitions)
     with watch.limited(time_limit):
-        return explore_within({}, start, dynamics, max_states, order, memory_limit)
+        mdp = explore_within({}, start, dynamics, max_states, order, memory_limit)
+        warn_of(mistakes_in_rules(mdp, draws))
+        return mdp
 
 
 def explore_within(
@@ -68,10 +74,12 @@ def explore_within(
     memory_limit: float | str | None,
     fixed_caps: Collection[str] = (),
     horizon: int | None = None,
+    tables_may_end: bool = False,
 ) -> MDP:
     """Explore with each successor clipped to ``caps``, or only as far as a ``horizon``.
 
     The fields in ``fixed_caps`` are known to be finite, so they are not tested for endless growth.
+    With ``tables_may_end``, a field that outgrows a table in the rules counts as endless.
     """
     most = None if max_states is None else checks.integer("max_states", max_states)
     limit, weights = SizeLimit(most, memory_limit), _start_weights(start)
@@ -79,14 +87,16 @@ def explore_within(
         dynamics, transitions=clipping(dynamics.transitions, caps, dynamics.vectorized)
     )
     exempt = {*fixed_caps, *(field.name for field in caps)}
-    endless = EndlessFieldDetector(PumpSearch(capped).height, list(weights), exempt)
+    endless = EndlessFieldDetector(PumpSearch(capped), list(weights), exempt)
     search = search_state_by_state
     if dynamics.vectorized:
         from aoilp.exploration._array_search import search_in_batches as search
     levels = Levels(horizon, len(weights))
     if horizon:
         endless.next_check = sys.maxsize
-    explaining = nullcontext() if horizon else endless.explaining(most or DEFAULT_MAX_STATES)
+    explaining = (
+        nullcontext() if horizon else endless.explaining(most or DEFAULT_MAX_STATES, tables_may_end)
+    )
     with explaining, noting_caps(caps):
         parts = search(weights, capped, limit, endless, levels)
     origin = Origin(

@@ -8,11 +8,15 @@ followed in large jumps.
 Unlike their vector addition systems, rules are arbitrary code, so a pump can only be tested and not
 proven. The test covers the first repeats, then repeats at geometrically growing distances, and
 every value at which the rules test a field for equality, since a jump would miss ``if age == cap``.
-If a pump stops repeating, the walk continues from that point.
+If a pump stops repeating, the walk continues from that point. A rule may take longer the farther
+out it is called, so the far tests are few, and end where a full search would have to end.
 """
 
+import time
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
+from enum import Enum
+from itertools import product
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -20,13 +24,25 @@ from aoilp._runtime import watch
 from aoilp.errors import ModelTooLarge, TimeLimitReached
 from aoilp.exploration._dynamics import Dynamics, leaves
 from aoilp.exploration._equalities import recording_equalities
-from aoilp.mdp import Path, integers_in, number_at, with_numbers
+from aoilp.exploration._notices import warn_of
+from aoilp.mdp import Path, integers_in, label, number_at, with_numbers
 
 _MAX_STEPS, _LONGEST_TRAIL = 2_000, 2_000
 _PUMPS_TRIED = 4
-_SLOTS_TESTED_IN_TURN, _SPACING = 200, 1.5
-# If the rules raise one of these errors at a state, a full search could not get past it either.
-_TOO_FAR = (OverflowError, RecursionError)
+_SLOTS_TESTED_IN_TURN = 200
+# The tested repeats are this factor apart: the first up to `_NEAR`, and the second beyond it.
+_NEAR, _NEAR_SPACING, _FAR_SPACING = 4096, 1.5, 8
+# After a test that takes so many seconds, the next far one may take more than a second.
+_SLOW_TEST = 0.15
+
+
+class _Repeat(Enum):
+    """What the rules do in one repeat of a pump. A full search could not pass the last two."""
+
+    GOES_ON = "the pump goes on"
+    ENDS = "the pump ends"
+    NOT_FINITE = "an amount is not finite"
+    FAILS = "the rules fail"
 
 
 class _Visit(NamedTuple):
@@ -59,13 +75,22 @@ class _Pump:
 
 
 class PumpSearch:
+    """Tests the fields of some rules.
+
+    Attributes:
+        too_far: The errors by which the rules show that they were not written for so high a value.
+        obstacle: What a full search could not pass, if an endless field has met any.
+    """
+
     def __init__(self, dynamics: Dynamics) -> None:
-        self._dynamics = dynamics
+        self._dynamics, self._has_warned = dynamics, False
+        self.too_far: tuple[type[Exception], ...] = (OverflowError, RecursionError)
+        self.obstacle: str | None = None
 
     def height(self, state: Any, path: Path, patience: int, most_states: int) -> tuple[int, bool]:
         """Return how high the field gets from ``state``, and whether it seems to grow without end.
 
-        It seems to if a pump gives more than ``most_states`` states, or makes the rules overflow.
+        It seems to if a pump gives more than ``most_states`` states, or meets an obstacle.
         The walk gives up after ``patience`` steps without a new maximum.
         """
         trail = [_Visit.of(state)]
@@ -113,54 +138,82 @@ class PumpSearch:
 
     def _repeats(self, pump: _Pump, most_states: int) -> tuple[int, bool]:
         """Return how often a pump repeats, and whether that is more than a search could list."""
-        most = most_states // len(pump.visits) + 1
-        passed = [0]
+        most, passed, obstacle = most_states // len(pump.visits) + 1, [0], None
+        seconds = 0.0
         for repeat in self._tested_repeats(pump, most):
-            if not self._holds(pump, repeat):
-                good, bad = max(each for each in passed if each < repeat), repeat
-                while bad - good > 1:
-                    middle = (good + bad) // 2
-                    good, bad = (middle, bad) if self._holds(pump, middle) else (good, middle)
-                return good, self._holds(pump, bad) is None
-            passed.append(repeat)
+            if repeat > most:
+                continue
+            if seconds > _SLOW_TEST and repeat > max(_NEAR, 2 * passed[-1]):
+                self._announce_wait(pump.moved(pump.visits[-1], most - 1).state)
+            began, good = time.monotonic(), max(each for each in passed if each < repeat)
+            found = self._test(pump, repeat)
+            seconds = time.monotonic() - began
+            while found in (_Repeat.ENDS, _Repeat.FAILS) and repeat - good > 1:
+                middle = (good + repeat) // 2
+                if (between := self._test(pump, middle)) is _Repeat.GOES_ON:
+                    good = middle
+                else:
+                    found, repeat = between, middle
+            if found is _Repeat.ENDS:
+                return good, False
+            if found is _Repeat.GOES_ON:
+                passed.append(repeat)
+            else:  # the tests go on below it, as a cap may keep the search from getting there
+                most, state = repeat - 1, pump.moved(pump.visits[-1], repeat - 1).state
+                obstacle = f"{found.value} near the state {label(state)}"
+        self.obstacle = obstacle or self.obstacle
         return most, True
 
     def _tested_repeats(self, pump: _Pump, most: int) -> Iterator[int]:
+        """Yield the repeats to test. A cap is usually found before any far one is reached."""
         repeat = 1
-        while repeat < most:
+        while repeat < min(most, _NEAR):
             yield repeat
-            repeat = int(_SPACING * repeat) + 1
-        yield most
+            repeat = int(_NEAR_SPACING * repeat) + 1
         in_turn = min(_SLOTS_TESTED_IN_TURN // len(pump.visits), most)
+        repeats = {most, *self._equalities(pump, 1), *self._equalities(pump, in_turn + 1)}
+        far = most
+        while (far := far // _FAR_SPACING) > _NEAR:
+            repeats.add(far)
+        yield from sorted(repeats - {0})
         yield from range(1, in_turn + 1)
-        distances: set[int] = set()
-        PumpSearch(recording_equalities(self._dynamics, distances))._holds(pump, in_turn + 1)
-        steps = [abs(step) for step in pump.shift.values()]
-        near = {
-            in_turn + distance // step + offset
-            for step in {*steps, sum(steps)}
-            for distance in distances
-            for offset in range(3)
-        }
-        yield from sorted(repeat for repeat in near if repeat < most)
 
-    def _holds(self, pump: _Pump, repeat: int) -> bool | None:
-        """Say whether this repeat is possible; None if the rules overflow there."""
+    def _equalities(self, pump: _Pump, repeat: int) -> Iterator[int]:
+        """Yield the later repeats in which an equality that this one tests may come true."""
+        distances: set[int] = set()
+        PumpSearch(recording_equalities(self._dynamics, distances))._test(pump, repeat)
+        steps = [abs(step) for step in pump.shift.values()]
+        for step, distance, offset in product({*steps, sum(steps)}, distances, (-1, 0, 1)):
+            yield repeat + distance // step + offset
+
+    def _announce_wait(self, farthest: Any) -> None:
+        if not self._has_warned:
+            self._has_warned = True
+            text = (
+                f"aoilp is calling the rules as far out as the state {label(farthest)}, to learn "
+                "whether the model has finitely many states, and they are slow there. To avoid "
+                "this wait, give the model a lower max_states, such as max_states = 20_000, or cap "
+                "the growing field in the rules"
+            )
+            warn_of([text])
+
+    def _test(self, pump: _Pump, repeat: int) -> _Repeat:
         watch.checkpoint()
         try:
-            state = pump.moved(pump.visits[-1], repeat - 1).state
+            state, is_finite = pump.moved(pump.visits[-1], repeat - 1).state, True
             for visit in pump.visits:
                 (steps,) = self._dynamics.steps([state], [visit.action])
                 state = pump.moved(visit, repeat).state
                 if visit.action not in steps or state not in steps[visit.action].successors:
-                    return False
-        except _TOO_FAR:
-            return None
+                    return _Repeat.ENDS
+                is_finite &= steps[visit.action].is_finite
+        except self.too_far:
+            return _Repeat.FAILS
         except (TimeLimitReached, ModelTooLarge):
             raise
         except Exception:  # the rules need not work beyond their cap
-            return False
-        return True
+            return _Repeat.ENDS
+        return _Repeat.GOES_ON if is_finite else _Repeat.NOT_FINITE
 
 
 def _pumps(trail: list[_Visit], path: Path, fallen: set[Path]) -> Iterator[_Pump]:

@@ -1,7 +1,7 @@
 """A model together with its parameter values and caps: everything needed to build its MDP."""
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -9,28 +9,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from aoilp._runtime.failures import attempt
 from aoilp.errors import InvalidInput
-from aoilp.exploration import EndlessFields
+from aoilp.exploration import EndlessFields, steps_beyond
 from aoilp.mdp import (
     MDP,
     Caps,
     Field,
     Unsaved,
     layout_of,
-    number_at,
     origin_of,
-    read_fields,
-    replaced,
     with_parts,
 )
 from aoilp.models._family import Family
 from aoilp.models._members import can_be_capped, mdp_of, parameters_of, start_of
+from aoilp.models._mistakes import ModelChecker
 
 # The initial cap when 1, 2, 3 or more fields need one. The first MDP then has about 1,000 states.
 _FIRST_CAPS = (32, 16, 10, 6)
-# The multiples of a cap at which the rules are searched for further metrics.
-_PROBE_FACTORS = (4, 16, 256)
 
 
 class Built(NamedTuple):
@@ -94,7 +89,11 @@ class Blueprint:
         return replace(self, model=self.family.make(parameters), parameters=parameters)
 
     def build(self) -> MDP:
-        """Return the MDP, or raise `EndlessFields` if more caps are needed."""
+        """Return the MDP, or raise `EndlessFields` if more caps are needed.
+
+        The first build also looks for mistakes, and for metrics that begin beyond the caps.
+        """
+        checker = None if self.metrics else ModelChecker(self.model, self.name, self.parameters)
         mdp = mdp_of(
             *(self.model, self.name, self.memory_limit, self.caps),
             following=self.following if self.caps else None,
@@ -104,9 +103,13 @@ class Blueprint:
             named_caps=self.named_caps,
         )
         known = layout_of(mdp).metrics
-        names = dict.fromkeys([*self.metrics, *known, *_metrics_beyond(mdp)])
+        names = dict.fromkeys([*self.metrics, *known])
+        far = [] if self.metrics else list(steps_beyond(mdp, mdp.states[-1]))
+        names |= {name: None for _, step in far for name in step.amounts}
         metrics = {name: known[name] if name in known else np.zeros(mdp.n_pairs) for name in names}
         mdp = with_parts(mdp, metrics=metrics)
+        if checker:
+            checker.check(mdp, [state for state, _ in far])
         mdp = self.finish(mdp) if self.finish else mdp
         again = replace(self, metrics=tuple(names))
         return with_parts(mdp, origin=replace(origin_of(mdp), blueprint=Unsaved(again)))
@@ -125,19 +128,3 @@ class Blueprint:
             first = _FIRST_CAPS[min(len(self.caps) + len(fields), len(_FIRST_CAPS)) - 1]
             caps = {each: max(first, 2 * start_of(self.model, each)) for each in fields}
             blueprint = replace(self, caps={**self.caps, **caps})
-
-
-def _metrics_beyond(mdp: MDP) -> Iterator[str]:
-    """Yield the metrics of states beyond the chosen caps or the horizon, such as a late penalty."""
-    origin, state = origin_of(mdp), mdp.states[-1]
-    if not (rules := origin.dynamics.value):  # a loaded MDP has caps, but no rules
-        return
-    tops = dict(origin.caps)
-    if origin.reached_by_slot:
-        tops = {each: abs(each.of(state)) + 1 for each in read_fields([state]) if each.is_number}
-    for capped, cap in tops.items():
-        sign = -1 if number_at(state, capped.path) < 0 else 1
-        for factor in _PROBE_FACTORS:
-            high = attempt(replaced, state, capped.path, sign * factor * cap)
-            for steps in attempt(rules.steps, [high]) or ():
-                yield from (name for step in steps.values() for name in step.amounts)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import inspect
-import warnings
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -52,12 +51,6 @@ def mdp_of(
         origin = described(model, origin)
     if observation := _method(model, "observation"):
         facts["observations"] = observe(mdp, observation)
-    elif getattr(model, "observation", None) and "observation" not in facts.get("parameters", ()):
-        warnings.warn(
-            f"{name}.observation is not a method, so aoilp assumes that the controller sees the "
-            "whole state; to hide part of the state, write a method observation(self, state)",
-            stacklevel=2,
-        )
     for baseline, rule in rules.items():
         mdp = mdp.with_baseline(baseline, rule)
     return with_parts(mdp, origin=dataclasses.replace(origin, name=name, **facts))
@@ -109,6 +102,7 @@ def _explored(
         memory_limit,
         _fixed_caps(model),
         horizon,
+        tables_may_end=True,
     )
 
 
@@ -118,9 +112,12 @@ def start_of(model: Any, field: Field) -> int:
 
     if isinstance(model, Composite):
         return model.start_level(field)
+    return max(int(abs(number_at(state, field.path))) for state in start_states(model))
+
+
+def start_states(model: Any) -> tuple[Any, ...]:
     start = _called(model.start)
-    states = start if isinstance(start, Mapping) else [start]
-    return max(int(abs(number_at(state, field.path))) for state in states)
+    return tuple(start) if isinstance(start, Mapping) else (start,)
 
 
 def _fixed_caps(model: Any) -> tuple[str, ...]:

@@ -11,6 +11,7 @@ from aoilp.mdp import MDP, mdp_in, origin_of, policy_for, underlying
 from aoilp.models import Blueprint, Built
 from aoilp.problems import Constraint, Criterion, Evaluation, Problem, problem_of
 from aoilp.reductions._chain import refusal_of, require_supported
+from aoilp.reductions._idle_constraints import warn_of_idle_constraints
 from aoilp.reductions._table import CRITERIA, DEFAULT_CRITERION
 from aoilp.reductions.caps._reduction import with_open_caps
 from aoilp.reductions.hidden._beliefs import BeliefMDP
@@ -63,6 +64,8 @@ def pose(source: Any, *work: str, **options: Any) -> Problem:
         constraints=tuple(_constraints(options, metrics)),
     )
     require_supported(problem, *work)
+    if work or not isinstance(source, MDP):  # not a stored problem, nor a source's in a fleet
+        warn_of_idle_constraints(problem)
     return problem
 
 

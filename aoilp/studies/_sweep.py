@@ -30,6 +30,7 @@ class Sweep(Reported):
         objective_metric: The metric in the column ``objective``.
         resumed: The number of points that were taken from the file.
         per: The metric to which the objectives and the rates are ratios, if any.
+        ends: Whether the objective is a sum over a finite horizon, or an expected total.
         objective_name: What the column ``objective`` holds, in words.
     """
 
@@ -37,8 +38,9 @@ class Sweep(Reported):
     rows: list[dict[str, Any]]
     objective_metric: str
     resumed: int
-    per: str | None
-    objective_name: str
+    per: str | None = None
+    ends: bool = False
+    objective_name: str = "objective"
 
     def _report(self) -> Report:
         statuses = Counter(row["status"] for row in self.rows if row["policy"] == OPTIMAL)
@@ -135,7 +137,8 @@ def sweep(
     metric = options.get("minimize") or options.get("maximize") or "cost"
     rows = [{name: row.get(name) for name in columns} for row in rows]
     criterion = criterion_in(grid[0].options)
-    return Sweep(axes, rows, metric, resumed, criterion.per, criterion.objective_name(metric))
+    ends, name = criterion.long_run is None, criterion.objective_name(metric)
+    return Sweep(axes, rows, metric, resumed, criterion.per, ends, name)
 
 
 def _run_locally(

@@ -9,6 +9,7 @@ import argparse
 import math
 import re
 import sys
+import warnings
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -114,7 +115,10 @@ def examine(seed: int) -> list[str]:
         solves["grown"] = partial(aoilp.grow, capped)
     for form, solve in solves.items():
         try:
-            best = solve(**problem)
+            with warnings.catch_warnings():
+                if form != "uncapped" and problem.get("budgets", {}).get("age", 0) > caps[0]:
+                    warnings.filterwarnings("ignore", "the budget age .* has no effect")  # true
+                best = solve(**problem)
         except aoilp.AoilpError:
             found.append(f"{form}: refused")
             continue

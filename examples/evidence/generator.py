@@ -68,12 +68,14 @@ def _bounds(random: Random, mdp: aoilp.MDP, objective: str) -> dict:
     tight = _rounded(
         random.uniform(0.15, 0.5) if metric == "effort" else _spread(random, 0.02, 0.5)
     )
+    greatest = float(mdp.metrics[metric].max())  # a budget above it is a mistake
     least, most = float(mdp.metrics[objective].min()), float(mdp.metrics[objective].max())
     middle = min(max(0.0, least), most)
     level = _rounded(random.uniform(max(least, middle - 50), min(most, middle + 50)))
+    level = min(max(level, least), most)
     shares_and_bounds = [
         (46, {}),
-        (12, {"budgets": {metric: random.choice([0.95, 1, 2])}}),
+        (12, {"budgets": {metric: min(random.choice([0.95, 1, 2]), greatest)}}),
         (30, {"budgets": {metric: tight}}),
         (1, {"budgets": {metric: 0}}),
         (2, {"floors": {metric: tight}}),

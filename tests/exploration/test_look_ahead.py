@@ -146,4 +146,5 @@ def test_rules_may_draw_a_random_model():
         yield 0.5, (state + 1) % COUNT, {"cost": 1}
         yield 0.5, draw(COUNT), {"cost": 1}
 
-    assert aoilp.explore(0, lambda state: [0], transitions).n_states == COUNT
+    with pytest.warns(UserWarning, match="draws random numbers"):
+        assert aoilp.explore(0, lambda state: [0], transitions).n_states == COUNT

@@ -2,7 +2,7 @@
 
 import click
 
-from aoilp import io
+from aoilp import io, reductions
 from aoilp._runtime.report import Report
 from aoilp.cli import _report as parts
 from aoilp.cli._flags import LIMITS, OF_ONE_MDP, PROBLEM, command
@@ -23,8 +23,7 @@ def export(request: Request, output: Output, out: str, method: str | None) -> No
     is_lp = ending(out, (".mps", ".lp", ".drn")) != ".drn"
     method = method or ("primal" if request.scenario.solve.get("method") == "primal" else "dual")
     options = request.options | ({} if is_lp else {"budgets": None, "floors": None})
-    problem = io.pose_export(request.built, out, **options)
-    problem = request.problem if problem.blueprint else problem
+    problem = reductions.finite_problem(io.pose_export(request.built, out, **options))
     exported = io.write_export(problem, out, method.lower())
     if is_lp:
         parts.show(output, problem, Report(data={"objective_factor": exported.factor}))

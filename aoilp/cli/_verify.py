@@ -4,7 +4,7 @@ from dataclasses import asdict
 
 import click
 
-from aoilp import problems, studies
+from aoilp import problems, reductions, studies
 from aoilp._runtime import checks
 from aoilp._runtime.report import Report, Table
 from aoilp._runtime.tolerances import DEFAULT_AGREEMENT
@@ -29,8 +29,7 @@ def verify(request: Request, output: Output, agreement: float) -> int:
     names. The exit code is 1 if the methods disagree or if one fails.
     """
     checks.positive("agreement", agreement)
-    request.posed("lp")  # refuses before the work
-    problem = request.problem
+    problem = reductions.finite_problem(request.posed("lp"))
     found = studies.cross_check(problem, request.options)
     worst = max(check.disagreement or 0.0 for check in found)
     agree = worst <= agreement and not any(check.failure for check in found)

@@ -216,15 +216,13 @@ class CapGrowth(Generic[Result]):
                 return f"a higher cap was tried and failed: {error}"
 
     def _higher(self) -> list[Rung]:
-        """All caps rise quickly until they are far enough. Then those reached rise most."""
+        """All caps rise quickly until they are far enough. Then those that matter rise most."""
         rungs, is_far = self.last.rungs, self._is_far
         visits = self.last.measured.visits if is_far else ()
-        busy = [[v.cap for v in own if v.share > IDLE_CAP_SHARE] for own in visits] or [[]] * len(
-            rungs
-        )
+        busy = [[each.cap for each in own if each.matters(IDLE_CAP_SHARE)] for own in visits]
         return [
             rung.higher(not is_far, own, self._effort)
-            for rung, own in zip(rungs, busy, strict=True)
+            for rung, own in zip(rungs, busy or [[]] * len(rungs), strict=True)
         ]
 
     def _stop(self, reason: str) -> None:

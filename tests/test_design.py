@@ -4,6 +4,7 @@ import ast
 from pathlib import Path
 
 import aoilp
+from aoilp.reductions._table import REFUSALS
 
 SOURCE = Path(aoilp.__file__).parent
 MEMBERS = {"horizon", "total", "depth", "long_run", "observations", "full_knowledge"}
@@ -50,3 +51,12 @@ def test_at_most_20_files_ask():
         if asks(path.read_text(encoding="utf-8"))
     ]
     assert len(asking) <= 20, "\n".join(asking)
+
+
+
+
+def test_the_manual_lists_the_refusals():
+    page = (Path(__file__).parent.parent / "docs" / "api.md").read_text()
+    section = page.partition("## What cannot be combined")[2].partition("\n## ")[0]
+    rows = [line for line in section.splitlines() if line.startswith("|")][2:]
+    assert rows == [f"| {r.subject} | {'; '.join(r.refused)} | {r.reason} |" for r in REFUSALS]

@@ -112,7 +112,7 @@ def test_reproduce(reproduced):
     assert [n for n, verdict in enumerate(verdicts) if verdict == "does not hold"] == [5]
     assert sorted(path.name for path in folder.iterdir()) == sorted(paper.file_names(".svg"))
     assert [len(list(folder.glob(kind))) for kind in ("*.svg", "*.csv")] == [6, 5]
-    findings = (EXAMPLES.parent / "docs" / "paper.md").read_text()
+    findings = (EXAMPLES.parent / "docs" / "model.md").read_text()
     assert (folder / "report.md").read_text().partition("| Claim")[2] in findings
 
 

@@ -224,3 +224,19 @@ def test_a_baseline_with_a_heavy_tail_is_flagged():
     links = [Link(0.5, lambda age: 1.3**age), *[Link(0.9)] * 3]
     plan = aoilp.schedule(links, limits={"sent": 1}, **MEAN, slots=20_000)
     assert any("round_robin" in note and "infinite" in note for note in plan.notes)
+
+
+
+
+def test_a_cap_that_is_reached_but_harmless_does_not_hold_back_the_others():
+    def transitions(ages, jammed, model):
+        gain = {"gain": sum(min(age, 59) for age in ages) - 12 * (jammed is not None)}
+        older = (min(ages[0] + 1, model.first), min(ages[1] + 1, model.second))
+        for p, is_first in coin(0.72 * (jammed != 0)):
+            for q, is_second in coin(0.42 * (jammed != 1)):
+                yield p * q, (1 if is_first else older[0], 1 if is_second else older[1]), gain
+
+    model = model_of((1, 1), lambda *_: [None, 0, 1], transitions, first=6, second=14)
+    # The first source is jammed for ever, which pays only once its cap is above 58.
+    best = aoilp.grow(model, **MEAN, maximize="gain")
+    assert best.objective == pytest.approx(59 - 12 + 1 / 0.42, rel=1e-6)

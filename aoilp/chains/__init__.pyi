@@ -5,11 +5,6 @@ from ._chain import (
     chain_of as chain_of,
     chain_within as chain_within,
 )
-from ._classes import (
-    as_graph as as_graph,
-    classes_by_networkx as classes_by_networkx,
-    periods as periods,
-)
 from ._end_components import (
     EndComponents as EndComponents,
     bare_mdp as bare_mdp,
@@ -19,23 +14,26 @@ from ._end_components import (
     with_pairs as with_pairs,
     within_states as within_states,
 )
-from ._long_run import LongRun as LongRun
-from ._occupation import (
+from ._evaluation import (
     Occupation as Occupation,
+    Values as Values,
+    effective_horizon as effective_horizon,
     long_run_occupation as long_run_occupation,
     occupation_of as occupation_of,
     occupation_on as occupation_on,
+    values_of as values_of,
+)
+from ._long_run import (
+    LongRun as LongRun,
+    as_graph as as_graph,
+    classes_by_networkx as classes_by_networkx,
+    periods as periods,
 )
 from ._probable import ProbableStates as ProbableStates
 from ._reachability import (
     almost_surely_reaching as almost_surely_reaching,
     can_reach as can_reach,
     reached_from_start as reached_from_start,
-)
-from ._values import (
-    Values as Values,
-    effective_horizon as effective_horizon,
-    values_of as values_of,
 )
 from .equations._cycles import Cycles as Cycles
 from .equations._evaluators import ChainMatrix as ChainMatrix, EvaluatorChooser as EvaluatorChooser

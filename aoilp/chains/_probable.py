@@ -17,7 +17,7 @@ from aoilp._runtime.arrays import Floats, Ints, largest, unsigned
 from aoilp._runtime.compiled import in_place
 from aoilp._runtime.tolerances import IMPROBABLE, LEFT_OUT
 from aoilp.chains._chain import Region, chain_in
-from aoilp.chains._occupation import Occupation
+from aoilp.chains._evaluation import Occupation
 from aoilp.chains.equations._evaluators import EvaluatorChooser
 from aoilp.chains.equations._linear import unconfirmed_distribution
 from aoilp.mdp import MDP, layout_of

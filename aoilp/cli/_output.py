@@ -8,8 +8,10 @@ import errno
 import json
 import math
 import os
+import re
 import shutil
 import sys
+import time
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, redirect_stdout
 from functools import partial
@@ -20,7 +22,6 @@ import click
 
 from aoilp._runtime import layout, watch
 from aoilp._runtime.report import Report
-from aoilp.cli._progress import Progress
 from aoilp.cli._streams import discard, tell
 from aoilp.errors import AoilpError, InvalidInput, ModelTooLarge, TimeLimitReached
 
@@ -28,6 +29,9 @@ Result = TypeVar("Result")
 
 _PIPE_WIDTH = 100
 _STYLE = layout.Style(partial(click.style, bold=True), "─")
+_SHARE = re.compile(r"(?P<done>\d[\d,.]*)(%| of (?P<total>\d[\d,]*))")
+# A task must run this long before its speed predicts the time left.
+_SECONDS_TO_JUDGE_PACE = 1.0
 
 
 class Output:
@@ -179,3 +183,57 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple | GeneratorType):
         return [_plain(inner) for inner in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+class Progress:
+    """The progress line. It shows only if standard error is a terminal, and leaves no trace."""
+
+    def __init__(self) -> None:
+        self._status: Any = None
+        self._clock = TimeLeft()
+
+    def start(self) -> None:
+        if sys.stderr is not None and sys.stderr.isatty():
+            from rich.console import Console
+
+            self._status = Console(stderr=True).status("Working")
+            self._status.start()
+
+    def stop(self) -> None:
+        if self._status:
+            self._status.stop()
+            self._status = None
+
+    def show(self, message: str) -> None:
+        if self._status:
+            from rich.text import Text
+
+            self._status.update(Text(self._clock.added_to(message, time.monotonic())))
+
+
+class TimeLeft:
+    """Estimates the time left from messages such as "Reading: 37%" or "Sweep: 3 of 8 points"."""
+
+    def __init__(self) -> None:
+        self._task = ""
+        self._began = self._first_share = self._last_share = 0.0
+
+    def added_to(self, message: str, now: float) -> str:
+        if not (match := _SHARE.search(message)) or message.endswith("left"):
+            return message
+        done, total = (float(text.replace(",", "")) for text in (match[1], match["total"] or "100"))
+        task, share = message[: match.start()], done / (total or 1)
+        if task != self._task or share < self._last_share:
+            self._task, self._began, self._first_share = task, now, share
+        self._last_share = share
+        if now - self._began < _SECONDS_TO_JUDGE_PACE or not self._first_share < share < 1:
+            return message
+        seconds = (now - self._began) * (1 - share) / (share - self._first_share)
+        return f"{message}, about {_duration(seconds)} left"
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.0f} {unit}"
+    return f"{max(seconds, 1):.0f} s"

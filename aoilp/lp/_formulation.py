@@ -31,7 +31,7 @@ from scipy import sparse
 
 from aoilp._runtime.arrays import Flags, Floats, Ints, Sparse
 from aoilp.chains import Values, end_components
-from aoilp.lp._program import Basis, LinearProgram, LPResult
+from aoilp.lp._backends import Basis, LinearProgram, LPResult
 from aoilp.mdp import MDP
 from aoilp.problems import Problem
 

@@ -8,7 +8,7 @@ import numpy as np
 from aoilp._runtime import watch
 from aoilp._runtime.tolerances import LP_FEASIBILITY, LP_SMALLEST_ENTRY
 from aoilp.errors import InvalidInput, SolverFailed
-from aoilp.lp._program import Basis, LinearProgram, LPResult, LPStatus
+from aoilp.lp._backends import Basis, LinearProgram, LPResult, LPStatus
 
 _NAME = "HiGHS"
 _Model = highspy.HighsModelStatus

@@ -15,9 +15,8 @@ from aoilp._runtime import watch
 from aoilp._runtime.arrays import Floats
 from aoilp._runtime.tolerances import LP_FEASIBILITY, PULP_FEASIBILITY
 from aoilp.errors import SolverFailed
-from aoilp.lp._backends import HIGHS_ALGORITHMS, match_solver
+from aoilp.lp._backends import HIGHS_ALGORITHMS, LinearProgram, LPResult, LPStatus, match_solver
 from aoilp.lp._highs import ACCURATE
-from aoilp.lp._program import LinearProgram, LPResult, LPStatus
 
 _STATUS = {
     "Optimal": LPStatus.OPTIMAL,

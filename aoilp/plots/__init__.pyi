@@ -1,4 +1,3 @@
-from ._actions import actions as actions
 from ._curves import (
     MOST_PANELS as MOST_PANELS,
     frontier as frontier,
@@ -7,5 +6,5 @@ from ._curves import (
     trace as trace,
 )
 from ._fleet import fleet as fleet, schedule as schedule
-from ._policy import age_distribution as age_distribution, policy as policy
+from ._policy import actions as actions, age_distribution as age_distribution, policy as policy
 from ._style import axes_or_new as axes_or_new, panels as panels, save as save

@@ -1,15 +1,18 @@
-"""What all figures share."""
+"""What all figures share: styles, panels, and fonts for names in other scripts, such as Chinese."""
 
+import warnings
+from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import matplotlib
+from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 from matplotlib.ticker import ScalarFormatter
 
 from aoilp.io import PathLike, replacing
-from aoilp.plots._fonts import drawable, make_legible
 
 # Okabe and Ito's colours. Each series also has its own marker and dashes, for greyscale.
 _SERIES: list[dict[str, Any]] = [
@@ -27,6 +30,8 @@ _CAP_WARNING = "a cap may change this value"
 # A legend leaves out labels that begin with an underscore. Such labels get this invisible prefix,
 # which `finished` removes.
 _GUARD = "\N{ZERO WIDTH SPACE}"
+# These fonts claim every character, but draw only a placeholder for it.
+_FONTS_OF_BOXES = ("last resort", "lastresort", "adobe blank")
 
 
 def series(number: int) -> dict[str, Any]:
@@ -95,3 +100,58 @@ def save(ax: Axes, path: PathLike) -> None:
     # Publishers refuse the default Type 3 fonts.
     with replacing(path) as draft, matplotlib.rc_context({"pdf.fonttype": 42}):
         figure.savefig(draft, dpi=200)
+
+
+def make_legible(text: Text) -> None:
+    """Add to a text the fonts that it needs."""
+    families = list(text.get_fontfamily())
+    own = _characters_in(font_manager.findfont(text.get_fontproperties()))
+    for character in text.get_text():
+        if not character.isascii() and ord(character) not in own:
+            families += filter(None, [_family_with(character)])
+    text.set_fontfamily(list(dict.fromkeys(families)))
+
+
+def drawable(name: str) -> str:
+    """Return the name, with a code point in place of each character that no installed font has.
+
+    Such characters would be drawn as boxes, so different names would look alike.
+    """
+    own = _characters_in(font_manager.findfont(font_manager.FontProperties()))
+    missing = {c for c in name if not (c.isascii() or ord(c) in own or _family_with(c) is not None)}
+    if missing:
+        warnings.warn(
+            "some characters of the names in this figure are in no installed font, so it shows "
+            "their Unicode numbers; install a font such as Noto Sans CJK",
+            stacklevel=1,  # one place, so that it is shown once
+        )
+    return "".join(f"<{ord(c):X}>" if c in missing else c for c in name)
+
+
+@cache
+def _family_with(character: str) -> str | None:
+    for font in _text_fonts():
+        if ord(character) in _characters_in(font.fname):
+            return font.name
+    return None
+
+
+@cache
+def _text_fonts() -> list[font_manager.FontEntry]:
+    """Return the upright fonts, those without serifs first."""
+    manager = font_manager.fontManager
+    # matplotlib caches its list at its first run, so the list lacks fonts installed since then.
+    for file in sorted(set(font_manager.findSystemFonts()) - {f.fname for f in manager.ttflist}):
+        with suppress(OSError, RuntimeError):
+            manager.addfont(file)
+    upright = [font for font in manager.ttflist if font.style == "normal"]
+    fonts = [font for font in upright if not font.name.lower().startswith(_FONTS_OF_BOXES)]
+    return sorted(fonts, key=lambda font: ("Sans" not in font.name, font.name))
+
+
+@cache
+def _characters_in(file: str) -> frozenset[int]:
+    try:
+        return frozenset(font_manager.get_font(file).get_charmap())
+    except (OSError, RuntimeError):
+        return frozenset()

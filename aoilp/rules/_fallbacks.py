@@ -14,11 +14,20 @@ from aoilp._runtime import watch
 from aoilp._runtime.arrays import Flags
 from aoilp.errors import InvalidInput
 from aoilp.mdp import MDP, features_of, label, layout_of
-from aoilp.rules._cells import rows_of
-from aoilp.rules._fit import Regrets
 from aoilp.rules._identifiers import distinct
+from aoilp.rules._regrets import Regrets
 from aoilp.rules._space import RuleSpace
-from aoilp.rules._tree import Case, Condition, Fallback, Leaf, Quantity, Split, Tree, nodes_of
+from aoilp.rules._tree import (
+    Case,
+    Condition,
+    Fallback,
+    Leaf,
+    Quantity,
+    Split,
+    Tree,
+    nodes_of,
+    rows_of,
+)
 
 _ALLOWED, _FORBIDDEN = Leaf.taking(0), Leaf.taking(1)
 _MOST_LEAVES = 24

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from aoilp._runtime.arrays import Flags, Floats, Ints
 from aoilp.mdp import Policy, layout_of, unchecked_policy
-from aoilp.rules._cells import grouped
+from aoilp.rules._tree import grouped
 from aoilp.solvers import best_pairs
 
 

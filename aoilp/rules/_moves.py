@@ -11,10 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from aoilp._runtime.arrays import Floats, Ints
-from aoilp.rules._cells import rows_by_leaf, rows_by_node, rows_of
-from aoilp.rules._fit import Regrets, condition_between
-from aoilp.rules._regrets import probability_matrix
-from aoilp.rules._tree import Leaf, Path, Split, Tree, leaves_of, with_subtree
+from aoilp.rules._regrets import Regrets, condition_between, probability_matrix
+from aoilp.rules._tree import (
+    Leaf,
+    Path,
+    Split,
+    Tree,
+    leaves_of,
+    rows_by_leaf,
+    rows_by_node,
+    rows_of,
+    with_subtree,
+)
 
 # Only subtrees of up to this many leaves are refitted from scratch.
 _MOST_REFITTED = 8

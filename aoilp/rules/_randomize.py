@@ -15,11 +15,9 @@ from scipy import sparse
 from aoilp._runtime.arrays import Floats, Ints
 from aoilp._runtime.tolerances import MARGIN, NUDGE, PROBABILITY_NOISE, STEPS_SETTLED
 from aoilp.lp import LinearProgram, LPResult, LPStatus, solve_with_highs
-from aoilp.rules._cells import rows_by_leaf
-from aoilp.rules._fit import Regrets
-from aoilp.rules._regrets import leaf_of, probability_matrix
+from aoilp.rules._regrets import Regrets, leaf_of, probability_matrix
 from aoilp.rules._space import EvaluatedTree, RuleSpace
-from aoilp.rules._tree import Tree, leaves_of, with_subtree
+from aoilp.rules._tree import Tree, leaves_of, rows_by_leaf, with_subtree
 
 _MOST_STEPS = 16
 # Each slope costs an evaluation, so only this many new pairs of a leaf and an action are tried.

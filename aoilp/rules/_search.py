@@ -22,11 +22,10 @@ from aoilp._runtime.failures import suppress_solver_failure
 from aoilp._runtime.tolerances import LEAST_IMPROVEMENT, RARE_LEAF, TREE_GAP
 from aoilp.chains import Occupation, occupation_of
 from aoilp.rules._branch_and_bound import BranchAndBound
-from aoilp.rules._fit import Regrets
 from aoilp.rules._moves import neighbours
 from aoilp.rules._optimum import Optimum, lagrangian_cost
 from aoilp.rules._randomize import PricedTree, randomized
-from aoilp.rules._regrets import regrets_of
+from aoilp.rules._regrets import Regrets, regrets_of
 from aoilp.rules._space import EvaluatedTree, RuleSpace
 from aoilp.rules._tree import Tree
 from aoilp.solvers import advantages

@@ -19,8 +19,7 @@ from aoilp._runtime.failures import suppress_solver_failure
 from aoilp.chains import Occupation
 from aoilp.mdp import Policy, deterministic_policy, features_of, unchecked_policy
 from aoilp.problems import Problem
-from aoilp.rules._cells import Cells, Table, is_integer
-from aoilp.rules._tree import Leaf, Quantity, Tree, nodes_of, with_subtree
+from aoilp.rules._tree import Cells, Leaf, Quantity, Table, Tree, is_integer, nodes_of, with_subtree
 from aoilp.solvers import best_pairs
 
 # If the MDP has many actions, leaves may name only those that the optimal policy uses most. Their

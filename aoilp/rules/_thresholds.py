@@ -23,11 +23,11 @@ from aoilp.errors import InvalidInput, SolverFailed
 from aoilp.mdp import MDP, Policy, features_of, label, origin_of, underlying
 from aoilp.problems import problem_of
 from aoilp.reductions import cap_parameters, caps_text, with_higher_own_caps, with_other_chosen_caps
-from aoilp.rules._cells import Table, numeric
 from aoilp.rules._lines import Intervals, ThresholdLines
 from aoilp.rules._optimum import Optimum
 from aoilp.rules._settled import confirmed_states, reach_of_lines
 from aoilp.rules._threshold_table import Thresholds
+from aoilp.rules._tree import Table, numeric
 from aoilp.solvers import Solution
 
 _MOST_ROUNDS = 50

@@ -1,4 +1,3 @@
-from ._acting import Controller as Controller
 from ._certificate import (
     Certificate as Certificate,
     Proof as Proof,
@@ -8,6 +7,7 @@ from ._certified_solver import CertifiedSolver as CertifiedSolver
 from ._lp_solver import require_memory as require_memory
 from ._methods import Method as Method, solve_core as solve_core
 from ._solution import (
+    Controller as Controller,
     Growth as Growth,
     Solution as Solution,
     carried_over as carried_over,
@@ -30,8 +30,7 @@ from .constraints._frontier import (
     trace_core as trace_core,
 )
 from .constraints._recovery import policy_from as policy_from
-from .iteration._backward_pass import backward_pass as backward_pass
-from .iteration._bellman import Accuracy as Accuracy
+from .iteration._bellman import Accuracy as Accuracy, backward_pass as backward_pass
 from .iteration._policy_iteration import PolicyIteration as PolicyIteration
 from .iteration._residuals import advantages as advantages, best_pairs as best_pairs
 from .iteration._shortest_path import ShortestPath as ShortestPath

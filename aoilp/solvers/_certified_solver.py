@@ -36,7 +36,7 @@ from aoilp.solvers.constraints._infeasible import infeasibility_error
 from aoilp.solvers.constraints._recovery import PolicyRecovery, candidates
 from aoilp.solvers.constraints._stationary_search import StationarySearch
 from aoilp.solvers.iteration._policy_iteration import PolicyIteration
-from aoilp.solvers.iteration._steering import with_one_class
+from aoilp.solvers.iteration._shortest_path import with_one_class
 
 
 class CertifiedSolver:

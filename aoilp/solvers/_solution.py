@@ -1,11 +1,14 @@
-"""The result of a solve."""
+"""The result of a solve, and running its policy in a user's own simulator or device."""
 
-from collections.abc import Mapping
+from bisect import bisect
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from aoilp._runtime import numbers
+import numpy as np
+
+from aoilp._runtime import checks, numbers
 from aoilp._runtime.arrays import Floats, Ints, frozen
 from aoilp._runtime.lazy import Lazy
 from aoilp._runtime.report import Report, attributes
@@ -14,6 +17,7 @@ from aoilp.chains import Occupation, Values, chain_of
 from aoilp.mdp import MDP, Policy, origin_of
 from aoilp.problems import (
     Constraint,
+    Criterion,
     Evaluation,
     Problem,
     Score,
@@ -21,8 +25,31 @@ from aoilp.problems import (
     problem_of,
     restriction_text,
 )
-from aoilp.solvers._acting import Controller
 from aoilp.solvers._certificate import Certificate
+
+
+class Controller:
+    """``act(observation)`` returns an action. Call it once in each slot, from the first.
+
+    Where nothing is hidden, the observation is the state.
+
+    Attributes:
+        belief: With hidden state, the belief on which the last action was based.
+    """
+
+    belief: Any = None
+
+    def __init__(self, _policy: Policy, _criterion: Criterion, _seed: int) -> None:
+        self._policy, self._criterion, self._slot = _policy, _criterion, 0
+        self._random = np.random.default_rng(checks.integer("seed", _seed, least=0))
+
+    def __call__(self, observation: Any) -> Any:
+        probabilities = self._policy[self._criterion.state_in_slot(self._slot, observation)]
+        self._slot += 1
+        return self._drawn(list(probabilities), np.cumsum(list(probabilities.values())).tolist())
+
+    def _drawn(self, outcomes: Sequence[Any], cumulative: list[float]) -> Any:
+        return outcomes[bisect(cumulative, self._random.random(), hi=len(outcomes) - 1)]
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from hypothesis import given, strategies as st
 from rich.cells import cell_len
 
 from aoilp._runtime import numbers
-from aoilp.cli._progress import TimeLeft
+from aoilp.cli._output import TimeLeft
 
 SMALL = "--queue-size 2 --max-age 6 --max-attempts 2"
 AXES = "--vary p_arrival=0.125,0.25 --vary p_success=0.875 --vary expensive_cost=1234.5"

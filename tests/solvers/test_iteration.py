@@ -8,10 +8,9 @@ import pytest
 import aoilp
 from aoilp._runtime.tolerances import EPSILON
 from aoilp.chains import EvaluatorStatus
-from aoilp.solvers.iteration._backward_pass import backward_pass
-from aoilp.solvers.iteration._bellman import Accuracy, Improvement, Iterate
+from aoilp.solvers.iteration._bellman import Accuracy, Improvement, Iterate, backward_pass
 from aoilp.solvers.iteration._policy_evaluation import EvaluationResult
-from aoilp.solvers.iteration._progress import Progress
+from aoilp.solvers.iteration._policy_iteration_loop import Progress
 
 STATES = 40
 EXACT = EvaluationResult(EvaluatorStatus.EXACT, 0.0)

@@ -26,7 +26,7 @@ from aoilp.solvers.constraints._column_generation import (
     ColumnPool,
     Mixture,
 )
-from aoilp.solvers.iteration._steering import tour
+from aoilp.solvers.iteration._shortest_path import tour
 
 # A constraint that can only just be met may be missed through the error in a column's rates. So the
 # constraints are relaxed in these steps.

@@ -8,7 +8,7 @@ values are stored as a gain and relative values h, and the Bellman equation is
 With a discount near 1, this form keeps digits that the plain values would lose.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeVar
@@ -158,6 +158,21 @@ class BellmanOperator:
     @cached_property
     def _backwards(self) -> Ints:
         return unsigned(self._layout.order[::-1].copy())
+
+
+def backward_pass(
+    mdp: MDP, sizes: Ints, cost: Floats, discount: float, choices: Ints
+) -> Iterator[Floats]:
+    """Yield each slot's values, last slot first, and fill in its row of ``choices``.
+
+    Slot t has the first ``sizes[t]`` states.
+    """
+    bellman, (values, next_values) = BellmanOperator(mdp), np.zeros((2, mdp.n_states))
+    for slot in reversed(range(len(sizes))):
+        watch.checkpoint(f"Solving: slot {slot:,}")
+        values, next_values = next_values, values
+        bellman.exact_backup(cost, discount, next_values, values[: sizes[slot]], choices[slot])
+        yield values[: sizes[slot]]
 
 
 def _is_ordered(mdp: MDP) -> bool:

@@ -15,18 +15,19 @@ import numpy as np
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Flags, Floats, Ints
 from aoilp._runtime.failures import suppress_solver_failure
-from aoilp.chains import EndComponents, within_states
+from aoilp._runtime.tolerances import EPSILON, PLATEAU, SPLIT_VALUES
+from aoilp.chains import EndComponents, values_of, within_states
 from aoilp.mdp import MDP
-from aoilp.solvers.iteration._bellman import Accuracy
+from aoilp.solvers.iteration._bellman import Accuracy, BellmanOperator, Iterate
 from aoilp.solvers.iteration._iterative_refinement import proven_bounds
 from aoilp.solvers.iteration._policy_iteration_loop import PolicyIterationLoop
-from aoilp.solvers.iteration._residuals import best_pairs
+from aoilp.solvers.iteration._residuals import best_pairs, reduced_costs
 from aoilp.solvers.iteration._shortest_path import ShortestPath
-from aoilp.solvers.iteration._small_components import solve_in_batch
 
 # Components with at most _FEW_PAIRS pairs are solved in one batch, if there are at least _MANY of
 # them (benchmark `dead-ends`).
 _MANY, _FEW_PAIRS = 10, 1_000
+_MOST_ROUNDS = 30
 
 
 @dataclass(frozen=True)
@@ -119,3 +120,42 @@ class MultichainSolver:
         chosen = pairs[solver.at.choice]
         choice[self._mdp.pair_state[chosen]] = chosen
         return solver.at.gain, max(lower, float(own.min()))
+
+
+@dataclass(frozen=True)
+class BatchSolution:
+    """The pairs chosen, and for each component their worst gain and a lower bound on any gain."""
+
+    chosen: Ints
+    gains: Floats
+    lower: Floats
+
+
+def solve_in_batch(mdp: MDP, pairs: Ints, components: Ints, cost: Floats) -> BatchSolution:
+    """Run multichain policy iteration (Puterman) on many small end components at once.
+
+    ``components`` is the component of each of the ``pairs``, in rising order from 0. Solving each
+    separately would cost about a millisecond. Each gets a proven bound from its own residuals, and
+    the caller solves it again separately if that bound is not tight enough.
+    """
+    part, own = within_states(mdp, pairs), cost[pairs]
+    starts = np.flatnonzero(np.diff(components, prepend=-1))
+    at, bellman = Iterate.blank(part, 1.0), BellmanOperator(part)
+    at.choice[:] = best_pairs(part, own)
+    for _ in range(_MOST_ROUNDS):
+        values, evaluated = values_of(part, at.choice, own, 1.0), at.choice.copy()
+        gains = values.totals(1.0)
+        least = np.minimum.reduceat(gains[part.pair_state], starts)
+        # A class that is worse than its component's best gets huge values, which lead away from it.
+        worse = gains - least[components[at.choice]]
+        biases = values.relative + SPLIT_VALUES * worse * (worse > PLATEAU * np.abs(gains))
+        excess = own - least[components]
+        excess -= EPSILON * np.abs(excess)
+        at.relative = biases.copy()
+        if not bellman.sweep(at, excess, 0.0, keep=True).switches:
+            break
+    at.relative = biases
+    residuals = np.minimum.reduceat(reduced_costs(at, excess)[0], starts)
+    lower = least + residuals - EPSILON * (np.abs(least) + np.abs(residuals))
+    worst = np.maximum.reduceat(gains[part.pair_state], starts)
+    return BatchSolution(pairs[evaluated], worst, np.where(np.isnan(lower), -np.inf, lower))

@@ -64,9 +64,8 @@ def unlimited() -> Iterator[None]:
 def at_least(seconds: float) -> Iterator[None]:
     """Put off the time limit, if less than ``seconds`` is left of it."""
     watch = _current.get()
-    with setting(
-        _current, replace(watch, deadline=max(watch.deadline, time.monotonic() + seconds))
-    ):
+    deadline = max(watch.deadline, time.monotonic() + seconds)
+    with setting(_current, replace(watch, deadline=deadline)):
         yield
 
 
@@ -87,11 +86,11 @@ def reporting(
 
 
 @contextmanager
-def stage(describe: Callable[[], str]) -> Iterator[None]:
-    """Report ``describe()`` in place of every progress message from within the block."""
+def stage(text: str | Callable[[], str]) -> Iterator[None]:
+    """Report ``text``, or ``text()``, in place of every progress message from within the block."""
     watch = _current.get()
     if report := watch.on_progress:
-        watch = replace(watch, on_progress=lambda _: report(describe()))
+        watch = replace(watch, on_progress=lambda _: report(text() if callable(text) else text))
     with setting(_current, watch):
         yield
 

@@ -1,8 +1,8 @@
 """The Markov chain that a policy induces on an MDP, on the states that it reaches or on all.
 
-The kernels take a policy as three arrays. The candidate pairs of state s are
+The kernels take a ``policy`` as three arrays. State s has the candidate pairs
 ``pairs[first[s]:first[s + 1]]``, and ``weights`` has each pair's probability, or is empty if the
-policy is deterministic. ``indptr``, ``indices`` and ``data`` are the MDP's transitions in CSR form.
+policy is deterministic. They take the MDP's ``transitions`` in CSR form.
 """
 
 from collections.abc import Iterator, Mapping
@@ -16,6 +16,7 @@ from aoilp._runtime.compiled import in_place
 from aoilp.mdp import MDP, Policy, layout_of
 
 _DETERMINISTIC = frozen(np.empty(0))
+_Arrays = tuple[Ints, Ints, Floats]
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Chain:
         start: Shape (n,), the distribution of the first state.
         pairs: The MDP's pairs that the policy uses in these states.
         owners: The place in ``states`` of each of those pairs.
-        chances: The probability with which each is used.
+        probabilities: The probability with which each is used.
         metrics: The MDP's metrics. A distribution must be accurate enough to give their rates.
     """
 
@@ -79,21 +80,18 @@ def chain_within(
     mdp: MDP, policy: Policy | Ints, most_states: int, everywhere: bool = False
 ) -> Chain | None:
     """Return the chain as `chain_of` does, or None if it has more than ``most_states`` states."""
-    seeds = layout_of(mdp).numbers if everywhere else layout_of(mdp).start_states
-    first, pairs, indptr, indices, _ = layout_of(mdp).kernel_arrays
+    layout = layout_of(mdp)
+    seeds = layout.numbers if everywhere else layout.start_states
     if isinstance(policy, Policy):
-        weights = policy.probabilities
+        arrays = layout.first, layout.pairs, policy.probabilities
     else:
-        first, pairs, weights = layout_of(mdp).unit_offsets, unsigned(policy), _DETERMINISTIC
+        arrays = layout.unit_offsets, unsigned(policy), _DETERMINISTIC
     marks, found = np.zeros(mdp.n_states, np.uint8), np.empty(mdp.n_states + 1, np.uint32)
-    size, n_pairs, n_entries = _reach(
-        first, pairs, weights, indptr, indices, seeds, most_states, marks, found
-    )
-    if size > most_states:
+    counts = _reach(arrays, layout.kernel_arrays[2:], seeds, most_states, marks, found)
+    if counts[0] > most_states:
         return None
-
     # ``found`` is no longer needed, so its memory is reused for the places.
-    return _assemble_chain(mdp, (first, pairs, weights), marks, found, (size, n_pairs, n_entries))
+    return _assemble_chain(mdp, arrays, marks, found, counts)
 
 
 def chain_in(mdp: MDP, choice: Ints, region: Region) -> Chain:
@@ -107,7 +105,7 @@ def chain_in(mdp: MDP, choice: Ints, region: Region) -> Chain:
 
 def _assemble_chain(
     mdp: MDP,
-    policy: tuple[Ints, Ints, Floats],
+    policy: _Arrays,
     marks: Ints,
     places: Ints,
     counts: tuple[int, int, int],
@@ -122,8 +120,8 @@ def _assemble_chain(
     if anchor is not None:
         places[marks == 0] = places[anchor]
         start[places[anchor]] += max(1 - start.sum(), 0.0)
-    read = (*policy, *layout.kernel_arrays[2:], states, places)
-    _copy_rows(*read, rows, columns, values, used, owners)
+    transitions = layout.kernel_arrays[2:]
+    _copy_rows(policy, transitions, states, places, (rows, columns, values), used, owners)
     matrix = sparse.csr_array((values, columns, rows), shape=(size, size))
     if n_pairs > size:
         matrix.sum_duplicates()
@@ -133,22 +131,14 @@ def _assemble_chain(
 
 @in_place
 def _reach(
-    first: Ints,
-    pairs: Ints,
-    weights: Floats,
-    indptr: Ints,
-    indices: Ints,
-    seeds: Ints,
-    most_states: int,
-    marks: Ints,
-    found: Ints,
+    policy: _Arrays, transitions: _Arrays, seeds: Ints, most_states: int, marks: Ints, found: Ints
 ) -> tuple[int, int, int]:
     """Search breadth first; return the numbers of states, pairs and transitions reached.
 
-    The module's docstring explains the first five arguments. The search starts from ``seeds``, and
-    stops once it exceeds ``most_states`` states. It sets ``marks`` to 1 for each state that it
-    reaches, and uses ``found`` as its queue.
+    The search starts from ``seeds``, and stops once it exceeds ``most_states`` states. It sets
+    ``marks`` to 1 for each state that it reaches, and uses ``found`` as its queue.
     """
+    (first, pairs, weights), (indptr, indices, _) = policy, transitions
     count = n_pairs = n_entries = done = fetched = 0
     for state in seeds:
         found[count] = state
@@ -190,26 +180,21 @@ def _number(order: Ints, marks: Ints, places: Ints, states: Ints) -> None:
 
 @in_place
 def _copy_rows(
-    first: Ints,
-    pairs: Ints,
-    weights: Floats,
-    indptr: Ints,
-    indices: Ints,
-    data: Floats,
+    policy: _Arrays,
+    transitions: _Arrays,
     states: Ints,
     places: Ints,
-    rows: Ints,
-    columns: Ints,
-    values: Floats,
+    matrix: _Arrays,
     used: Ints,
     owners: Ints,
 ) -> None:
     """Write the chain's matrix, with one row for each of ``states``.
 
-    The module's docstring explains the first six arguments. ``places`` maps the MDP's state numbers
-    to the chain's. The outputs are the CSR arrays ``rows``, ``columns`` and ``values``, and also
-    ``used`` and ``owners``, which become `Chain.pairs` and `Chain.owners`.
+    ``places`` maps the MDP's state numbers to the chain's. The outputs are the ``matrix`` in CSR
+    form, and ``used`` and ``owners``, which become `Chain.pairs` and `Chain.owners`.
     """
+    (first, pairs, weights), (indptr, indices, data) = policy, transitions
+    rows, columns, values = matrix
     n_pairs = n_entries = 0
     for place in range(len(states)):
         state = states[place]

@@ -42,10 +42,9 @@ class Values:
         return np.zeros(len(self.relative)) + self.gain
 
     def rate_from_start(self, mdp: MDP, discount: float) -> float:
-        gain = (
-            layout_of(mdp).from_start(self.gain) if isinstance(self.gain, np.ndarray) else self.gain
-        )
-        return gain + (1 - discount) * layout_of(mdp).from_start(self.relative)
+        from_start = layout_of(mdp).from_start
+        gain = from_start(self.gain) if isinstance(self.gain, np.ndarray) else self.gain
+        return gain + (1 - discount) * from_start(self.relative)
 
     def scaled(self, factor: float) -> "Values":
         return self if factor == 1 else Values(factor * self.gain, factor * self.relative)
@@ -57,19 +56,14 @@ def values_of(
     """Evaluate ``cost``, given for each pair; ``guess`` is an estimate of the relative values."""
     chain = chain_of(mdp, policy, everywhere=True)
     local = np.zeros(mdp.n_states) if guess is None else guess[chain.states]
-    if discount < 1:
-        gain, relative = linear.discounted_values(
-            chain.matrix, chain.expected(cost), discount, chain.start, local
-        )
-        return Values(gain, chain.spread(relative, mdp.n_states))
     own = chain.expected(cost)
-    gains, relative = LongRun(chain.matrix, absolute_amounts=lambda: [np.abs(own)]).values(
-        own, local
-    )
-    return Values(
-        chain.spread(gains, mdp.n_states) if np.ptp(gains) > 0 else float(gains[0]),
-        chain.spread(relative, mdp.n_states),
-    )
+    if discount < 1:
+        gain, relative = linear.discounted_values(chain.matrix, own, discount, chain.start, local)
+        return Values(gain, chain.spread(relative, mdp.n_states))
+    long_run = LongRun(chain.matrix, absolute_amounts=lambda: [np.abs(own)])
+    gains, relative = long_run.values(own, local)
+    by_state = chain.spread(gains, mdp.n_states) if np.ptp(gains) > 0 else float(gains[0])
+    return Values(by_state, chain.spread(relative, mdp.n_states))
 
 
 @dataclass(frozen=True)
@@ -131,15 +125,11 @@ def occupation_on(
     probability of ending in it. A ratio of two rates is then the mean of the classes' ratios.
     ``guess`` is an estimate of the share of time in each of the MDP's states.
     """
-    guess = None if guess is None else guess[chain.states]
+    amounts, guess = chain.absolute_amounts, None if guess is None else guess[chain.states]
     if discount < 1:
-        return Occupation.on(
-            chain,
-            linear.discounted_distribution(
-                chain.matrix, chain.start, discount, chain.absolute_amounts, guess
-            ),
-        )
-    long_run = LongRun(chain.matrix, absolute_amounts=chain.absolute_amounts, guess=guess)
+        shares = linear.discounted_distribution(chain.matrix, chain.start, discount, amounts, guess)
+        return Occupation.on(chain, shares)
+    long_run = LongRun(chain.matrix, absolute_amounts=amounts, guess=guess)
     return long_run_occupation(chain, long_run, long_run.endings(chain.start), per)
 
 

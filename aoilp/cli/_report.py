@@ -175,8 +175,7 @@ def draw_policy(steady: SteadyState | None, path: str) -> None:
 
 
 def draw_actions(best: Solution, path: str, **choices: Any) -> None:
-    (ax,) = plots.panels(1, size=(6.2, 4.6))
-    plots.save(plots.actions(best, ax, **choices), path)
+    plots.save(plots.actions(best, plots.panel(6.2, 4.6), **choices), path)
 
 
 def _state_data(policy: Policy, number: int) -> dict[str, Any]:

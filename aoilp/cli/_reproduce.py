@@ -42,9 +42,8 @@ def reproduce(request: Request, output: Output, out: str, kind: str) -> None:
         if row["status"] != "ok":
             raise SolverFailed(row["note"])
     claims = judge(experiments)
-    table = Table(
-        ["Verdict", "Claim"], [[c.verdict, c.claim] for c in claims], (0, 1), caption=SCOPE
-    )
+    rows = [[claim.verdict, claim.claim] for claim in claims]
+    table = Table(["Verdict", "Claim"], rows, (0, 1), caption=SCOPE)
     note = f"The evidence goes to {Path(out, 'report.md')}, beside the figures and the data."
     data = {"out": out, "scope": SCOPE, "claims": list(map(asdict, claims))}
     output.show(Report(tables={"claims": table}, notes=[note], data=data))

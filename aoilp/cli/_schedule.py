@@ -92,7 +92,7 @@ def schedule(
     report.data |= {"model": request.family.name, "seed": seed, "sources": rows}
     output.show(report, spaced=True)
     output.write(out, lambda path: io.write_table(path, list(map(_flat, rows))))
-    output.write(plot, lambda path: _draw(plan, path))
+    output.write(plot, lambda path: plots.save(plots.schedule(plan, plots.panel(6, 3)), path))
 
 
 def _built(request: Request, path: str, sources: Sequence[Source]) -> Iterator[Built]:
@@ -101,7 +101,7 @@ def _built(request: Request, path: str, sources: Sequence[Source]) -> Iterator[B
         if (key := repr(source.parameters)) not in built:
             progress = f"Building: {done:,} of {len(sources):,} sources"
             try:
-                with watch.stage(progress.__str__), request.family.locating_errors():
+                with watch.stage(progress), request.family.locating_errors():
                     watch.checkpoint(progress)
                     parameters = request.scenario.model | source.parameters
                     blueprint = models.Blueprint.in_family(request.family, parameters)
@@ -135,8 +135,7 @@ def _weighted(
     """Give each source a weighted objective, and make that the goal in ``options``."""
     from aoilp.reductions import pose
 
-    goals = {goal: options.get(goal) for goal in ("minimize", "maximize")}
-    problem = pose(complete, minimize=goals["minimize"], maximize=goals["maximize"])
+    problem = pose(complete, minimize=options.get("minimize"), maximize=options.get("maximize"))
     metric = problem.metric
     options["minimize" if problem.sign > 0 else "maximize"] = name = f"weighted_{metric}"
 
@@ -188,7 +187,3 @@ def _flat(row: dict[str, Any]) -> dict[str, Any]:
     own = {key: row[key] for key in ("name", "count", "weight")}
     rates = {f"rate_{name}": rate for name, rate in row["rates"].items()}
     return own | row["parameters"] | row["bounds"] | {"starved": row["starved"]} | rates
-
-
-def _draw(plan: aoilp.Plan, path: str) -> None:
-    plots.save(plots.schedule(plan, plots.panels(1, size=(6, 3))[0]), path)

@@ -125,7 +125,7 @@ def simulate(
     parts.show(output, problem, report)
     output.say(*baseline_warnings)
     output.write(out, partial(write_table, rows=list(_rows(runs))))
-    output.write(plot, partial(_draw, run))
+    output.write(plot, lambda path: plots.save(plots.trace(run, plots.panel(9, 3.2)), path))
 
 
 def _compared(problem: Problem, own: _Run, baselines: Mapping[str, _Run]) -> Report:
@@ -165,7 +165,3 @@ def _rows(runs: Mapping[str, _Run]) -> Iterator[dict[str, Any]]:
         settings = attributes(run.simulated, "confidence", "slots", "seed")
         for metric in run.simulated.estimates:
             yield {"policy": policy, "metric": metric, **run.values(metric), **settings}
-
-
-def _draw(run: aoilp.Simulation, path: str) -> None:
-    plots.save(plots.trace(run, plots.panels(1, size=(9, 3.2))[0]), path)

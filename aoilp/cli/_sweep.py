@@ -67,12 +67,9 @@ def sweep(
             model, axes, out=out, workers=workers, scheduler=scheduler, **request.given
         )
     except KeyboardInterrupt:
-        kept = (
-            f"; the same command resumes from {out}"
-            if out
-            else "; use --out to keep the finished points"
-        )
-        raise KeyboardInterrupt(f"interrupted{kept}") from None
+        resumed = f"the same command resumes from {out}"
+        advice = resumed if out else "use --out to keep the finished points"
+        raise KeyboardInterrupt(f"interrupted; {advice}") from None
     report = result._report()
     table = report.tables["points"].shortened("points") if out else report.tables["points"]
     output.say(report.title + f"; {result.resumed:,} taken from {out}" * bool(result.resumed))

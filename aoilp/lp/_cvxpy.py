@@ -108,11 +108,8 @@ def translate(program: LinearProgram) -> tuple[Any, Any, list[Any]]:
         constraints.append(matrix[split:] @ variables <= program.rhs[split:])
     signs = [variables[program.n_free :] >= 0] if 0 < program.n_free < size else []
     sense = cp.Maximize if program.maximize else cp.Minimize
-    return (
-        cp.Problem(sense(program.objective @ variables), constraints + signs),
-        variables,
-        constraints,
-    )
+    problem = cp.Problem(sense(program.objective @ variables), constraints + signs)
+    return problem, variables, constraints
 
 
 def weighted_sum(variables: Any, weights: Floats) -> Any:

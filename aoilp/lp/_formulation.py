@@ -184,12 +184,8 @@ class Formulation:
     def _constraint_rows(self) -> tuple[Sparse, Floats]:
         problem = self.problem
         uses = np.zeros((len(problem.constraints), self._balance[0].shape[1]))
-        for row, constraint, unit in zip(
-            uses, problem.constraints, self._constraint_units, strict=True
-        ):
-            row[: problem.mdp.n_pairs] = problem.mdp.metrics[constraint.metric] * (
-                constraint.sign / unit
-            )
+        for row, each, unit in zip(uses, problem.constraints, self._constraint_units, strict=True):
+            row[: problem.mdp.n_pairs] = problem.mdp.metrics[each.metric] * (each.sign / unit)
         return sparse.csc_array(uses), problem.limits * self._mass / self._constraint_units
 
 

@@ -48,9 +48,7 @@ def solve(program: LinearProgram, solver: str) -> LPResult:
 
 
 def solve_with_highs(
-    program: LinearProgram,
-    basis: Basis | None = None,
-    options: dict[str, Any] | None = None,
+    program: LinearProgram, basis: Basis | None = None, options: dict[str, Any] | None = None
 ) -> LPResult:
     options = options or {}
     highs = translate(program)
@@ -98,10 +96,8 @@ def translate(program: LinearProgram) -> Any:
 
 def _translate_basis(program: LinearProgram, basis: Basis) -> Any:
     kinds = highspy.HighsBasisStatus
-    columns, rows = (
-        np.full(len(basis.columns), kinds.kLower),
-        np.full(len(basis.rows), kinds.kUpper),
-    )
+    columns = np.full(len(basis.columns), kinds.kLower)
+    rows = np.full(len(basis.rows), kinds.kUpper)
     columns[: program.n_free] = kinds.kZero
     columns[basis.columns] = rows[basis.rows] = kinds.kBasic
     translated = highspy.HighsBasis()
@@ -142,6 +138,5 @@ def _read(highs: Any) -> LPResult:
         return LPResult(status, _NAME)
     solution = highs.getSolution()
     pivots = int(highs.getInfo().simplex_iteration_count)
-    return LPResult(
-        status, _NAME, np.array(solution.col_value), np.array(solution.row_dual), pivots
-    )
+    variables, duals = np.array(solution.col_value), np.array(solution.row_dual)
+    return LPResult(status, _NAME, variables, duals, pivots)

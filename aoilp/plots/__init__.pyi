@@ -7,4 +7,4 @@ from ._curves import (
 )
 from ._fleet import fleet as fleet, schedule as schedule
 from ._policy import actions as actions, age_distribution as age_distribution, policy as policy
-from ._style import axes_or_new as axes_or_new, panels as panels, save as save
+from ._style import axes_or_new as axes_or_new, panel as panel, panels as panels, save as save

@@ -93,6 +93,10 @@ def panels(
     return every[:count]
 
 
+def panel(width: float, height: float) -> Axes:
+    return panels(1, size=(width, height))[0]
+
+
 def save(ax: Axes, path: PathLike) -> None:
     """Write the figure of ``ax`` in the format given by the file's extension."""
     figure = finished(ax).get_figure()

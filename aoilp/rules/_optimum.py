@@ -16,7 +16,7 @@ from aoilp._runtime.lazy import Lazy
 from aoilp._runtime.tolerances import ACTION_TIE, NO_LOSS, SUM_ROUNDING, TREE_GAP
 from aoilp.chains import Occupation
 from aoilp.errors import InvalidInput
-from aoilp.problems import Problem, problem_of
+from aoilp.problems import problem_of
 from aoilp.reductions import Advantages, chain_for
 from aoilp.solvers import (
     Solution,
@@ -106,12 +106,3 @@ class Optimum:
             steps = price / self.problem.criterion.span * np.eye(len(constraints))[nearest]
             options = [option + step for option in options for step in steps] or options
         return options
-
-
-def lagrangian_cost(problem: Problem, multipliers: Floats, objective: float | None) -> Floats:
-    """Return each pair's Lagrangian cost; if ``objective`` is None, only the constraints' terms."""
-    if objective is None:
-        return problem.lagrangian_cost(multipliers, with_cost=False)
-    return problem.lagrangian_cost(
-        multipliers, ratio=problem.sign * objective if problem.per else 0.0
-    )

@@ -115,13 +115,8 @@ class Rule(Reported):
         summary: str,
         cap_warning: str | None,
     ) -> None:
-        self.objective, self.loss, self.rates, self.cap_warning = (
-            objective,
-            loss,
-            rates,
-            cap_warning,
-        )
-        self.proven_best, self._proven_leaves = False, 0
+        self.objective, self.loss, self.rates = objective, loss, rates
+        self.cap_warning, self.proven_best, self._proven_leaves = cap_warning, False, 0
         size = counted(self.leaves, "leaf", "leaves")
         self._program = replace(self._program, summary=f"{size}, {summary}")
 
@@ -153,9 +148,7 @@ def _search_note(rule: Rule) -> str | None:
 def _listing(rule: Rule) -> list[str]:
     """Return the lines of a rule as a person reads it."""
     program = rule._program
-    actions = {
-        number: printable(display_name(action)) for number, action in program.actions.items()
-    }
+    actions = {n: printable(display_name(action)) for n, action in program.actions.items()}
     text = Language({name: printable(name) for name in rule.features}, actions, program.flags)
     lines = list(text.tree(program.tree))
     if program.fallbacks:

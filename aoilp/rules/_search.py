@@ -11,7 +11,6 @@ before, and the size asked for gets the most work.
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from itertools import count, islice
 
 import numpy as np
@@ -23,7 +22,7 @@ from aoilp._runtime.tolerances import LEAST_IMPROVEMENT, RARE_LEAF, TREE_GAP
 from aoilp.chains import Occupation, occupation_of
 from aoilp.rules._branch_and_bound import BranchAndBound
 from aoilp.rules._moves import neighbours
-from aoilp.rules._optimum import Optimum, lagrangian_cost
+from aoilp.rules._optimum import Optimum
 from aoilp.rules._randomize import PricedTree, randomized
 from aoilp.rules._regrets import Regrets, regrets_of
 from aoilp.rules._space import EvaluatedTree, RuleSpace
@@ -88,7 +87,7 @@ class TreeSearch:
     def trees(self) -> Iterator[EvaluatedTree]:
         """Yield the best tree with at most 1, 2, ... leaves."""
         for leaves in count(1):
-            with watch.stage(partial("Fitting a rule: leaf {}".format, leaves)):
+            with watch.stage(f"Fitting a rule: leaf {leaves}"):
                 watch.checkpoint("Fitting a rule")
                 self._grow(leaves)
             yield self._incumbent.evaluated
@@ -98,7 +97,7 @@ class TreeSearch:
 
         The full search is quick where a larger tree is already far better.
         """
-        with watch.stage(lambda: "Trying other rules"):
+        with watch.stage("Trying other rules"):
             self._renew_effort()
             self._improve_other_starts(leaves)
             for size in range(2, min(leaves, _FULLY_SEARCHED) + 1):
@@ -242,8 +241,9 @@ class TreeSearch:
     def _own_advantages(self, current: PricedTree) -> Floats | None:
         """Return the advantages under a tree's own values, at its own Lagrange multipliers."""
         problem, tree = self.space.problem, current.evaluated
-        objective = None if tree.violation else problem.sign * tree.cost
-        cost = lagrangian_cost(problem, current.prices / self.space.units, objective)
+        # While the tree breaks a constraint, only the constraints' terms count.
+        ratio = tree.cost if problem.per and not tree.violation else 0.0
+        cost = problem.lagrangian_cost(current.prices / self.space.units, not tree.violation, ratio)
         with suppress_solver_failure():
             policy = self.space.policy_of(tree.tree)
             values = problem.criterion.values(problem.mdp, policy, cost)

@@ -9,7 +9,7 @@ from aoilp._runtime import checks, watch
 from aoilp._runtime.text import counted
 from aoilp.errors import Infeasible, SolverFailed, TimeLimitReached
 from aoilp.mdp import MDP, features_of, underlying
-from aoilp.problems import Constraint, problem_of
+from aoilp.problems import problem_of
 from aoilp.reductions import score
 from aoilp.rules._fallbacks import fallbacks_of
 from aoilp.rules._optimum import Optimum
@@ -90,14 +90,14 @@ def _simplified(optimum: Optimum, loss: float | None, leaves: int) -> Rule:
         return _rule(space, search.best.evaluated, optimum, complete=False)
 
     can_grow = size == leaves < _MOST_LEAVES
+    remedy = "allow more leaves" if can_grow else "give the model more features"
     if found.violation:
-        raise _failure(space, found, size, _remedy(can_grow))
+        raise _failure(space, found, size, remedy)
     if loss is not None and not is_enough(found):
         raise SolverFailed(
             f"found no rule of up to {counted(size, 'leaf', 'leaves')} within a loss of "
             f"{loss:g}; the best one has {counted(len(leaves_of(found.tree)), 'leaf', 'leaves')} "
-            f"and a loss of {optimum.loss(found.occupation):.3g}, so accept that loss or "
-            f"{_remedy(can_grow)}"
+            f"and a loss of {optimum.loss(found.occupation):.3g}, so accept that loss or {remedy}"
         )
     if pruned is not found and leaves > 2 and (loss is None or is_enough(pruned)):
         return _rule(space, pruned, optimum)
@@ -157,15 +157,9 @@ def _flags(mdp: MDP, table: Table) -> dict[str, tuple[str, str] | None]:
 
 def _with_actions_of_mdp(space: RuleSpace, tree: Tree) -> Tree:
     for path, leaf in leaves_of(tree).items():
-        distribution = tuple(
-            (int(space.actions[named]), probability) for named, probability in leaf.distribution
-        )
+        distribution = tuple((int(space.actions[named]), p) for named, p in leaf.distribution)
         tree = with_subtree(tree, path, Leaf(distribution))
     return tree
-
-
-def _remedy(can_grow: bool) -> str:
-    return "allow more leaves" if can_grow else "give the model more features"
 
 
 def _failure(space: RuleSpace, nearest: EvaluatedTree, size: int, remedy: str) -> Exception:
@@ -212,13 +206,12 @@ def _on_the_true_model(
             ) + f"; it reads the expected {', '.join(hidden)}" * bool(hidden)
             rule._restate(objective, true_loss, rates, summary, warning)
             return rule
-        shifted: list[Constraint] = []
+        shifted = []
         for constraint in problem.constraints:
             excess = constraint.sign * (rates[constraint.metric] - constraint.level)
             step = excess + max(excess, 0.0) * 2**shift / 4
-            shifted.append(
-                replace(constraint, level=rule.rates[constraint.metric] - constraint.sign * step)
-            )
+            level = rule.rates[constraint.metric] - constraint.sign * step
+            shifted.append(replace(constraint, level=level))
         relaxed.problem = replace(relaxed.problem, constraints=tuple(shifted))
         search_loss = search_loss if loss is None or true_loss <= loss else (rule.loss or 0.0) / 2
     if not found.meets_constraints:

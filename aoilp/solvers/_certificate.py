@@ -78,9 +78,8 @@ class Proof:
             return None
         problem, (upper, priced_violation) = self.problem, found
         abs_cost = problem.rate(occupation, problem.metric, absolute=True)
-        return self.between(
-            self.lower - priced_violation, upper, abs_cost, problem.scale(occupation)
-        )
+        lower = self.lower - priced_violation
+        return self.between(lower, upper, abs_cost, problem.scale(occupation))
 
     def policy_bound(
         self,
@@ -110,16 +109,13 @@ class Proof:
             return None
         if not upper - self.lower <= (shares.tolerance - shares.slack) * abs_cost:
             guess = self.values and policy.guess_cost_values(self.values, self.multipliers)
-            upper = min(
-                upper, policy.upper_bound(problem.metric, problem.sign, shares.upper, guess)
-            )
+            proven = policy.upper_bound(problem.metric, problem.sign, shares.upper, guess)
+            upper = min(upper, proven)
         # A policy that violates the constraints slightly is optimal for constraints relaxed that
         # far. Raise the upper bound to cover the original problem too, as far as the tolerance
         # allows.
-        priced_violation = float(
-            np.maximum(self.multipliers, 0 if slopes is None else slopes) @ violation
-        )
-        upper += min(2 * priced_violation, shares.slack * scale)
+        prices = np.maximum(self.multipliers, 0 if slopes is None else slopes)
+        upper += min(2 * float(prices @ violation), shares.slack * scale)
         return upper, float(self.multipliers @ violation)
 
     def between(self, lower: float, upper: float, abs_cost: float, scale: float) -> Certificate:

@@ -20,7 +20,6 @@ from aoilp.chains import (
     Occupation,
     Values,
     chain_of,
-    effective_horizon,
     occupation_of,
     occupation_on,
 )
@@ -31,8 +30,9 @@ from aoilp.problems import Problem, too_large
 from aoilp.solvers._certificate import Certificate, Proof
 from aoilp.solvers._solution import Solution, scale_of, solution_of, uncertified
 from aoilp.solvers._tolerance_shares import ToleranceShares
-from aoilp.solvers.constraints._column_generation import ColumnGeneration, Mixture, lagrangian_bound
+from aoilp.solvers.constraints._column_generation import ColumnGeneration, Mixture
 from aoilp.solvers.constraints._infeasible import infeasibility_error
+from aoilp.solvers.constraints._lagrangian_bound import lagrangian_bound
 from aoilp.solvers.constraints._recovery import PolicyRecovery, candidates
 from aoilp.solvers.constraints._stationary_search import StationarySearch
 from aoilp.solvers.iteration._policy_iteration import PolicyIteration
@@ -79,9 +79,8 @@ class CertifiedSolver:
         if not problem.is_priced:
             return self.from_values(point.values, point.rate)
         # The LP's own values are arbitrary in the states that its policy never visits.
-        priced = problem.lagrangian_cost(
-            point.multipliers, ratio=point.rate + tolerance * abs(point.rate)
-        )
+        ratio = point.rate + tolerance * abs(point.rate)
+        priced = problem.lagrangian_cost(point.multipliers, ratio=ratio)
         self.iteration.minimize(priced, self._shares.pricing, point.rate)
         goal = self._shares.ratio * abs(point.rate)
         lower = lagrangian_bound(problem, self.iteration, point.multipliers, point.rate, goal)
@@ -122,9 +121,8 @@ class CertifiedSolver:
                 )
         chain = iteration.reached()
         occupation = occupation_on(chain, problem.discount)
-        if found := self._accepted(
-            policy, occupation, proof.certify(chain, occupation, bounds.upper), proof
-        ):
+        attained = proof.certify(chain, occupation, bounds.upper)
+        if found := self._accepted(policy, occupation, attained, proof):
             return found
         raise self.failure()
 
@@ -148,7 +146,7 @@ class CertifiedSolver:
         lower = generation.lower_bound(mixture, shares.ratio * mixture.abs_cost)
         values = iteration.values if iteration.has_values else None
         proof = Proof(problem, shares, lower, mixture.multipliers, mixture.value, values)
-        recovery = PolicyRecovery(problem, generation, mixture, shares)
+        recovery = PolicyRecovery(generation, mixture, shares)
         mixed, owners = mixture.occupation, problem.mdp.pair_state
         visits = np.bincount(owners[mixed.pairs], mixed.weights, problem.mdp.n_states).astype(float)
         return self._first_certified(proof, recovery.policies(), visits), mixture, proof
@@ -197,16 +195,12 @@ class CertifiedSolver:
     def _checked(self, found: Solution, solver_rate: float) -> Solution:
         """Raise if the method's own objective was wrong, even though the clean-up corrected it."""
         problem = self.problem
-        returned = problem.sign * effective_horizon(problem.discount) * solver_rate + 0.0
+        returned = problem.sign * problem.criterion.span * solver_rate + 0.0
         priced_levels = sum(abs(found.prices[c.metric] * c.level) for c in problem.constraints)
         # A solver's tolerances are absolute, so it cannot tell a tiny optimum from 0.
-        noise = (
-            LP_RELAXATION * float(np.abs(problem.cost).mean()) * effective_horizon(problem.discount)
-        )
-        if (
-            not abs(returned - found.objective)
-            <= max(LP_ERROR, self.tolerance) * (scale_of(found) + priced_levels) + noise
-        ):
+        noise = LP_RELAXATION * float(np.abs(problem.cost).mean()) * problem.criterion.span
+        allowed = max(LP_ERROR, self.tolerance) * (scale_of(found) + priced_levels) + noise
+        if not abs(returned - found.objective) <= allowed:
             raise SolverFailed(
                 f"the solver returned {returned:.9g}, but the optimum is {found.objective:.9g}; "
                 "use another solver, or method 'auto'"
@@ -227,11 +221,10 @@ class CertifiedSolver:
         prices = dict.fromkeys((constraint.metric for constraint in problem.constraints), 0.0)
         binding: dict[str, None] = {}
         excesses = problem.excess(occupation()) if problem.constraints else np.empty(0)
-        for constraint, price, excess in zip(
-            problem.constraints, proof.multipliers, excesses, strict=True
-        ):
+        priced = zip(problem.constraints, proof.multipliers, excesses, strict=True)
+        for constraint, price, excess in priced:
             if excess > -BINDING:
-                prices[constraint.metric] += float(price) * effective_horizon(problem.discount)
+                prices[constraint.metric] += float(price) * problem.criterion.span
                 binding[constraint.metric] = None
         known = {"objective": objective, "prices": prices, "binding": tuple(binding)}
         if not problem.is_priced and self.iteration.has_values:

@@ -106,9 +106,5 @@ def _formulate(problem: Problem) -> Formulation:
 def _relaxed(problem: Problem) -> Problem:
     """Relax the constraints slightly, since a solver may reject an LP that is barely feasible."""
     scaled = zip(problem.constraints, problem.scales, strict=True)
-    return replace(
-        problem,
-        constraints=tuple(
-            replace(c, level=c.level + c.sign * LP_RELAXATION * scale) for c, scale in scaled
-        ),
-    )
+    relaxed = (replace(c, level=c.level + c.sign * LP_RELAXATION * scale) for c, scale in scaled)
+    return replace(problem, constraints=tuple(relaxed))

@@ -7,8 +7,8 @@ auto           the first, and HiGHS where that helps
 """
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from aoilp._runtime import checks, watch
@@ -90,7 +90,7 @@ class Method:
 
 def solve_core(problem: Problem, method: Method) -> Solution:
     attempt = CertifiedSolver(problem, method.gap)
-    with _keeping_best(attempt):
+    try:
         if method.name == "opi":
             return _by_opi(attempt, method.max_iterations)
         if method.name == "accelerated":
@@ -98,6 +98,9 @@ def solve_core(problem: Problem, method: Method) -> Solution:
         if method.kind == "accelerated" and method.warm_start:
             return _automatically(attempt)
         return _by_lp(attempt, method)
+    except SolverFailed as error:
+        error.best = error.best or attempt.best
+        raise
 
 
 def _by_lp(attempt: CertifiedSolver, method: Method) -> Solution:
@@ -108,15 +111,6 @@ def _by_lp(attempt: CertifiedSolver, method: Method) -> Solution:
     if is_warm and (solution := _unless_it_fails(lambda: lp.warm(attempt, attempt.accelerated()))):
         return solution
     return lp.cold(attempt)
-
-
-@contextmanager
-def _keeping_best(attempt: CertifiedSolver) -> Iterator[None]:
-    try:
-        yield
-    except SolverFailed as error:
-        error.best = error.best or attempt.best
-        raise
 
 
 def _automatically(attempt: CertifiedSolver) -> Solution:
@@ -135,12 +129,8 @@ def _automatically(attempt: CertifiedSolver) -> Solution:
                     return solution
         raise
     randomized = len(randomized_states(known.policy)) if known.binding else 0
-    is_quick = (
-        entries <= _QUICK_ENTRIES
-        and randomized
-        and len(occupation_in(known).pairs) <= _QUICK_REACHED
-    )
-    if randomized > len(known.binding) and is_quick:
+    is_wanted = randomized > len(known.binding) and entries <= _QUICK_ENTRIES
+    if is_wanted and len(occupation_in(known).pairs) <= _QUICK_REACHED:
         vertex = _unless_it_fails(lambda: lp.warm(attempt, known, _QUICK_PIVOTS))
         if vertex and not attempt.has_refined:
             return vertex

@@ -49,9 +49,8 @@ class OptimisticPolicyIteration:
                     f"opi did not converge in {self._max_iterations:,} iterations; raise "
                     "max_iterations, lower the discount or use another method"
                 )
-            watch.checkpoint(
-                "" if self._iterations % 100 else f"OPI: iteration {self._iterations:,}"
-            )
+            is_reported = self._iterations % 100 == 0
+            watch.checkpoint(f"OPI: iteration {self._iterations:,}" if is_reported else "")
             updated = cost + self._discount * (transitions @ values)
             change = np.abs(updated - values)
             values = updated

@@ -109,13 +109,10 @@ def _minimum_degree(matrix: Sparse) -> Ints | None:
         if np.bincount(depths[np.isfinite(depths)].astype(int)).max() > _WIDEST_LEVEL:
             return None
     dominant = (rest + 8 * sparse.eye_array(len(others))).tocsc()
-    settings = {
-        "diag_pivot_thresh": 0.0,
-        "panel_size": 1,
-        "relax": 1,
-        "permc_spec": "MMD_AT_PLUS_A",
-    }
-    rough = watch.interruptibly(lambda: spilu(dominant, drop_tol=1.0, fill_factor=1, **settings))
+    cheap = {"drop_tol": 1.0, "fill_factor": 1, "diag_pivot_thresh": 0.0, "panel_size": 1}
+    rough = watch.interruptibly(
+        lambda: spilu(dominant, relax=1, permc_spec="MMD_AT_PLUS_A", **cheap)
+    )
     return np.concatenate([others[np.argsort(rough.perm_c)], np.flatnonzero(is_hub)])
 
 
@@ -127,9 +124,8 @@ def _symbolic_factorization(
     place, parent, counts, postorder, scratch = np.zeros((5, size + 1), dtype=np.int64)
     place[order] = numbers
     patterns = (*csr_parts(matrix)[:2], *csr_parts(by_column)[:2])
-    work = _tree_and_counts(
-        *patterns, unsigned(order), place, parent, counts, postorder, scratch, 1.0 * most_work
-    )
+    arrays = place, parent, counts, postorder, scratch
+    work = _tree_and_counts(patterns, unsigned(order), arrays, 1.0 * most_work)
     need = _BYTES_PER_FILL * float(counts.sum())
     if work > most_work or (need > 1e8 and need > memory.available()):
         return None
@@ -145,28 +141,21 @@ def _symbolic_factorization(
 
 @in_place
 def _tree_and_counts(
-    row_starts: Ints,
-    columns: Ints,
-    column_starts: Ints,
-    rows: Ints,
-    order: Ints,
-    place: Ints,
-    parent: Ints,
-    counts: Ints,
-    postorder: Ints,
-    scratch: Ints,
-    most_work: float,
+    patterns: tuple[Ints, Ints, Ints, Ints], order: Ints, arrays: tuple[Ints, ...], most_work: float
 ) -> float:
     """Find the elimination tree and the column counts, and return the work of elimination.
 
     Args:
-        row_starts, columns, column_starts, rows: The matrix's pattern, in CSR and in CSC form.
-        order, place: The elimination order, and each state's position in it.
-        parent, counts: Outputs, as in `SymbolicFactorization` but not yet in postorder.
-        postorder: Output: each place's position in a postorder of the tree.
-        scratch: Workspace. Like the outputs, it has one more entry than there are states.
+        patterns: The matrix's pattern, in CSR and in CSC form.
+        order: The elimination order.
+        arrays: Each has one more entry than there are states. ``place`` is each state's position in
+            ``order``. The outputs ``parent`` and ``counts`` are as in `SymbolicFactorization`, but
+            not yet in postorder. The output ``postorder`` is each place's position in a postorder
+            of the tree. ``scratch`` is workspace.
         most_work: Once the work exceeds this, return at once with incomplete outputs.
     """
+    row_starts, columns, column_starts, rows = patterns
+    place, parent, counts, postorder, scratch = arrays
     size, work = len(order), 0.0
     for step in range(size):
         state = order[step]

@@ -28,14 +28,14 @@ import numpy as np
 from aoilp._runtime import watch, work
 from aoilp._runtime.arrays import Floats, Ints, largest
 from aoilp._runtime.failures import suppress_solver_failure
-from aoilp._runtime.tolerances import CHAIN_RESIDUAL, EPSILON, SLACK
+from aoilp._runtime.tolerances import CHAIN_RESIDUAL, SLACK
 from aoilp.chains import Occupation, ProbableStates, occupation_on
 from aoilp.errors import InvalidInput, SolverFailed
 from aoilp.mdp import layout_of
 from aoilp.problems import Problem
 from aoilp.solvers._tolerance_shares import ToleranceShares
+from aoilp.solvers.constraints._lagrangian_bound import lagrangian_bound
 from aoilp.solvers.constraints._master import ExactMaster
-from aoilp.solvers.constraints._ratio_bound import ratio_lower_bound
 from aoilp.solvers.iteration._policy_iteration import PolicyIteration
 
 _MOST_ROUNDS = 2_000
@@ -141,12 +141,10 @@ class ColumnGeneration:
         self, problem: Problem, iteration: PolicyIteration, is_approximate: bool = False
     ) -> None:
         """With ``is_approximate``, columns cover only the probable states, and so prove nothing."""
-        self._problem, self.iteration = problem, iteration
-        self._probable = (
-            ProbableStates(problem.mdp, problem.discount, problem.judged)
-            if is_approximate
-            else None
-        )
+        self.problem, self.iteration = problem, iteration
+        self._probable = None
+        if is_approximate:
+            self._probable = ProbableStates(problem.mdp, problem.discount, problem.judged)
         self.columns = ColumnPool(problem, MASTER_RELAXATION)
         # Prices stay low enough for the Lagrangian cost to be finite.
         amounts = [largest(layout_of(problem.mdp).metrics[c.metric]) for c in problem.constraints]
@@ -160,10 +158,10 @@ class ColumnGeneration:
                 return True
             watch.checkpoint(f"Seeking a feasible policy: {len(self.columns.known)} policies")
             scale = float(mixture.multipliers @ mixture.sizes)
-            if number < len(_PENALTY_WEIGHTS) and first.abs_cost and not self._problem.per:
+            if number < len(_PENALTY_WEIGHTS) and first.abs_cost and not self.problem.per:
                 # Without the cost, most actions tie and the policies found are of no later use.
                 prices = mixture.multipliers * (_PENALTY_WEIGHTS[number] * first.abs_cost / scale)
-                priced = self._problem.lagrangian_cost(np.minimum(prices, self._most_prices))
+                priced = self.problem.lagrangian_cost(np.minimum(prices, self._most_prices))
                 if column := self._heuristic_column(priced, _SWEEPS):
                     self._add_if_improving(column, mixture, 0.0)
                 continue
@@ -183,8 +181,8 @@ class ColumnGeneration:
             mixture = self.columns.best()
             if mixture.value == -np.inf:
                 raise UnboundedRatio(
-                    f"the ratio of {self._problem.metric} to {self._problem.per} is unbounded: a "
-                    f"policy can improve it without end, in steps in which {self._problem.per} is 0"
+                    f"the ratio of {self.problem.metric} to {self.problem.per} is unbounded: a "
+                    f"policy can improve it without end, in steps in which {self.problem.per} is 0"
                 )
             watch.checkpoint(f"Pricing the constraints: {len(self.columns.known)} policies")
             worthwhile = shares.heuristic_column * mixture.abs_cost
@@ -196,31 +194,29 @@ class ColumnGeneration:
         """Return the Lagrangian bound on the cost, or in phase one on the priced violation."""
         prices = np.minimum(mixture.multipliers, self._most_prices)
         return lagrangian_bound(
-            self._problem, self.iteration, prices, mixture.value, goal, mixture.is_feasible
+            self.problem, self.iteration, prices, mixture.value, goal, mixture.is_feasible
         )
 
     def column_of(self, choice: Ints) -> Column:
-        return self._probable_column(choice) or self._exact_column(choice)
+        if column := self._probable_column(choice):
+            return column
+        work.add("columns")
+        chain = self.iteration.reached(choice)
+        return Column.at(self.problem, occupation_on(chain, self.problem.discount))
 
     def _probable_column(self, choice: Ints) -> Column | None:
         if self._probable and self.iteration.has_cheap_steps:
             work.add("columns")
             with suppress_solver_failure():
-                return Column.at(self._problem, self._probable.occupation(choice))
+                return Column.at(self.problem, self._probable.occupation(choice))
         return None
 
-    def _exact_column(self, choice: Ints) -> Column:
-        work.add("columns")
-        chain = self.iteration.reached(choice)
-        return Column.at(self._problem, occupation_on(chain, self._problem.discount))
-
     def _first_column(self) -> Column:
-        problem = self._problem
+        problem = self.problem
         if not problem.per and (quick := self._heuristic_column(problem.cost, _SWEEPS + 1)):
             return quick
-        self.iteration.minimize(
-            -problem.mdp.metrics[problem.per] if problem.per else problem.cost, 0.1
-        )
+        cost = -problem.mdp.metrics[problem.per] if problem.per else problem.cost
+        self.iteration.minimize(cost, 0.1)
         if not (column := self._current_column()).time:
             raise InvalidInput(
                 f"the long-run rate of {problem.per} is 0 under every policy, so there is no ratio "
@@ -235,7 +231,7 @@ class ColumnGeneration:
         prices = np.minimum(mixture.multipliers, self._most_prices)
         # Time is rewarded slightly too much, so that a policy that takes no time loses ties.
         ratio = mixture.value + shares.pricing * scale
-        priced = self._problem.lagrangian_cost(prices, mixture.is_feasible, ratio)
+        priced = self.problem.lagrangian_cost(prices, mixture.is_feasible, ratio)
         last = None
         for _ in range(_HEURISTIC_TRIES if self._probable else 1):
             if not self.iteration.has_cheap_steps:
@@ -249,9 +245,8 @@ class ColumnGeneration:
             last = column.occupation
         steps = sum(share for share, _ in mixture.parts)
         self.iteration.minimize(priced, shares.pricing, scale / steps)
-        return self._add_if_improving(
-            self._current_column(), mixture, shares.last_column * scale / steps
-        )
+        margin = shares.last_column * scale / steps
+        return self._add_if_improving(self._current_column(), mixture, margin)
 
     def _heuristic_column(self, cost: Floats, rounds: int) -> Column | None:
         """Improve the policy a little, and return its column unless that is hard to evaluate."""
@@ -272,25 +267,6 @@ class ColumnGeneration:
         if is_better := bool(reduced < -margin - CHAIN_RESIDUAL * size):
             self.columns.add(column)
         return is_better
-
-
-def lagrangian_bound(
-    problem: Problem,
-    iteration: PolicyIteration,
-    prices: Floats,
-    estimate: float,
-    goal: float,
-    with_cost: bool = True,
-) -> float:
-    """Return the Lagrangian bound at ``prices``, for which ``iteration`` has just minimised."""
-    if not problem.per:
-        earned = prices * problem.limits
-        least = iteration.bounds.lower
-        rounding = (len(earned) + 2) * EPSILON * (abs(least) + np.abs(earned).sum())
-        bound = float(least - earned.sum() - rounding)
-        return max(bound, float(problem.cost.min())) if with_cost else bound
-    guess = iteration.values if iteration.has_values else None
-    return ratio_lower_bound(problem, prices, with_cost, estimate, goal, guess)
 
 
 def _not_converged() -> SolverFailed:

@@ -136,13 +136,11 @@ def trace_core(problem: Problem, tolerance: float) -> Frontier:
     corners = search.corners()[:: constraint.sign]
     factor = problem.sign * problem.criterion.span
     # A large model has thousands of corners, so each policy is stored as changes to one base.
-    policies = LazyPolicies(
-        partial(_changed, problem.mdp, search.base), [c.changes for c in corners]
-    )
+    changes = [corner.changes for corner in corners]
     return Frontier(
         rates=frozen(np.array([constraint.sign * corner.use for corner in corners]) + 0.0),
         objectives=frozen(np.array([factor * corner.cost for corner in corners]) + 0.0),
-        policies=policies,
+        policies=LazyPolicies(partial(_changed, problem.mdp, search.base), changes),
         error=search.error,
         complete=complete,
         _problem=problem,
@@ -294,11 +292,8 @@ class CornerSearch:
         return generation.lower_bound(mixture, tolerance * mixture.abs_cost)
 
     def _current(self, slope: float, least: float) -> Corner:
-        problem, choice, (constraint,) = (
-            self._problem,
-            self._iteration.choice,
-            self._problem.constraints,
-        )
+        problem, choice = self._problem, self._iteration.choice
+        (constraint,) = problem.constraints
         occupation = occupation_on(self._iteration.reached(), problem.discount, problem.per)
         return Corner(
             use=constraint.sign * problem.rate(occupation, constraint.metric),

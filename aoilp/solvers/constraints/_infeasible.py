@@ -31,13 +31,8 @@ def infeasibility_error(problem: Problem) -> Infeasible:
         > MASTER_RELAXATION * (abs(constraint.level) + abs(best[constraint]))
     ]
     # Of a budget and a floor on one metric, report the one that cannot be met.
-    attainable = {
-        constraint.metric: best[constraint]
-        for constraint in (*reversed(problem.constraints), *unmet)
-    }
-    attainable = {
-        constraint.metric: attainable[constraint.metric] for constraint in problem.constraints
-    }
+    reported = {c.metric: best[c] for c in (*reversed(problem.constraints), *unmet)}
+    attainable = {c.metric: reported[c.metric] for c in problem.constraints}
 
     asked = problem.stands_for or problem
     criterion = asked.criterion
@@ -50,9 +45,7 @@ def infeasibility_error(problem: Problem) -> Infeasible:
 
     if unmet:
         conflict = unmet[:1]
-        message = "; ".join(
-            f"{constraint} cannot be met: {extreme(constraint)}" for constraint in unmet
-        )
+        message = "; ".join(f"{each} cannot be met: {extreme(each)}" for each in unmet)
     else:
         conflict = _minimal_conflict(problem)
         message = (

@@ -17,7 +17,6 @@ from aoilp._runtime.failures import suppress_solver_failure
 from aoilp._runtime.tolerances import CHAIN_RESIDUAL, EPSILON, MARGIN, OCCUPATION_NOISE, SWEEP_NOISE
 from aoilp.chains import Chain, LongRun, Occupation, chain_of
 from aoilp.mdp import MDP, Policy, unchecked_policy
-from aoilp.problems import Problem
 from aoilp.solvers._tolerance_shares import ToleranceShares
 from aoilp.solvers.constraints._column_generation import (
     MASTER_RELAXATION,
@@ -70,14 +69,10 @@ class PolicyRecovery:
     """
 
     def __init__(
-        self,
-        problem: Problem,
-        generation: ColumnGeneration,
-        optimum: Mixture,
-        shares: ToleranceShares,
+        self, generation: ColumnGeneration, optimum: Mixture, shares: ToleranceShares
     ) -> None:
-        self._problem, self._iteration, self._optimum = problem, generation.iteration, optimum
-        self._column_of = generation.column_of
+        self._problem, self._iteration = generation.problem, generation.iteration
+        self._optimum, self._column_of = optimum, generation.column_of
         self._known, self._goal = generation.columns.known, shares.recovery * optimum.abs_cost
 
     def policies(self) -> Iterator[tuple[Policy, Floats]]:

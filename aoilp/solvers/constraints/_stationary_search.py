@@ -103,12 +103,10 @@ class StationarySearch:
         if not generation.find_feasible():
             return
         mixture, abs_cost = generation.optimize(shares), self._optimum.abs_cost
-        if (
-            generation.lower_bound(mixture, shares.ratio * abs_cost)
-            > self._optimum.value + shares.tolerance * abs_cost
-        ):
+        lower = generation.lower_bound(mixture, shares.ratio * abs_cost)
+        if lower > self._optimum.value + shares.tolerance * abs_cost:
             return
-        recovery = PolicyRecovery(problem, generation, mixture, shares)
+        recovery = PolicyRecovery(generation, mixture, shares)
         for policy, slopes in recovery.policies():
             probabilities = np.zeros(original.mdp.n_pairs)
             probabilities[pairs] = policy.probabilities

@@ -83,28 +83,49 @@ class MultichainSolver:
         may_stay = ~self._is_final & (lower < lower[self._is_final].max())
         solve_each(may_stay)
         stops = np.flatnonzero(self._is_final | may_stay)
-        least = float(lower[stops].min())
+        least, inside = float(lower[stops].min()), self._is_inside
 
         def solved() -> ShortestPath:
             payments = np.pad(lower[stops], (len(self._exits), 0))
             return ShortestPath(self._mdp, self._groups, self._exits, stops, payments).solve()
 
         if gains[self._is_final].max() <= gains[stops].min():
-            return DecomposedSolution(
-                least, True, lambda: solved().expand_policy(choice, self._is_inside)
-            )
+            return DecomposedSolution(least, True, lambda: solved().expand_policy(choice, inside))
         path = solved()
         proven = max(path.lower_bound(accuracy), least)
-        return DecomposedSolution(
-            proven, False, lambda: path.expand_policy(choice, self._is_inside)
-        )
+        return DecomposedSolution(proven, False, lambda: path.expand_policy(choice, inside))
 
     def _solve_together(self, numbers: Ints, cost: Floats, choice: Ints) -> tuple[Floats, Floats]:
+        """Like `_solve_inside` for many small components, by multichain policy iteration.
+
+        Solving each separately would cost about a millisecond. Each gets a proven bound from its
+        own residuals, and the caller solves it again separately if that is not tight enough. The
+        gain returned for a component is its worst under the choices.
+        """
         pairs = self._inside[np.isin(self._owners[self._inside], numbers)]
         components = np.searchsorted(numbers, self._owners[pairs])
-        found = solve_in_batch(self._mdp, pairs, components, cost)
-        choice[self._mdp.pair_state[found.chosen]] = found.chosen
-        return found.gains, found.lower
+        part, own = within_states(self._mdp, pairs), cost[pairs]
+        starts = np.flatnonzero(np.diff(components, prepend=-1))
+        at, bellman = Iterate.blank(part, 1.0), BellmanOperator(part)
+        at.choice[:] = best_pairs(part, own)
+        for _ in range(_MOST_ROUNDS):
+            values, evaluated = values_of(part, at.choice, own, 1.0), at.choice.copy()
+            gains = values.totals(1.0)
+            least = np.minimum.reduceat(gains[part.pair_state], starts)
+            # A class that is worse than its component's best gets huge values, which repel from it.
+            worse = gains - least[components[at.choice]]
+            biases = values.relative + SPLIT_VALUES * worse * (worse > PLATEAU * np.abs(gains))
+            excess = own - least[components]
+            excess -= EPSILON * np.abs(excess)
+            at.relative = biases.copy()
+            if not bellman.sweep(at, excess, 0.0, keep=True).switches:
+                break
+        at.relative = biases
+        residuals = np.minimum.reduceat(reduced_costs(at, excess)[0], starts)
+        lower = least + residuals - EPSILON * (np.abs(least) + np.abs(residuals))
+        worst = np.maximum.reduceat(gains[part.pair_state], starts)
+        choice[self._mdp.pair_state[pairs[evaluated]]] = pairs[evaluated]
+        return worst, np.where(np.isnan(lower), -np.inf, lower)
 
     def _solve_inside(
         self, number: int, cost: Floats, accuracy: Accuracy, choice: Ints
@@ -120,42 +141,3 @@ class MultichainSolver:
         chosen = pairs[solver.at.choice]
         choice[self._mdp.pair_state[chosen]] = chosen
         return solver.at.gain, max(lower, float(own.min()))
-
-
-@dataclass(frozen=True)
-class BatchSolution:
-    """The pairs chosen, and for each component their worst gain and a lower bound on any gain."""
-
-    chosen: Ints
-    gains: Floats
-    lower: Floats
-
-
-def solve_in_batch(mdp: MDP, pairs: Ints, components: Ints, cost: Floats) -> BatchSolution:
-    """Run multichain policy iteration (Puterman) on many small end components at once.
-
-    ``components`` is the component of each of the ``pairs``, in rising order from 0. Solving each
-    separately would cost about a millisecond. Each gets a proven bound from its own residuals, and
-    the caller solves it again separately if that bound is not tight enough.
-    """
-    part, own = within_states(mdp, pairs), cost[pairs]
-    starts = np.flatnonzero(np.diff(components, prepend=-1))
-    at, bellman = Iterate.blank(part, 1.0), BellmanOperator(part)
-    at.choice[:] = best_pairs(part, own)
-    for _ in range(_MOST_ROUNDS):
-        values, evaluated = values_of(part, at.choice, own, 1.0), at.choice.copy()
-        gains = values.totals(1.0)
-        least = np.minimum.reduceat(gains[part.pair_state], starts)
-        # A class that is worse than its component's best gets huge values, which lead away from it.
-        worse = gains - least[components[at.choice]]
-        biases = values.relative + SPLIT_VALUES * worse * (worse > PLATEAU * np.abs(gains))
-        excess = own - least[components]
-        excess -= EPSILON * np.abs(excess)
-        at.relative = biases.copy()
-        if not bellman.sweep(at, excess, 0.0, keep=True).switches:
-            break
-    at.relative = biases
-    residuals = np.minimum.reduceat(reduced_costs(at, excess)[0], starts)
-    lower = least + residuals - EPSILON * (np.abs(least) + np.abs(residuals))
-    worst = np.maximum.reduceat(gains[part.pair_state], starts)
-    return BatchSolution(pairs[evaluated], worst, np.where(np.isnan(lower), -np.inf, lower))

@@ -22,7 +22,6 @@ from aoilp.solvers.iteration._iterative_refinement import Bounds, proven_bounds,
 from aoilp.solvers.iteration._multichain import MultichainSolver
 from aoilp.solvers.iteration._policy_iteration_loop import (
     PolicyIterationLoop,
-    StopReason,
     has_several_gains,
 )
 
@@ -41,7 +40,7 @@ class PolicyIteration:
         if guess:
             self.start_from(guess)
         self._cost: Floats | None = None
-        self._accuracy, self._unit = Accuracy(DEFAULT_GAP), 1.0
+        self._unit = 1.0
         self._is_decomposed = self._has_one_gain = False
 
     @property
@@ -80,8 +79,7 @@ class PolicyIteration:
 
     def minimize(self, cost: Floats, tolerance: float, scale: float | None = None) -> None:
         """Solve, and prove a bound to within ``tolerance`` times ``scale`` (or the optimum)."""
-        self._cost, self._accuracy = cost, Accuracy(tolerance, scale)
-        cost = self._scaled(cost)
+        self._cost, cost = cost, self._scaled(cost)
         with np.errstate(all="ignore"):
             found = self._minimize(cost, Accuracy(tolerance, scale and scale / self._unit))
         self.bounds = Bounds(found.lower * self._unit, found.upper * self._unit)
@@ -96,12 +94,6 @@ class PolicyIteration:
             return self.minimize(cost, DEFAULT_GAP)
         with np.errstate(all="ignore"):
             return self._search.improve(self._scaled(cost), rounds, region)
-
-    def lower_bound(self, cost: Floats) -> float:
-        """Return a lower bound on every policy's rate of ``cost``, rounding errors included."""
-        if cost is not self._cost:
-            self.minimize(cost, self._accuracy.tolerance, self._accuracy.scale)
-        return self.bounds.lower
 
     def proves_nonnegative(self, cost: Floats) -> bool:
         """After `minimize`, try to prove that no policy has a rate below exactly 0."""
@@ -120,10 +112,7 @@ class PolicyIteration:
 
     def _minimize(self, cost: Floats, accuracy: Accuracy) -> Bounds:
         search = self._search
-        if (
-            not self._is_decomposed
-            and search.solve(cost, accuracy, self._is_multichain) is not StopReason.SEVERAL_GAINS
-        ):
+        if not self._is_decomposed and search.solve(cost, accuracy, self._is_multichain):
             goal = accuracy.goal(search.at.rate)
             found = proven_bounds(search, cost, goal)
             is_close = found.lower >= search.at.rate - 4 * goal

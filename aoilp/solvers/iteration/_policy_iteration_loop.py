@@ -10,7 +10,6 @@ needs, with the evaluator that `aoilp.chains.EvaluatorChooser` selects, which ma
 
 from collections.abc import Callable
 from dataclasses import replace
-from enum import Enum, auto
 from itertools import count
 
 import numpy as np
@@ -36,13 +35,6 @@ _PATIENCE = 6
 _MANY_SWITCHES, _WHILE_SWITCHING = 0.01, 0.25
 
 
-class StopReason(Enum):
-    """Why the loop stopped."""
-
-    FINISHED = auto()  # converged or stalled; the proven bounds show which
-    SEVERAL_GAINS = auto()
-
-
 class PolicyIterationLoop:
     """Each solve starts from the result of the last one, which is the iterate ``at``."""
 
@@ -61,18 +53,19 @@ class PolicyIterationLoop:
         accuracy: Accuracy,
         may_have_several_gains: Callable[[], bool] = lambda: False,
         at: Iterate | None = None,
-    ) -> StopReason:
+    ) -> bool:
         """Iterate until ``at`` is within ``accuracy``, or no evaluator makes progress.
 
         ``may_have_several_gains`` is called only when an evaluation is hard, or its values suggest
-        several gains. If it returns True, the loop stops.
+        several gains. If it returns True, the loop gives up and returns False. Otherwise it has
+        converged or stalled, and the proven bounds show which.
         """
         at = at or self.at
         progress = Progress(at, accuracy)
         for number in range(1, _MOST_ROUNDS + 1):
             evaluation = self._evaluate(at, cost, progress.target)
             if self._is_hard(at, cost, evaluation) and may_have_several_gains():
-                return StopReason.SEVERAL_GAINS
+                return False
             if progress.is_cycling(evaluation):
                 break
             improvement = self._improve(at, cost, evaluation, progress.tie(evaluation))
@@ -81,7 +74,7 @@ class PolicyIterationLoop:
                 break
             if progress.has_stalled(evaluation, improvement) and not self.evaluator.escalate():
                 break
-        return StopReason.FINISHED
+        return True
 
     def improve(self, cost: Floats, rounds: int, region: Region | None) -> None:
         """Move towards the optimum for a new cost, with no promise of reaching it."""

@@ -61,9 +61,10 @@ def best_pairs(mdp: MDP, scores: Floats) -> Ints:
 
 
 def _scan(at: Iterate, cost: Floats, reduced: Floats, allowances: Floats) -> tuple[float, float]:
-    arrays = (*layout_of(at.mdp).kernel_arrays, frozen(cost), at.relative, at.choice)
-    scalars = has_runs(at.mdp.transitions), at.discount, at.gain, EPSILON
-    parts = StateRanges(at.mdp).map(partial(_residuals, *arrays, reduced, allowances, *scalars))
+    iterate = at.relative, at.choice, at.discount, at.gain
+    arrays = layout_of(at.mdp).kernel_arrays, frozen(cost), iterate, reduced, allowances
+    scan = partial(_residuals, *arrays, has_runs(at.mdp.transitions), EPSILON)
+    parts = StateRanges(at.mdp).map(scan)
     return min(least for least, _ in parts), max(most for _, most in parts)
 
 
@@ -90,19 +91,12 @@ def _run_sums(
 
 @in_place
 def _residuals(
-    first: Ints,
-    pairs: Ints,
-    indptr: Ints,
-    indices: Ints,
-    data: Floats,
+    mdp: tuple[Ints, Ints, Ints, Ints, Floats],
     cost: Floats,
-    h: Floats,
-    choice: Ints,
+    iterate: tuple[Floats, Ints, float, float],
     reduced: Floats,
     allowances: Floats,
     has_runs: bool,
-    discount: float,
-    gain: float,
     epsilon: float,
     begin: int,
     end: int,
@@ -110,14 +104,15 @@ def _residuals(
     """Return `residual_range` for the states from ``begin`` up to ``end``.
 
     Args:
-        first, pairs: The pairs of state s are ``pairs[first[s]:first[s + 1]]``.
-        indptr, indices, data: The transition matrix in CSR form, with a row for each pair.
+        mdp: The pairs of state s are ``pairs[first[s]:first[s + 1]]``. The other three arrays are
+            the transition matrix in CSR form, with a row for each pair.
         cost: Each pair's cost.
-        h, choice, discount, gain: The fields of the `Iterate`.
+        iterate: The fields of the `Iterate`.
         reduced, allowances: Unless empty, they receive the result of `reduced_costs`.
         has_runs: Whether to look for rows with consecutive columns, which are summed faster.
         epsilon: The machine epsilon.
     """
+    (first, pairs, indptr, indices, data), (h, choice, discount, gain) = mdp, iterate
     least, most, everything = np.inf, -np.inf, 0.0
     for state in range(np.uint64(begin), np.uint64(end)):
         own, chosen = h[state], np.uint32(choice[state])
@@ -127,9 +122,8 @@ def _residuals(
             entry, stop = np.uint64(indptr[pair]), np.uint64(indptr[pair + _ONE])
             roundings, total, size = stop - entry + 8.0, 0.0, 0.0
             if has_runs and indices[stop - _ONE] - np.uint64(indices[entry]) == stop - _ONE - entry:
-                total, size = _run_sums(
-                    data, entry, h, np.uint64(indices[entry]), stop - entry, own
-                )
+                successor = np.uint64(indices[entry])
+                total, size = _run_sums(data, entry, h, successor, stop - entry, own)
                 entry = stop
             while entry < stop:
                 term = data[entry] * (h[indices[entry]] - own)

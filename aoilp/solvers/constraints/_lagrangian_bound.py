@@ -1,4 +1,4 @@
-"""A lower bound on the ratio of two long-run rates, cost over time, by Dinkelbach's condition.
+"""The Lagrangian lower bound on a rate, or on the ratio of two long-run rates, cost over time.
 
 No policy has a ratio below r if no policy has a rate of  cost - r time  below 0 (Dinkelbach, "On
 nonlinear fractional programming", 1967). This must be proven with no tolerance, since a policy's
@@ -9,27 +9,34 @@ is exactly 0. These leave no margin for rounding errors, so they are collapsed f
 import numpy as np
 
 from aoilp._runtime.arrays import Floats
-from aoilp._runtime.tolerances import SLACK, TINY
-from aoilp.chains import Values, end_components, quotient_mdp
+from aoilp._runtime.tolerances import EPSILON, SLACK, TINY
+from aoilp.chains import end_components, quotient_mdp
 from aoilp.problems import Problem
 from aoilp.solvers.iteration._policy_iteration import PolicyIteration
 
 _TRIES, _WIDENING = 4, 100
 
 
-def ratio_lower_bound(
+def lagrangian_bound(
     problem: Problem,
+    iteration: PolicyIteration,
     prices: Floats,
-    with_cost: bool,
     estimate: float,
     goal: float,
-    guess: Values | None,
+    with_cost: bool = True,
 ) -> float:
-    """Return a lower bound on the ratio of the Lagrangian cost, or -inf if none is proven.
+    """Return the bound at ``prices`` (Lagrange multipliers), for which ``iteration`` has minimised.
 
-    It tries ``estimate - goal`` first, and then lower values. ``prices`` are the constraints'
-    Lagrange multipliers.
+    For a ratio, it tries ``estimate - goal`` first and then lower values, and returns -inf if none
+    is proven.
     """
+    if not problem.per:
+        earned = prices * problem.limits
+        least = iteration.bounds.lower
+        rounding = (len(earned) + 2) * EPSILON * (abs(least) + np.abs(earned).sum())
+        bound = float(least - earned.sum() - rounding)
+        return max(bound, float(problem.cost.min())) if with_cost else bound
+    guess = iteration.values if iteration.has_values else None
     iteration = PolicyIteration(problem.mdp, 1.0, guess)
     # At exactly these prices, a cycle that takes no time may cost exactly 0. So perturb them.
     trials = [prices]

@@ -8,14 +8,13 @@ from aoilp.errors import SolverFailed, TimeLimitReached
 
 
 @contextmanager
-def suppress_solver_failure() -> Iterator[None]:
-    """Suppress `SolverFailed` in the block, except for `TimeLimitReached`."""
+def suppress_solver_failure(*exempt: type[SolverFailed]) -> Iterator[None]:
+    """Suppress `SolverFailed` in the block, except for `TimeLimitReached` and ``exempt``."""
     try:
         yield
-    except TimeLimitReached:
-        raise
-    except SolverFailed:
-        pass
+    except SolverFailed as error:
+        if isinstance(error, (TimeLimitReached, *exempt)):
+            raise
 
 
 def attempt(work: Callable[..., Any], *arguments: Any) -> Any:

@@ -5,15 +5,6 @@ from ._chain import (
     chain_of as chain_of,
     chain_within as chain_within,
 )
-from ._end_components import (
-    EndComponents as EndComponents,
-    bare_mdp as bare_mdp,
-    end_components as end_components,
-    leaving as leaving,
-    quotient_mdp as quotient_mdp,
-    with_pairs as with_pairs,
-    within_states as within_states,
-)
 from ._evaluation import (
     Occupation as Occupation,
     Values as Values,
@@ -23,6 +14,18 @@ from ._evaluation import (
     occupation_on as occupation_on,
     values_of as values_of,
 )
+from ._graph import (
+    EndComponents as EndComponents,
+    almost_surely_reaching as almost_surely_reaching,
+    bare_mdp as bare_mdp,
+    can_reach as can_reach,
+    end_components as end_components,
+    leaving as leaving,
+    quotient_mdp as quotient_mdp,
+    reached_from_start as reached_from_start,
+    with_pairs as with_pairs,
+    within_states as within_states,
+)
 from ._long_run import (
     LongRun as LongRun,
     as_graph as as_graph,
@@ -30,11 +33,6 @@ from ._long_run import (
     periods as periods,
 )
 from ._probable import ProbableStates as ProbableStates
-from ._reachability import (
-    almost_surely_reaching as almost_surely_reaching,
-    can_reach as can_reach,
-    reached_from_start as reached_from_start,
-)
 from .equations._cycles import Cycles as Cycles
 from .equations._evaluators import ChainMatrix as ChainMatrix, EvaluatorChooser as EvaluatorChooser
 from .equations._krylov import LONG_ROW as LONG_ROW, has_runs as has_runs

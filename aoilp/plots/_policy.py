@@ -15,8 +15,7 @@ from aoilp._runtime.arrays import Flags, Floats
 from aoilp._runtime.tolerances import LEAST_DRAWN_OCCUPATION
 from aoilp.errors import InvalidInput
 from aoilp.mdp import display_name, features_of, label, layout_of
-from aoilp.plots._action_grid import OTHER_ACTIONS, ActionGrid, grid_of
-from aoilp.plots._feature_axis import FeatureAxis
+from aoilp.plots._action_grid import OTHER_ACTIONS, ActionGrid, FeatureAxis, grid_of
 from aoilp.plots._style import axes_or_new, finished, literal, series
 from aoilp.problems import problem_of
 from aoilp.queries import SteadyState, steady_state

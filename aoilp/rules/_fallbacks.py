@@ -14,8 +14,8 @@ from aoilp._runtime import watch
 from aoilp._runtime.arrays import Flags
 from aoilp.errors import InvalidInput
 from aoilp.mdp import MDP, features_of, label, layout_of
-from aoilp.rules._identifiers import distinct
 from aoilp.rules._regrets import Regrets
+from aoilp.rules._source import distinct
 from aoilp.rules._space import RuleSpace
 from aoilp.rules._tree import (
     Case,

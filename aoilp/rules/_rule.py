@@ -10,8 +10,15 @@ from aoilp._runtime.report import Report, Reported, attributes
 from aoilp._runtime.text import counted
 from aoilp.io import PathLike, ending, writing_text
 from aoilp.mdp import MDP, display_name
-from aoilp.rules._identifiers import printable
-from aoilp.rules._source import INDENT, FlagNames, Language, Program, c_header, python_module
+from aoilp.rules._source import (
+    INDENT,
+    FlagNames,
+    Language,
+    Program,
+    c_header,
+    printable,
+    python_module,
+)
 from aoilp.rules._tree import Fallback, Split, Tree, actions_of, leaf_for, leaves_of, nodes_of
 
 _NARROWEST_TERMINAL = 60

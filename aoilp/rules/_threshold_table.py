@@ -9,7 +9,7 @@ from typing import Any
 from aoilp._runtime.report import Report, Reported, Table, attributes
 from aoilp._runtime.text import counted
 from aoilp.mdp import Policy, display_name, label
-from aoilp.rules._identifiers import printable
+from aoilp.rules._source import printable
 
 _MOST_ROWS = 30
 

@@ -7,11 +7,11 @@ auto           the first, and HiGHS where that helps
 """
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from aoilp._runtime import checks, watch
+from aoilp._runtime.failures import suppress_solver_failure
 from aoilp._runtime.tolerances import DEFAULT_GAP, LEAST_GAP
 from aoilp.chains import Values
 from aoilp.errors import (
@@ -107,9 +107,10 @@ def _by_lp(attempt: CertifiedSolver, method: Method) -> Solution:
     solver = load_backend(method.backend).solver_name(method.solver)
     lp = LPSolver("dual" if method.name == "auto" else method.name, method.backend, solver)
     require_memory(attempt.problem.mdp, method.backend)
-    is_warm = method.warm_start and method.backend == "highs"
-    if is_warm and (solution := _unless_it_fails(lambda: lp.warm(attempt, attempt.accelerated()))):
-        return solution
+    if method.warm_start and method.backend == "highs":
+        # HiGHS may lose all accuracy in factoring the basis.
+        with suppress_solver_failure(NoStationaryPolicy):
+            return lp.warm(attempt, attempt.accelerated())
     return lp.cold(attempt)
 
 
@@ -123,28 +124,17 @@ def _automatically(attempt: CertifiedSolver) -> Solution:
     except SolverFailed:
         is_affordable = entries <= _COLD_ENTRIES or watch.remaining() < math.inf
         if is_affordable and attempt.tolerance >= LEAST_GAP:
-            with suppress(ModelTooLarge):
+            with suppress(ModelTooLarge), suppress_solver_failure(NoStationaryPolicy):
                 require_memory(attempt.problem.mdp, "highs")
-                if solution := _unless_it_fails(lambda: lp.cold(attempt)):
-                    return solution
+                return lp.cold(attempt)
         raise
     randomized = len(randomized_states(known.policy)) if known.binding else 0
     is_wanted = randomized > len(known.binding) and entries <= _QUICK_ENTRIES
     if is_wanted and len(occupation_in(known).pairs) <= _QUICK_REACHED:
-        vertex = _unless_it_fails(lambda: lp.warm(attempt, known, _QUICK_PIVOTS))
-        if vertex and not attempt.has_refined:
-            return vertex
+        with suppress_solver_failure(NoStationaryPolicy):
+            vertex = lp.warm(attempt, known, _QUICK_PIVOTS)
+            return known if attempt.has_refined else vertex
     return known
-
-
-def _unless_it_fails(route: Callable[[], Solution]) -> Solution | None:
-    """Return None if a solve fails, as when HiGHS loses all accuracy in factoring a basis."""
-    try:
-        return route()
-    except (TimeLimitReached, NoStationaryPolicy):
-        raise
-    except SolverFailed:
-        return None
 
 
 def _by_opi(attempt: CertifiedSolver, max_iterations: int) -> Solution:

@@ -7,10 +7,10 @@ bound shows that it holds no better tree than the best so far. Otherwise one of 
 halved. The search takes the family with the least bound and dives depth-first to a single tree, so
 it finds good trees even when it cannot finish.
 
-The bound on a family's loss comes from value iteration on a restricted MDP.
-In the restricted MDP, each state may take any action that some tree of the family takes there. Its
-optimum is therefore at least as good as every tree of the family. The cost of a pair is its
-advantage, so the value of a policy is its loss. Every iterate gives a valid bound:
+The bound on a family's loss comes from value iteration on a restricted MDP, in which each state
+may take any action that some tree of the family takes there. Its optimum is therefore at least as
+good as every tree of the family. The cost of a pair is its advantage, so the value of a policy is
+its loss. Every iterate gives a valid bound:
 
 - For a total or a horizon, the values rise from 0 towards the optimum.
 - Otherwise the bounds of MacQueen (1966) and Odoni (1969) apply. With v any values and T the

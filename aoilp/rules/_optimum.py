@@ -18,13 +18,7 @@ from aoilp.chains import Occupation
 from aoilp.errors import InvalidInput
 from aoilp.problems import problem_of
 from aoilp.reductions import Advantages, chain_for
-from aoilp.solvers import (
-    Solution,
-    occupation_in,
-    relaxed_in,
-    scale_of,
-    values_in,
-)
+from aoilp.solvers import Solution, occupation_in, relaxed_in, scale_of, values_in
 
 
 class Optimum:

@@ -4,8 +4,7 @@ from ._certificate import (
     certificate_between as certificate_between,
 )
 from ._certified_solver import CertifiedSolver as CertifiedSolver
-from ._lp_solver import require_memory as require_memory
-from ._methods import Method as Method, solve_core as solve_core
+from ._methods import Method as Method, require_memory as require_memory, solve_core as solve_core
 from ._solution import (
     Controller as Controller,
     Growth as Growth,

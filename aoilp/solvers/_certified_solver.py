@@ -16,13 +16,7 @@ from aoilp._runtime.arrays import Floats
 from aoilp._runtime.failures import suppress_solver_failure
 from aoilp._runtime.lazy import Lazy
 from aoilp._runtime.tolerances import BINDING, LP_ERROR, LP_RELAXATION
-from aoilp.chains import (
-    Occupation,
-    Values,
-    chain_of,
-    occupation_of,
-    occupation_on,
-)
+from aoilp.chains import Occupation, Values, chain_of, occupation_of, occupation_on
 from aoilp.errors import SolverFailed
 from aoilp.lp import Point
 from aoilp.mdp import Policy, deterministic_policy

@@ -1,10 +1,9 @@
 """The optimum as a function of one constraint's level (a parametric LP).
 
 This is the Pareto frontier of the objective and one metric's rate. Its corners are found by the
-weighted-sum method with sandwich error bounds.
-
-See Aneja and Nair, "Bicriteria transportation problem", 1979, and Rote, "The convergence rate of
-the sandwich algorithm for approximating convex functions", 1992.
+weighted-sum method with sandwich error bounds (Aneja and Nair, "Bicriteria transportation problem",
+1979; Rote, "The convergence rate of the sandwich algorithm for approximating convex functions",
+1992).
 
 The curve is convex and piecewise linear, and its corners are deterministic policies. Take the chord
 between two known corners, and use its slope as the metric's price (Lagrange multiplier). The

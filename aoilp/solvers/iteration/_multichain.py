@@ -112,7 +112,7 @@ class MultichainSolver:
             values, evaluated = values_of(part, at.choice, own, 1.0), at.choice.copy()
             gains = values.totals(1.0)
             least = np.minimum.reduceat(gains[part.pair_state], starts)
-            # A class that is worse than its component's best gets huge values, which repel from it.
+            # A class worse than its component's best gets huge values, which lead away from it.
             worse = gains - least[components[at.choice]]
             biases = values.relative + SPLIT_VALUES * worse * (worse > PLATEAU * np.abs(gains))
             excess = own - least[components]

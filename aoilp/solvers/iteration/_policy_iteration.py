@@ -20,10 +20,7 @@ from aoilp.mdp import MDP
 from aoilp.solvers.iteration._bellman import Accuracy
 from aoilp.solvers.iteration._iterative_refinement import Bounds, proven_bounds, total_lower_bound
 from aoilp.solvers.iteration._multichain import MultichainSolver
-from aoilp.solvers.iteration._policy_iteration_loop import (
-    PolicyIterationLoop,
-    has_several_gains,
-)
+from aoilp.solvers.iteration._policy_iteration_loop import PolicyIterationLoop, has_several_gains
 
 
 class PolicyIteration:

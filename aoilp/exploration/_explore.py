@@ -12,13 +12,12 @@ from aoilp.errors import InvalidInput
 from aoilp.exploration._draws import Draws
 from aoilp.exploration._dynamics import Dynamics
 from aoilp.exploration._endless import EndlessFieldDetector
-from aoilp.exploration._levels import Levels
+from aoilp.exploration._limits import Levels, clipping
 from aoilp.exploration._mistakes import mistakes_in_rules
 from aoilp.exploration._notices import warn_of
 from aoilp.exploration._plain_search import DEFAULT_MAX_STATES, search_state_by_state
 from aoilp.exploration._pumping import PumpSearch
 from aoilp.exploration._rule_errors import noting_caps
-from aoilp.exploration._successors import clipping
 from aoilp.mdp import MDP, Caps, Origin, SizeLimit, Unsaved, hashable, label, sorted_by
 
 

@@ -12,10 +12,9 @@ from aoilp._runtime.tolerances import NEGATIVE_PROBABILITY
 from aoilp.errors import AoilpError, InvalidInput, ModelTooLarge
 from aoilp.exploration._dynamics import Dynamics, allowed_actions
 from aoilp.exploration._endless import EndlessFieldDetector, EndlessFields
-from aoilp.exploration._levels import Levels
+from aoilp.exploration._limits import Levels, with_self_loops
 from aoilp.exploration._look_ahead import look_ahead, unequal_repeats
 from aoilp.exploration._rule_errors import NO_ACTION, rule_note
-from aoilp.exploration._successors import with_self_loops
 from aoilp.mdp import (
     Parts,
     SizeLimit,

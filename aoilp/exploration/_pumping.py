@@ -13,17 +13,18 @@ out it is called, so the far tests are few, and end where a full search would ha
 """
 
 import time
-from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass, replace
 from enum import Enum
 from itertools import product
 from numbers import Integral
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from aoilp._runtime import watch
 from aoilp.errors import ModelTooLarge, TimeLimitReached
 from aoilp.exploration._dynamics import Dynamics, leaves
-from aoilp.exploration._equalities import recording_equalities
 from aoilp.exploration._notices import warn_of
 from aoilp.mdp import Path, integers_in, label, number_at, with_numbers
 
@@ -34,6 +35,7 @@ _SLOTS_TESTED_IN_TURN = 200
 _NEAR, _NEAR_SPACING, _FAR_SPACING = 4096, 1.5, 8
 # After a test that takes so many seconds, the next far one may take more than a second.
 _SLOW_TEST = 0.15
+_EQUALITIES = (np.equal, np.not_equal)
 
 
 class _Repeat(Enum):
@@ -181,7 +183,7 @@ class PumpSearch:
     def _equalities(self, pump: _Pump, repeat: int) -> Iterator[int]:
         """Yield the later repeats in which an equality that this one tests may come true."""
         distances: set[int] = set()
-        PumpSearch(recording_equalities(self._dynamics, distances))._test(pump, repeat)
+        PumpSearch(_recording_equalities(self._dynamics, distances))._test(pump, repeat)
         steps = [abs(step) for step in pump.shift.values()]
         for step, distance, offset in product({*steps, sum(steps)}, distances, (-1, 0, 1)):
             yield repeat + distance // step + offset
@@ -235,3 +237,76 @@ def _pumps(trail: list[_Visit], path: Path, fallen: set[Path]) -> Iterator[_Pump
                 yield _Pump(visits, shift)
             if (tried := tried + 1) == _PUMPS_TRIED:
                 return
+
+
+def _recording_equalities(dynamics: Dynamics, distances: set[int]) -> Dynamics:
+    """Return rules that record in ``distances`` how far each equality test was from being true.
+
+    A cap written as ``if age == cap`` or ``age % period`` has an effect at one value only. To find
+    such values, the rules are run on numbers with overloaded operators.
+    """
+
+    def record(gap: Any) -> None:
+        distances.update(abs(int(each)) for each in np.ravel(gap) if abs(each) < 2**62)
+
+    wrap = _array_wrapper(record) if dynamics.vectorized else _state_wrapper(record)
+
+    return replace(
+        dynamics,
+        actions=lambda state: dynamics.actions(wrap(state)),
+        transitions=lambda state, action: dynamics.transitions(wrap(state), action),
+    )
+
+
+def _state_wrapper(record: Callable[[Any], None]) -> Callable[[Any], Any]:
+    def recording(operation: Callable[[int, Any], Any]) -> Callable[[int, Any], Any]:
+        def method(self: int, other: Any) -> Any:
+            result = operation(self, other)
+            return RecordingInt(result) if type(result) is int else result
+
+        return method
+
+    class RecordingInt(int):
+        __add__, __radd__ = recording(int.__add__), recording(int.__radd__)
+        __sub__, __rsub__ = recording(int.__sub__), recording(int.__rsub__)
+        __hash__ = int.__hash__
+
+        def __eq__(self, other: object) -> bool:
+            if isinstance(other, int | float | np.number):
+                record(other - int(self))
+            return int(self) == other
+
+        def __ne__(self, other: object) -> bool:
+            return not self == other
+
+        def __mod__(self, other: Any) -> Any:
+            record(other - int(self) % other)
+            return RecordingInt(rest) if type(rest := int(self) % other) is int else rest
+
+    return lambda state: with_numbers(
+        state, {path: RecordingInt(n) for path, n in integers_in(state)}
+    )
+
+
+def _array_wrapper(record: Callable[[Any], None]) -> Callable[[Any], Any]:
+    class RecordingArray(np.ndarray):
+        def __array_ufunc__(
+            self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any
+        ) -> Any:
+            plain = [
+                np.asarray(each) if isinstance(each, RecordingArray) else each for each in inputs
+            ]
+            result = getattr(ufunc, method)(*plain, **options)
+            if ufunc in _EQUALITIES:
+                record(np.subtract(*plain, dtype=np.float64))
+            elif ufunc is np.remainder:
+                record(plain[1] - result)
+            is_integer = isinstance(result, np.ndarray) and result.dtype.kind == "i"
+            return result.view(RecordingArray) if is_integer else result
+
+    def wrap(batch: Any) -> Any:
+        if isinstance(batch, tuple):
+            return tuple.__new__(type(batch), [column.view(RecordingArray) for column in batch])
+        return batch.view(RecordingArray)
+
+    return wrap

@@ -1,4 +1,4 @@
-from ._axes import read_axes as read_axes
+from ._archive import encode as encode
 from ._export import export as export, pose_export as pose_export, write_export as write_export
 from ._files import (
     PathLike as PathLike,
@@ -10,13 +10,13 @@ from ._files import (
     unwritable as unwritable,
     writing_text as writing_text,
 )
-from ._json_values import encode as encode
 from ._policy_table import read_policy as read_policy, write_policy as write_policy
 from ._scenario import (
     CONSTRAINT_KEYS as CONSTRAINT_KEYS,
     SOLVE_KEYS as SOLVE_KEYS,
     Scenario as Scenario,
     known_metric as known_metric,
+    read_axes as read_axes,
     read_scenario as read_scenario,
     scenario_from as scenario_from,
     what_grows as what_grows,

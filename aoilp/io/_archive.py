@@ -1,15 +1,22 @@
-"""Reading and writing a ZIP archive of JSON and NumPy arrays. Stated sizes are never trusted."""
+"""A ZIP archive of JSON and NumPy arrays. In reading one, stated sizes are never trusted.
+
+States, actions and parameters are encoded as JSON, or as text if JSON cannot restore them.
+"""
 
 import json
 import math
 import zipfile
+from collections import namedtuple
 from collections.abc import Iterator, Mapping
+from enum import Enum
+from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from aoilp._runtime import memory, watch
+from aoilp.mdp import label
 
 # As Python objects, JSON takes many times its size.
 _BYTES_PER_JSON_BYTE = 12
@@ -95,3 +102,35 @@ def checked_indices(array: NDArray[Any], size: int, end: int) -> NDArray[Any]:
     if array.dtype.kind not in "iu" or array.min() < 0 or array.max() >= min(end, 2**31):
         raise ValueError("an index is out of range")
     return array.astype(np.int32, copy=False).reshape(size)
+
+
+def encode(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Enum) and isinstance(value, int | str):
+        return value.value if label(value) == str(value.value) else label(value)
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, list):
+        return {"list": [encode(part) for part in value]}
+    if not isinstance(value, tuple):
+        return label(value)
+    parts = [encode(part) for part in value]
+    if fields := getattr(value, "_fields", None):
+        return {"fields": dict(zip(fields, parts, strict=True))}
+    return parts
+
+
+def decode(stored: Any) -> Any:
+    if isinstance(stored, list):
+        return tuple(map(decode, stored))
+    if not isinstance(stored, dict):
+        return stored
+    if "list" in stored:
+        return [decode(part) for part in stored["list"]]
+    return _record(tuple(stored["fields"]))(*map(decode, stored["fields"].values()))
+
+
+@cache
+def _record(fields: tuple[str, ...]) -> Any:
+    return namedtuple("State", fields, rename=True)

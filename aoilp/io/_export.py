@@ -18,9 +18,8 @@ from scipy import sparse
 from aoilp._runtime import checks, memory, watch
 from aoilp._runtime.arrays import Floats, largest
 from aoilp._runtime.tolerances import EXPORT_DROPPED, EXPORT_LARGE, EXPORT_REFUSED, EXPORT_SMALL
-from aoilp.io._drn_file import write_drn
+from aoilp.io._export_formats import Labels, write_drn, write_lp, write_mps
 from aoilp.io._files import PathLike, ending, writing_text
-from aoilp.io._lp_file import Labels, write_lp, write_mps
 from aoilp.lp import METHODS, Formulation, LinearProgram
 from aoilp.mdp import MDP, label, origin_of, underlying
 from aoilp.problems import Problem

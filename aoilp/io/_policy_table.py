@@ -7,7 +7,7 @@ import math
 import os
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache, cached_property
 from itertools import chain
@@ -23,8 +23,8 @@ from aoilp._runtime.text import counted
 from aoilp._runtime.tolerances import TABLE_SUM
 from aoilp.errors import InvalidInput
 from aoilp.io._files import PathLike, require_path, writing_text
-from aoilp.io._names import UNKNOWN, Names
 from aoilp.io._table import Block, Row, as_fields, as_text, as_texts, read_blocks, read_table
+from aoilp.io._text import UNDECODED, require_decoded, with_unix_line_ends
 from aoilp.mdp import MDP, Caps, Policy, label, layout_of, origin_of, replaced, unchecked_policy
 from aoilp.reductions import horizon_in_labels, pose_any_objective
 
@@ -32,6 +32,7 @@ _COLUMNS = ("state", "action", "probability")
 _DIGITS = re.compile(r"\d{1,9}")
 _STATES_IN_BLOCK = 1 << 14
 _BYTES_PER_INDEXED_STATE = 250
+UNKNOWN = -1
 
 
 def write_policy(policy: Policy, path: PathLike) -> None:
@@ -42,7 +43,7 @@ def write_policy(policy: Policy, path: PathLike) -> None:
         )
     pose_any_objective(policy.mdp, "table")
     mdp, layout = policy.mdp, layout_of(policy.mdp)
-    actions = as_fields(Names("action", map(label, mdp.actions)).labels)
+    actions = as_fields(_Names("action", map(label, mdp.actions)).labels)
     middles = np.array([f",{action}," for action in actions], dtype=object)
     certain, hashes = middles + "1\n", np.empty(mdp.n_states, dtype=np.int64)
     with writing_text(path) as file:
@@ -80,10 +81,50 @@ def read_policy(mdp: MDP | Any, path: PathLike) -> Policy:
     return reader.policy()
 
 
+class _Names:
+    """Finds a label by its exact text, or else ignoring letter case and spaces."""
+
+    def __init__(self, kind: str, labels: Iterable[str]) -> None:
+        self._kind, self.labels = kind, list(labels)
+        self._exact = dict(zip(self.labels, range(len(self.labels)), strict=True))
+        if len(self._exact) < len(self.labels):
+            twice = next(t for number, t in enumerate(self.labels) if self._exact[t] != number)
+            raise InvalidInput(f"two {kind}s are both written {twice!r}; give them distinct names")
+
+    def numbers(self, texts: list[str]) -> list[int]:
+        """Return the number of each text's label, or UNKNOWN if it matches none or several."""
+        found = list(map(self._exact.get, texts))
+        return [self._loose_match(t) if n is None else n for t, n in zip(texts, found, strict=True)]
+
+    def require_unambiguous(self, text: str, where: str) -> None:
+        require_decoded(text, where)
+        if len(matches := self._by_normalized.get(_normalized(text), [])) > 1:
+            options = " or ".join(repr(self.labels[number]) for number in matches[:2])
+            raise InvalidInput(
+                f"{where}: {self._kind} {checks.shown(text)} could be {options}; write it exactly"
+            )
+
+    def _loose_match(self, text: str) -> int:
+        # An editor that changes the line ends changes those within a name too.
+        if (number := self._exact.get(with_unix_line_ends(text))) is not None:
+            return number
+        matches = [] if UNDECODED in text else self._by_normalized.get(_normalized(text), [])
+        return matches[0] if len(matches) == 1 else UNKNOWN
+
+    @cached_property
+    def _by_normalized(self) -> dict[str, list[int]]:
+        numbers: dict[str, list[int]] = {}
+        for number, text in enumerate(self.labels):
+            if number % 65536 == 0:
+                watch.checkpoint(f"Matching the names of the {self._kind}s")
+            numbers.setdefault(_normalized(text), []).append(number)
+        return numbers
+
+
 class _Reader:
     def __init__(self, mdp: MDP, path: PathLike) -> None:
         self._mdp, self._layout, self._path = mdp, layout_of(mdp), path
-        self._actions = Names("action", map(label, mdp.actions))
+        self._actions = _Names("action", map(label, mdp.actions))
         self._probabilities = np.zeros(mdp.n_pairs)
         self._row_of = np.zeros(mdp.n_pairs, dtype=np.int64)
         self._keys = self._key(mdp.pair_state, mdp.pair_action)
@@ -149,14 +190,14 @@ class _Reader:
         return np.array(self._states.numbers(texts))
 
     @cached_property
-    def _states(self) -> Names:
+    def _states(self) -> _Names:
         memory.require(
             _BYTES_PER_INDEXED_STATE * self._mdp.n_states,
             f"matching the rows of {self._path} to the states",
             "keep the rows as they were written, and give the model that they were written for",
         )
         blocks = _labels_in_blocks(self._mdp, "Listing the states")
-        return Names("state", chain.from_iterable(labels for _, labels in blocks))
+        return _Names("state", chain.from_iterable(labels for _, labels in blocks))
 
     def _refuse(self, row: Row, state: int, pair: int, first_row: int) -> NoReturn:
         mdp, where = self._mdp, f"{self._path}, row {row.number}"
@@ -197,7 +238,7 @@ def _require_distinct(mdp: MDP, hashes: Ints) -> None:
     """Raise if two states have the same label. Only labels with equal hashes are compared."""
     ordered = np.sort(hashes)
     if len(shared := ordered[1:][ordered[1:] == ordered[:-1]]):
-        Names("state", mdp.states.labels_of(np.flatnonzero(np.isin(hashes, shared))))
+        _Names("state", mdp.states.labels_of(np.flatnonzero(np.isin(hashes, shared))))
 
 
 def _each_distinct(convert: Callable[[Any], Any], items: Sequence[Any], kind: type) -> NDArray[Any]:
@@ -263,3 +304,7 @@ def _caps_in_table(mdp: MDP, path: PathLike) -> Caps:
             if place < len(numbers):
                 caps[field] = max(caps[field], int(numbers[int(place)]))
     return caps
+
+
+def _normalized(text: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", text).casefold().replace(",", ", ").split())

@@ -1,29 +1,101 @@
 """A table with a row for each source, and a column for each parameter that differs."""
 
 import difflib
+import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from enum import Enum, auto
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 from aoilp._runtime import checks, values
 from aoilp.errors import InvalidInput
-from aoilp.io._axes import constraint_name
 from aoilp.io._files import PathLike
-from aoilp.io._summary_rows import Number, summary_row
+from aoilp.io._scenario import constraint_name
 from aoilp.io._table import Block, Row, as_text, read_blocks, read_table
 from aoilp.io._text import is_in_code_page, require_decoded
 from aoilp.models import Family
 
+# Totals are in the last few rows, or in the first.
+_ROWS_EXAMINED = 3
 _OWN_COLUMNS = ("name", "count", "weight")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d*,\d+(e[-+]?\d+)? ?%?", re.IGNORECASE)
 _MAYBE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _IF_A_COMMENT = "or rename it if it is only a comment"
 _NUMBER = re.compile(r"[-+]?[\d.,]+(e[-+]?\d+)? ?%?", re.IGNORECASE)
+
+
+class Number(NamedTuple):
+    """A cell's value, and the decimals with which it is written."""
+
+    value: float
+    decimals: int
+
+
+class _Match(Enum):
+    NONE = auto()
+    CONSTANT = auto()  # the whole column has the same value
+    MEAN = auto()
+    COMPUTED_MEAN = auto()  # a mean that is rounded, or has more decimals than the other cells
+    SUM = auto()
+
+
+class SummaryRow(NamedTuple):
+    """``is_sure`` is false if the row's numbers could well be a coincidence."""
+
+    place: int
+    is_sure: bool
+
+
+def summary_row(
+    numbers: Sequence[Mapping[str, Number]], filled: Sequence[set[str]], counts: Sequence[float]
+) -> SummaryRow | None:
+    """Find a spreadsheet's summary: a row whose numbers are the sums or the means of the others.
+
+    For each row, ``numbers`` has the numeric cells, ``filled`` the columns that are not empty, and
+    ``counts`` how many sources it stands for.
+    """
+    size = len(numbers)
+    candidates = [(place, slice(place)) for place in range(max(size - _ROWS_EXAMINED, 2), size)]
+    candidates += [(0, slice(1, size))] if size > 2 else []
+    found = []
+    for place, others in candidates:
+        rows = list(zip(numbers[others], counts[others], strict=True))
+        matches = Counter(
+            _match(own, [(row[name], count) for row, count in rows if name in row])
+            for name, own in numbers[place].items()
+        )
+        sums, computed = matches[_Match.SUM], matches[_Match.COMPUTED_MEAN]
+        n_matches = sums + computed + matches[_Match.MEAN]
+        if not n_matches or (matches[_Match.NONE] and sums < 2):
+            continue
+        has_gaps = bool(set.intersection(*filled[others]) - filled[place])
+        is_unlikely = n_matches > 1 and (sums + computed > 0) and n_matches + len(rows) > 4
+        found.append(SummaryRow(place, has_gaps or is_unlikely))
+    return max(found, key=lambda summary: summary.is_sure, default=None)
+
+
+def _match(own: Number, others: list[tuple[Number, float]]) -> _Match:
+    """``others`` has the other cells of the column, each with its row's count."""
+    if len(others) < 2:
+        return _Match.NONE
+    if all(cell.value == own.value for cell, _ in others):
+        return _Match.CONSTANT
+    total = math.fsum(cell.value for cell, _ in others)
+    weighted = math.fsum(cell.value * count for cell, count in others)
+    if math.isclose(own.value, total) or math.isclose(own.value, weighted):
+        return _Match.SUM
+    means = total / len(others), weighted / (sum(count for _, count in others) or 1)
+    is_longer = own.decimals > max(cell.decimals for cell, _ in others)
+    if any(math.isclose(own.value, mean) for mean in means):
+        return _Match.COMPUTED_MEAN if is_longer else _Match.MEAN
+    # A number with at most one decimal is taken to be exact, not rounded.
+    is_rounded = own.decimals > 1 and any(round(mean, own.decimals) == own.value for mean in means)
+    return _Match.COMPUTED_MEAN if is_rounded else _Match.NONE
 
 
 @dataclass(frozen=True)

@@ -14,8 +14,7 @@ from scipy import sparse
 from aoilp._runtime import checks
 from aoilp._runtime.tolerances import PROBABILITY_SUM
 from aoilp.errors import ModelTooLarge, TimeLimitReached
-from aoilp.io._archive import checked_floats, checked_indices
-from aoilp.io._json_values import decode, encode
+from aoilp.io._archive import checked_floats, checked_indices, decode, encode
 from aoilp.mdp import (
     MDP,
     ArrayStates,

@@ -15,7 +15,18 @@ from ._features import (
     features_of as features_of,
     has_feature as has_feature,
 )
-from ._fields import Columns as Columns, Field as Field, read_fields as read_fields
+from ._fields import (
+    Caps as Caps,
+    Columns as Columns,
+    Field as Field,
+    Path as Path,
+    clipped as clipped,
+    integers_in as integers_in,
+    number_at as number_at,
+    read_fields as read_fields,
+    replaced as replaced,
+    with_numbers as with_numbers,
+)
 from ._labels import (
     display_name as display_name,
     distinct as distinct,
@@ -24,6 +35,7 @@ from ._labels import (
 )
 from ._layout import (
     Layout as Layout,
+    OnDemand as OnDemand,
     Origin as Origin,
     Parts as Parts,
     Unsaved as Unsaved,
@@ -49,13 +61,6 @@ from ._observations import (
     pairs_by_action as pairs_by_action,
     same_observation as same_observation,
 )
-from ._paths import (
-    Path as Path,
-    integers_in as integers_in,
-    number_at as number_at,
-    replaced as replaced,
-    with_numbers as with_numbers,
-)
 from ._policies import (
     actions_at as actions_at,
     deterministic_policy as deterministic_policy,
@@ -77,5 +82,3 @@ from ._size_limit import (
 from ._state_table import ABSENT as ABSENT, StateTable as StateTable
 from ._states import CompactStates as CompactStates, States as States
 from ._tabulate import sorted_by as sorted_by
-from ._truncation import Caps as Caps, clipped as clipped
-from ._views import OnDemand as OnDemand

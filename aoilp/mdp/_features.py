@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from aoilp._runtime.arrays import Ints
 from aoilp.errors import InvalidInput
 from aoilp.mdp._fields import Columns
-from aoilp.mdp._in_batches import on_arrays
 from aoilp.mdp._layout import origin_of
 from aoilp.mdp._mdp import MDP
 from aoilp.mdp._states import States
+from aoilp.mdp._tabulate import on_arrays
 
 
 class Features:

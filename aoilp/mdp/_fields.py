@@ -1,27 +1,29 @@
-"""The numbers that can be read from states of any type.
+"""The numbers inside states of any type: reading them, replacing them, and clipping them to caps.
 
 A numeric field keeps its name. A nested field joins the names along its path, as in ``ages_0``. A
 field with a few non-numeric values gives one indicator (0 or 1) for each value, as in
 ``channel_is_good``. A collection whose size varies gives its size, as in ``queue_length``. A state
 without field names is called ``state``.
+
+A *path* lists the tuple indices and attribute names that lead to a number.
 """
 
 import dataclasses
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from aoilp.mdp._labels import label
-from aoilp.mdp._paths import Path
 
 Columns = dict[str, NDArray[Any]]
 
 _MAX_CATEGORIES = 16
 _NUMBERS = (Real, np.bool_)
+Path: TypeAlias = tuple[int | str, ...]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +46,9 @@ class Field:
         if self.category is not None:
             return int(label(state) == self.category)
         return len(state) if self.is_length else _number(state)
+
+
+Caps: TypeAlias = Mapping[Field, int]
 
 
 def read_fields(states: Sequence[Any]) -> dict[Field, NDArray[Any]]:
@@ -103,3 +108,56 @@ def _number(value: Any) -> int | float:
     if isinstance(value, Integral | np.bool_):
         return int(value)
     return float(value) if isinstance(value, Real) else 0
+
+
+def integers_in(state: Any, path: Path = ()) -> Iterator[tuple[Path, int]]:
+    """Yield each integer with its path. Booleans and enumerations are not counted."""
+    if type(state) is int or isinstance(state, np.integer):
+        yield path, int(state)
+    elif isinstance(state, tuple):
+        for place, part in enumerate(state):
+            yield from integers_in(part, (*path, place))
+    elif dataclasses.is_dataclass(state):
+        for field in dataclasses.fields(state):
+            if field.compare and field.init:
+                yield from integers_in(getattr(state, field.name), (*path, field.name))
+
+
+def number_at(state: Any, path: Path) -> Any:
+    """Return the number at the path, or 0 if this state has another shape."""
+    try:
+        for step in path:
+            state = state[step] if isinstance(step, int) else getattr(state, step)
+    except (TypeError, LookupError, AttributeError):
+        return 0
+    return state if isinstance(state, int | float | np.number) else 0
+
+
+def replaced(state: Any, path: Path, value: Any) -> Any:
+    """Return a state of the same type with ``value`` at the path."""
+    if not path:
+        return value
+    step, rest = path[0], path[1:]
+    if isinstance(step, str):
+        return dataclasses.replace(state, **{step: replaced(getattr(state, step), rest, value)})
+    parts = list(state)
+    parts[step] = replaced(parts[step], rest, value)
+    return tuple.__new__(type(state), parts)
+
+
+def with_numbers(state: Any, numbers: Mapping[Path, Any]) -> Any:
+    for path, value in numbers.items():
+        state = replaced(state, path, value)
+    return state
+
+
+def clipped(state: Any, caps: Caps) -> Any:
+    """Truncate a countable state space. A cap applies to a field's absolute value.
+
+    This is the augmentation-type approximating sequence of Sennott, "Stochastic Dynamic Programming
+    and the Control of Queueing Systems" (1999).
+    """
+    for field, cap in caps.items():
+        if abs(value := number_at(state, field.path)) > cap:
+            state = replaced(state, field.path, cap if value > 0 else -cap)
+    return state

@@ -1,17 +1,20 @@
-"""What an MDP is made of, and the indexes through which the other packages read it."""
+"""What an MDP is made of, and the indexes and views through which the other packages read it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from aoilp._runtime import checks
 from aoilp._runtime.arrays import Floats, Ints, Sparse, csr_parts, frozen, unsigned
+from aoilp.mdp._fields import Caps
 from aoilp.mdp._labels import label
 from aoilp.mdp._states import States
-from aoilp.mdp._truncation import Caps
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
@@ -167,3 +170,27 @@ def layout_of(mdp: Any) -> Layout:
 
 def origin_of(mdp: Any) -> Origin:
     return mdp._origin
+
+
+class OnDemand(Mapping[str, Value]):
+    """Maps each name in ``stored`` to ``make(stored[name])``. ``kind`` says what is named."""
+
+    def __init__(self, kind: str, stored: Mapping[str, Any], make: Callable[[Any], Value]) -> None:
+        self._kind, self._stored, self._make = kind, stored, make
+
+    def __getitem__(self, name: str) -> Value:
+        if name not in self:
+            raise KeyError(str(checks.unknown(self._kind, name, self)))
+        return self._make(self._stored[name])
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._stored
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._stored)
+
+    def __len__(self) -> int:
+        return len(self._stored)
+
+    def __repr__(self) -> str:
+        return f"<{self._kind}s: {', '.join(self) or 'none'}>"

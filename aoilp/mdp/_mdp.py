@@ -22,8 +22,9 @@ from aoilp._runtime.arrays import Floats, Ints, Sparse, frozen
 from aoilp._runtime.tolerances import PROBABILITY_SUM
 from aoilp.errors import InvalidInput
 from aoilp.mdp import _arrays, _matrices
+from aoilp.mdp._fields import clipped
 from aoilp.mdp._labels import label
-from aoilp.mdp._layout import Layout, Parts, Unsaved
+from aoilp.mdp._layout import Layout, OnDemand, Parts, Unsaved
 from aoilp.mdp._states import States
 from aoilp.mdp._tabulate import (
     Rule,
@@ -31,8 +32,6 @@ from aoilp.mdp._tabulate import (
     probabilities_of_rule,
     probabilities_state_by_state,
 )
-from aoilp.mdp._truncation import clipped
-from aoilp.mdp._views import OnDemand
 
 
 class MDP:

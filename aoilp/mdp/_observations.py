@@ -11,11 +11,10 @@ from aoilp._runtime import watch
 from aoilp._runtime.arrays import Ints
 from aoilp.errors import InvalidInput
 from aoilp.mdp._arrays import hashable
-from aoilp.mdp._fields import Columns, read_fields
+from aoilp.mdp._fields import Columns, read_fields, replaced
 from aoilp.mdp._labels import label
 from aoilp.mdp._layout import layout_of
 from aoilp.mdp._mdp import MDP
-from aoilp.mdp._paths import replaced
 from aoilp.mdp._states import States
 
 _STATES_PER_CHECKPOINT = 4096

@@ -1,6 +1,5 @@
-from ._blueprint import Blueprint as Blueprint, Built as Built
-from ._build import build as build
-from ._family import Family as Family, located_error as located_error
+from ._blueprint import Blueprint as Blueprint, Built as Built, build as build
+from ._family import REQUIRED as REQUIRED, Family as Family, located_error as located_error
 from ._members import (
     baseline_rules as baseline_rules,
     can_be_capped as can_be_capped,
@@ -10,7 +9,6 @@ from ._members import (
     parameters_of as parameters_of,
     start_of as start_of,
 )
-from ._parameter import REQUIRED as REQUIRED
 from ._protocol import (
     Builder as Builder,
     Composite as Composite,

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from aoilp._runtime import watch
 from aoilp.errors import InvalidInput
 from aoilp.exploration import EndlessFields, steps_beyond
 from aoilp.mdp import (
@@ -23,6 +24,7 @@ from aoilp.mdp import (
 from aoilp.models._family import Family
 from aoilp.models._members import can_be_capped, mdp_of, parameters_of, start_of
 from aoilp.models._mistakes import ModelChecker
+from aoilp.models._protocol import Builder, Rules
 
 # The initial cap when 1, 2, 3 or more fields need one. The first MDP then has about 1,000 states.
 _FIRST_CAPS = (32, 16, 10, 6)
@@ -128,3 +130,32 @@ class Blueprint:
             first = _FIRST_CAPS[min(len(self.caps) + len(fields), len(_FIRST_CAPS)) - 1]
             caps = {each: max(first, 2 * start_of(self.model, each)) for each in fields}
             blueprint = replace(self, caps={**self.caps, **caps})
+
+
+def build(
+    model: Rules | Builder | Callable[..., Any],
+    *,
+    memory_limit: float | str | None = None,
+    time_limit: float | None = None,
+) -> MDP:
+    """Return the MDP of a model, with its baselines, features and parameters.
+
+    Args:
+        model: An object with ``start``, ``actions`` and ``transitions``, or with ``build``. If it
+            is a class, its default parameters are used.
+        memory_limit: Raise `ModelTooLarge` if building and solving would need more memory than
+            this, in bytes or as text such as ``"4GB"``. The default is the memory available.
+        time_limit: In seconds.
+
+    Raises:
+        ModelTooLarge: If the model is too large, or if a field grows without end. `solve` accepts
+            a model with such a field, and chooses a cap for it.
+
+    >>> import aoilp
+    >>> list(aoilp.build(aoilp.SharedQueue(queue_size=2)).baselines)
+    ['zero_wait', 'max_sampling', 'never_sample']
+    """
+    if isinstance(model, MDP):
+        return model
+    with watch.limited(time_limit):
+        return Blueprint.of(model, memory_limit).build()

@@ -9,18 +9,17 @@ from ._criterion import (
 )
 from ._evaluation import (
     Answer as Answer,
+    CapNotes as CapNotes,
     Evaluation as Evaluation,
-    cap_notes_of as cap_notes_of,
-    problem_of as problem_of,
-)
-from ._problem import Constraint as Constraint, Problem as Problem
-from ._score import CapNotes as CapNotes, Score as Score
-from ._wording import (
+    Score as Score,
     cap_check as cap_check,
+    cap_notes_of as cap_notes_of,
     goal_text as goal_text,
     objective_text as objective_text,
     outcome_report as outcome_report,
+    problem_of as problem_of,
     rates_table as rates_table,
     restriction_note as restriction_note,
     restriction_text as restriction_text,
 )
+from ._problem import Constraint as Constraint, Problem as Problem

@@ -10,7 +10,7 @@ from typing import Any
 
 from aoilp._runtime import memory, threads, watch
 from aoilp.errors import InvalidInput, ModelTooLarge, SolverFailed
-from aoilp.studies._sweep_point import Row, SweepPoint
+from aoilp.studies._grid import Row, SweepPoint
 from aoilp.studies._workers import BYTES_PER_PROCESS, Results
 
 # In seconds: how often to poll the cluster, and how long to wait for it to have a worker.

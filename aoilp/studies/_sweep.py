@@ -14,9 +14,8 @@ from aoilp.io import SOLVE_KEYS, PathLike, read_axes
 from aoilp.models import Family
 from aoilp.reductions import criterion_in
 from aoilp.studies._cluster import run_on_cluster
-from aoilp.studies._grid import Grid
+from aoilp.studies._grid import OPTIMAL, RETRIED, Grid, Row, SweepPoint
 from aoilp.studies._sweep_file import SweepFile, columns_of
-from aoilp.studies._sweep_point import OPTIMAL, RETRIED, Row, SweepPoint
 from aoilp.studies._workers import BYTES_PER_PROCESS, Results, run_here, run_on_processes
 
 

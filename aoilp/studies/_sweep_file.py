@@ -27,8 +27,7 @@ from aoilp.io import (
     write_rows,
     writing_text,
 )
-from aoilp.studies._grid import Grid
-from aoilp.studies._sweep_point import OPTIMAL, Row
+from aoilp.studies._grid import OPTIMAL, Grid, Row
 
 VERSION = 1
 _TAG = re.compile(r"aoilp(\d+)-(\w+)-(\w{8})")

@@ -20,7 +20,7 @@ import psutil
 
 from aoilp._runtime import memory, threads, watch
 from aoilp.errors import AoilpError, SolverFailed
-from aoilp.studies._sweep_point import Row, SweepPoint
+from aoilp.studies._grid import Row, SweepPoint
 
 Results = Generator[list[Row], None, None]
 

@@ -13,8 +13,7 @@ from aoilp.mdp import Policy, layout_of, unchecked_policy
 from aoilp.problems import Average, Problem
 from aoilp.reductions._restarts import Restarts
 from aoilp.reductions.ratio._criterion import Ratio
-from aoilp.reductions.total._criterion import Total
-from aoilp.reductions.total._endings import Endings, endings_of
+from aoilp.reductions.total._criterion import Endings, Total, endings_of
 from aoilp.reductions.total._shortest_path import (
     as_shortest_path,
     pairs_with_an_optimum,

@@ -23,7 +23,7 @@ from aoilp.chains import (
 )
 from aoilp.mdp import MDP, deterministic_policy
 from aoilp.problems import Problem, too_large
-from aoilp.reductions.total._endings import Endings, endless_total
+from aoilp.reductions.total._criterion import Endings, endless_total
 from aoilp.solvers import (
     Accuracy,
     PolicyIteration,

@@ -28,7 +28,7 @@ from aoilp.chains import effective_horizon
 from aoilp.errors import InvalidInput
 from aoilp.mdp import MDP
 from aoilp.shared_queue import SharedQueue
-from aoilp.simulation import Estimate
+from aoilp.simulation import scaled_estimate
 
 _ALWAYS, _NEVER = (0, 0), (math.inf, math.inf)
 _BASELINE_TABLES: dict[str, Thresholds] = {
@@ -79,7 +79,7 @@ def approximate(
         }
 
     rates, scale = runs.rates(), effective_horizon(factor)
-    bound, estimate = least * scale, _scaled(rates["cost"], scale)
+    bound, estimate = least * scale, scaled_estimate(rates["cost"], scale)
     excess = max(estimate.mean - bound, 0.0)
     summary = f"simulated cost {estimate.mean:.6g}"
     return Approximation(
@@ -88,7 +88,7 @@ def approximate(
         gap=excess / bound if bound else (math.inf if excess else 0.0),
         rule=ThresholdRule(model, pilot.thresholds, summary),
         rates=rates,
-        baselines={name: _scaled(found["cost"], scale) for name, found in others.items()},
+        baselines={name: scaled_estimate(found["cost"], scale) for name, found in others.items()},
         baseline_rates=others,
         model=model,
         discount=factor if factor < 1 else None,
@@ -123,10 +123,6 @@ def _search(queue: SharedQueue, discount: float, seed: int) -> tuple[float, Pilo
         points.append(find(fine, points[0].reach))
         best = best_with(by_visits(fine, points[1].solved, best.thresholds), best.controls)
     return max(0.0, *(point.rate for point in points)), best
-
-
-def _scaled(rate: Estimate, factor: float) -> Estimate:
-    return Estimate(factor * rate.mean, factor * rate.low, factor * rate.high)
 
 
 def _require_queue(model: Any) -> None:

@@ -20,9 +20,8 @@ from aoilp._runtime.tolerances import FREQUENT_RESTARTS
 from aoilp.approximation._small_model import SmallModel, Solved
 from aoilp.approximation._thresholds import Thresholds
 from aoilp.shared_queue import PREEMPT, SharedQueue, Slots, ThresholdDevice
-from aoilp.simulation import BATCHES, Estimate, batch_means
+from aoilp.simulation import BATCHES, CONFIDENCE, Estimate, batch_means
 
-CONFIDENCE = 0.95
 _STEP = 1 << 13  # slots at a time, which stay in the processor's cache
 _BLOCK = 1 << 10  # slots in a data point of the fit; enough to include an outcome's later cost
 _PILOT_STEPS = 64

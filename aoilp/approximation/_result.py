@@ -6,10 +6,9 @@ from dataclasses import asdict, dataclass
 from aoilp._runtime import memory, numbers
 from aoilp._runtime.report import Report, Reported, Table, as_dicts, attributes
 from aoilp._runtime.text import criterion_text
-from aoilp.approximation._estimate import CONFIDENCE
 from aoilp.approximation._thresholds import ThresholdRule
 from aoilp.shared_queue import SharedQueue
-from aoilp.simulation import Estimate
+from aoilp.simulation import CONFIDENCE, Estimate
 
 _WIDE_GAP = 0.01
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import click
 
 import aoilp
-from aoilp import plots, solvers
+from aoilp import plots
 from aoilp._runtime import watch
 from aoilp._runtime.text import counted
 from aoilp.cli import _report as parts
@@ -69,7 +69,7 @@ def frontier(
         {"corner": number, "rate": rate, "objective": objective, "price": price}
         for number, (rate, objective, price) in enumerate(columns, 1)
     ]
-    if cap_dependent := set(solvers.cap_dependent_corners(curve)):
+    if cap_dependent := set(curve._warnings().corners):
         corners = [c | {"depends_on_cap": n in cap_dependent} for n, c in enumerate(corners)]
     if not curve.complete:  # so that nobody mistakes the file for the exact curve
         corners = [corner | {"relative_error": curve.error} for corner in corners]

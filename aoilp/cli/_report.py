@@ -105,7 +105,7 @@ def score_data(
 def add_caveats(report: Report, best: Solution) -> None:
     """Add what a restriction or the caps may change, to a report that rests on this optimum."""
     restriction = problems.restriction_note(problems.problem_of(best))
-    report.notes += [restriction, problems.cap_check(partial(problems.cap_notes_of, best))]
+    report.notes += [restriction, problems.cap_check(best._cap_notes)]
     report.data |= {"growth": best.growth and asdict(best.growth), "caps": best.caps}
 
 
@@ -179,7 +179,7 @@ def draw_actions(best: Solution, path: str, **choices: Any) -> None:
 
 
 def _state_data(policy: Policy, number: int) -> dict[str, Any]:
-    actions = {mdps.label(a): p for a, p in mdps.actions_at(policy, number).items()}
+    actions = {mdps.label(a): p for a, p in policy._actions_at(number).items()}
     return {"state": policy.mdp.states.label_of(number), "actions": actions}
 
 

@@ -73,9 +73,8 @@ class ArrayRules:
                 fields = self.type.split(successor)
                 for column, field in zip(self._columns, fields, strict=True):
                     if type(field) is not int and np.asarray(field).dtype.kind not in "iub":
-                        field = self._as_integers(
-                            field, self.probabilities[begin:end], action, rows
-                        )
+                        probabilities = self.probabilities[begin:end]
+                        field = self._as_integers(field, probabilities, action, rows)
                     column[begin:end] = field
                 amounts.items()
             except InvalidInput:
@@ -103,13 +102,8 @@ class ArrayRules:
                 places, self.size = np.arange(len(rows)) if places is None else places, 0
                 for amounts in self.collect(action, some, batch):
                     count, self.size = self.size, 0
-                    yield (
-                        action,
-                        places,
-                        self.probabilities[:count],
-                        self.successors[:count],
-                        amounts,
-                    )
+                    probabilities, successors = self.probabilities[:count], self.successors[:count]
+                    yield action, places, probabilities, successors, amounts
 
     def describe(self, row: Ints, action: Hashable) -> str:
         return f"state {self.label(row)}, action {label(action)}"

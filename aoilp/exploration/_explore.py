@@ -82,9 +82,8 @@ def explore_within(
     """
     most = None if max_states is None else checks.integer("max_states", max_states)
     limit, weights = SizeLimit(most, memory_limit), _start_weights(start)
-    capped = replace(
-        dynamics, transitions=clipping(dynamics.transitions, caps, dynamics.vectorized)
-    )
+    transitions = clipping(dynamics.transitions, caps, dynamics.vectorized)
+    capped = replace(dynamics, transitions=transitions)
     exempt = {*fixed_caps, *(field.name for field in caps)}
     endless = EndlessFieldDetector(PumpSearch(capped), list(weights), exempt)
     search = search_state_by_state
@@ -101,11 +100,8 @@ def explore_within(
     origin = Origin(
         caps=dict(caps), dynamics=Unsaved(dynamics), reached_by_slot=levels.reached_by_slot
     )
-    return MDP(
-        replace(
-            parts, origin=origin, order=sorted_by(parts.states, order) if order else parts.order
-        )
-    )
+    sweep_order = sorted_by(parts.states, order) if order else parts.order
+    return MDP(replace(parts, origin=origin, order=sweep_order))
 
 
 def _start_weights(start: Any) -> dict[Hashable, float]:

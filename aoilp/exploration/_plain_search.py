@@ -121,9 +121,8 @@ class _PlainExploration:
             try:
                 probability, successor, amounts = outcome
                 for name, amount in amounts.items():
-                    expected[name] = expected.get(name, 0.0) + (
-                        probability and probability * amount
-                    )
+                    term = probability and probability * amount
+                    expected[name] = expected.get(name, 0.0) + term
                 if not -NEGATIVE_PROBABILITY < probability <= 0:
                     self.probabilities.append(probability)
                     self.rows.append(pair)

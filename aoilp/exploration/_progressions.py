@@ -40,9 +40,8 @@ def longest_progression(rules: ArrayRules, origin: Ints, most: int) -> Progressi
     best = Progression(origin, 0 * origin, 0)
     for short in sorted(steps, key=lambda step: sum(map(abs, step)))[:_MAX_STEPS_TRIED]:
         farthest = min(most, NEAR_OVERFLOW // max(map(abs, short)))
-        progression = _followed(
-            rules, Progression(origin, np.array(short), 0), steps[short], farthest
-        )
+        begun = Progression(origin, np.array(short), 0)
+        progression = _followed(rules, begun, steps[short], farthest)
         best = max(best, progression, key=lambda progression: progression.length)
         if best.length >= most:
             break

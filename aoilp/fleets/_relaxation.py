@@ -210,7 +210,7 @@ class _Decomposition:
         kinds = np.flatnonzero(chosen & is_new).tolist()
         for done, kind in enumerate(kinds):
             text = f"Pricing, round {round_number}: {done:,} of {len(kinds):,} kinds of source"
-            with watch.stage(text.__str__):
+            with watch.stage(text):
                 watch.checkpoint(text)
                 self._solve_kind(kind, each[kind])
             self._solved_at[kind] = each[kind]

@@ -13,29 +13,19 @@ from aoilp._runtime.lazy import Lazy
 from aoilp._runtime.tolerances import DEFAULT_GAP
 from aoilp.chains import effective_horizon
 from aoilp.fleets._fleet import Fleet, pose_fleet
-from aoilp.fleets._notes import (
-    baseline_notes,
-    notes_on_caps,
-    schedule_notes,
-    starved_sources,
-)
+from aoilp.fleets._notes import baseline_notes, notes_on_caps, schedule_notes, starved_sources
 from aoilp.fleets._outcomes import ScheduleResult, best_outcome
 from aoilp.fleets._plan import Plan
 from aoilp.fleets._priorities import RuleFactory
 from aoilp.fleets._relaxation import Relaxation, Unattainable, explain, relax
 from aoilp.fleets._reserves import reserves_for
 from aoilp.fleets._stack import Stack
-from aoilp.fleets._trials import (
-    FEWEST_SLOTS,
-    FleetSimulator,
-    SimulatedRates,
-    missed_metrics,
-    scaled,
-)
+from aoilp.fleets._trials import FEWEST_SLOTS, FleetSimulator, SimulatedRates, missed_metrics
 from aoilp.fleets._truncated import SourceModels, reached_caps
 from aoilp.mdp import MDP
 from aoilp.problems import CapNotes
 from aoilp.reductions import chosen_caps
+from aoilp.simulation import scaled_estimate
 
 # Independent random streams: to choose a rule, to evaluate it, and for `Plan.decide`.
 _CHOOSING, _EVALUATING, _DECIDING = range(3)
@@ -159,7 +149,7 @@ class _Scheduled:
     def baseline(self, name: str) -> SimulatedRates | None:
         """Return a baseline's results, or None if it exceeds a limit."""
         if name not in self._trials:
-            with watch.stage(f"Simulating the baseline {name}".__str__):
+            with watch.stage(f"Simulating the baseline {name}"):
                 self._trials[name] = self._simulator.trial(
                     self.rules[name], (self._seed, _EVALUATING)
                 )
@@ -231,9 +221,11 @@ def _plan(
         )
     return Plan(
         bound=factor * lower + 0.0,
-        estimate=scaled(result.cost, factor),
+        estimate=scaled_estimate(result.cost, factor),
         gap=gap,
-        baselines={name: scaled(trial.cost, factor) for name, trial in baselines.items() if trial},
+        baselines={
+            name: scaled_estimate(trial.cost, factor) for name, trial in baselines.items() if trial
+        },
         prices=prices,
         rates=result.rates,
         source_rates={n: frozen(result.source_rates[:, k]) for k, n in enumerate(fleet.metrics)},

@@ -32,11 +32,10 @@ from aoilp.fleets._fleet import Fleet, scale_of
 from aoilp.fleets._priorities import RandomizedRule
 from aoilp.fleets._stack import Stack
 from aoilp.problems import Constraint
-from aoilp.simulation import Estimate, batch_means
+from aoilp.simulation import CONFIDENCE, Estimate, batch_means, scaled_estimate
 
 Seed: TypeAlias = tuple[int, int]
 
-CONFIDENCE = 0.95
 _FEWEST_RUNS, _MOST_RUNS = 8, 32
 # Work is counted as slots times sources.
 _USUAL_WORK, _MOST_WORK, _WORK_PER_STEP = 3e6, 1.5e8, 1 << 18
@@ -80,11 +79,6 @@ class _Visits:
         for begin, end in pairwise(self.stack.first[self.stack.state_offsets].tolist()):
             own = self.weights[begin:end]
             yield Occupation(self.stack.own_pairs[begin:end], own / own.sum()).only(own > 0)
-
-
-def scaled(value: Estimate, factor: float) -> Estimate:
-    low, high = sorted((factor * value.low + 0.0, factor * value.high + 0.0))
-    return Estimate(factor * value.mean + 0.0, low, high)
 
 
 class FleetSimulator:
@@ -167,7 +161,7 @@ class FleetSimulator:
         errors = np.sqrt(np.maximum(squares - sources**2 / runs, 0.0) / (runs * (runs - 1)))
         # Bonferroni's correction: with many sources, sampling error alone would flag some.
         margins = errors * stdtrit(runs - 1, 1 - (1 - CONFIDENCE) / (2 * len(sources)))
-        cost, each = scaled(rates[0], fleet.kinds[0].sign), sources / runs
+        cost, each = scaled_estimate(rates[0], fleet.kinds[0].sign), sources / runs
         extra_prices /= runs
         return SimulatedRates(cost, named, each, margins, extra_prices, visits, slots, has_settled)
 

@@ -79,7 +79,7 @@ class SourceModels:
             if isinstance(source := sources[own[0]], MDP):
                 mdps[key] = source
                 continue
-            with watch.stage(f"Building: {done:,} of {len(numbers):,} sources".__str__):
+            with watch.stage(f"Building: {done:,} of {len(numbers):,} sources"):
                 blueprint, mdps[key] = first_build(source, Average())
             if blueprint.caps:
                 rungs.append((Rung.first(blueprint, mdps[key], list(mdps[key].metrics)), own))

@@ -115,12 +115,8 @@ def write_export(problem: Problem, path: PathLike, method: str) -> Exported:
 
 
 def _comments(mdp: MDP, notes: list[str]) -> list[str]:
-    caps = origin_of(mdp).caps_by_name.items()
-    return [
-        "Written by aoilp",
-        *(f"{_ascii(name)} is capped at {cap}." for name, cap in caps),
-        *notes,
-    ]
+    caps = [f"{_ascii(k)} is capped at {cap}." for k, cap in origin_of(mdp).caps_by_name.items()]
+    return ["Written by aoilp", *caps, *notes]
 
 
 def _in_units_of(problem: Problem, unit: float) -> Problem:
@@ -129,12 +125,9 @@ def _in_units_of(problem: Problem, unit: float) -> Problem:
         return problem
     name = f"{problem.per} in units of {unit}"
     mdp = problem.mdp.with_metric(name, problem.mdp.metrics[problem.per] / unit)
-    constraints = tuple(
-        replace(constraint, level=constraint.level * unit) for constraint in problem.constraints
-    )
-    return replace(
-        problem, mdp=mdp, constraints=constraints, criterion=replace(problem.criterion, per=name)
-    )
+    constraints = tuple(replace(each, level=each.level * unit) for each in problem.constraints)
+    criterion = replace(problem.criterion, per=name)
+    return replace(problem, mdp=mdp, constraints=constraints, criterion=criterion)
 
 
 def _export_mdp(mdp: MDP, path: PathLike) -> Exported:

@@ -255,11 +255,7 @@ def _is_version_1(cell: str) -> bool:
 
 
 def _check_shape(row: Row, where: str) -> None:
-    if row.surplus:
-        raise InvalidInput(
-            f"{where} has more cells than the header; with commas between cells, write decimal "
-            "points and put text that holds a comma in quotes"
-        )
+    row.require_no_surplus(where)
     for name, cell in row.cells.items():
         if _is_version(name) and not _is_version_1(cell):
             raise InvalidInput(

@@ -24,7 +24,7 @@ from aoilp.io._archive import Archive, checked_floats, write_archive
 from aoilp.io._files import PathLike, replacing, require_path, unreadable
 from aoilp.io._stored_mdp import checked_policy, deserialize, serialize
 from aoilp.mdp import MDP
-from aoilp.problems import CapNotes, Problem, Score, cap_notes_of
+from aoilp.problems import CapNotes, Problem, Score
 from aoilp.reductions import (
     CRITERION_KEYS,
     criterion_in,
@@ -34,14 +34,7 @@ from aoilp.reductions import (
     pose,
     with_true_results,
 )
-from aoilp.solvers import (
-    Certificate,
-    Growth,
-    Solution,
-    relaxed_in,
-    score_of,
-    values_in,
-)
+from aoilp.solvers import Certificate, Growth, Solution, relaxed_in, score_of
 
 FORMAT, VERSION = "aoilp solution", 4
 _HEADER = "solution.json"
@@ -70,13 +63,11 @@ def save(solution: Solution, path: PathLike, *, time_limit: float | None = None)
         arrays |= {
             "policy": solution.policy.probabilities,
             "occupation": solution.occupation,
-            "gain": np.atleast_1d(values_in(solution).gain),
-            "relative_values": values_in(solution).relative,
+            "gain": np.atleast_1d(solution._values().gain),
+            "relative_values": solution._values().relative,
         }
-        newer: dict[str, Any] = {
-            "per": solution.per,
-            "growth": solution.growth and asdict(solution.growth),
-        }
+        growth = solution.growth and asdict(solution.growth)
+        newer: dict[str, Any] = {"per": solution.per, "growth": growth}
         newer = {name: value for name, value in newer.items() if value is not None}
         version = 3 if "caps" in about_mdp else 2 if newer or "first_state" in about_mdp else 1
         ending = {k: getattr(solution, k) for k in CRITERION_KEYS if k not in _OLDER_CRITERIA}
@@ -97,7 +88,7 @@ def save(solution: Solution, path: PathLike, *, time_limit: float | None = None)
 
 
 def _stored_notes(solution: Solution) -> list[str | None]:
-    notes = cap_notes_of(solution)
+    notes = solution._cap_notes()
     return [notes.warning, notes.other_rates]
 
 

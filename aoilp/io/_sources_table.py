@@ -279,11 +279,7 @@ def _text(cell: str) -> str:
 
 
 def _require_a_source(where: str, row: Row, texts: dict[str, str], n_columns: int) -> None:
-    if row.surplus:
-        raise InvalidInput(
-            f"{where} has more cells than the header; with commas between cells, write decimal "
-            "points and put text that holds a comma in quotes"
-        )
+    row.require_no_surplus(where)
     label = texts.get("name", "")
     require_decoded(label, f"{where}, column name")
     is_comment = n_columns > 1 and texts.keys() <= {"name"}

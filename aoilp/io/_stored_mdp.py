@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from aoilp._runtime import checks
+from aoilp._runtime.arrays import Sparse
 from aoilp._runtime.tolerances import PROBABILITY_SUM
 from aoilp.errors import ModelTooLarge, TimeLimitReached
 from aoilp.io._archive import checked_floats, checked_indices, decode, encode
@@ -48,9 +49,7 @@ def serialize(mdp: MDP) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
     arrays = {
         "pair_state": mdp.pair_state,
         "pair_action": mdp.pair_action,
-        "indptr": mdp.transitions.indptr,
-        "indices": mdp.transitions.indices,
-        "probabilities": mdp.transitions.data,
+        **_matrix_arrays(mdp.transitions),
         "start": mdp.start,
         **{f"metric_{number}": amounts for number, amounts in enumerate(layout.metrics.values())},
         **{f"baseline_{n}": each.probabilities for n, each in enumerate(mdp.baselines.values())},
@@ -111,13 +110,12 @@ def _serialize_beliefs(
     own["defaults"] = beliefs.defaults
     for name, matrix in (("chances", beliefs.probabilities), ("moves", beliefs.moves)):
         if matrix is not None:
-            parts = {
-                "indptr": matrix.indptr,
-                "indices": matrix.indices,
-                "probabilities": matrix.data,
-            }
-            own |= {f"{name}_{part}": array for part, array in parts.items()}
+            own |= {f"{name}_{part}": array for part, array in _matrix_arrays(matrix).items()}
     return about, arrays | {f"belief_{name}": array for name, array in own.items()}
+
+
+def _matrix_arrays(matrix: Sparse) -> dict[str, NDArray[Any]]:
+    return {"indptr": matrix.indptr, "indices": matrix.indices, "probabilities": matrix.data}
 
 
 def _features(mdp: MDP) -> dict[str, NDArray[Any]]:
@@ -199,17 +197,14 @@ def _deserialize_timed(base: MDP, about: Mapping[str, Any], arrays: Arrays) -> M
         furthest = np.maximum.accumulate(base.transitions.indices)
         ends = base.transitions.indptr[layout_of(base).first[counts[:-1]]]
         _require(np.all(furthest[ends - 1] < counts[1:]))
-        base = with_parts(
-            base, origin=replace(origin_of(base), reached_by_slot=tuple(counts.tolist()))
-        )
+        origin = replace(origin_of(base), reached_by_slot=tuple(counts.tolist()))
+        base = with_parts(base, origin=origin)
     mdp: MDP = TimedMDP(base, checks.integer("the horizon", about["horizon"]))
     for number, name in enumerate(about["metrics"]):
         mdp = mdp.with_metric(_text(name), arrays[f"timed_metric_{number}"])
     for number, name in enumerate(about["baselines"]):
-        make = partial(
-            checked_policy, checked_floats(arrays[f"timed_baseline_{number}"], mdp.n_pairs)
-        )
-        mdp = with_baselines(mdp, {_text(name): make})
+        probabilities = checked_floats(arrays[f"timed_baseline_{number}"], mdp.n_pairs)
+        mdp = with_baselines(mdp, {_text(name): partial(checked_policy, probabilities)})
     return mdp
 
 

@@ -87,6 +87,13 @@ class Row:
     cells: dict[str, str]
     surplus: list[str]  # the cells after the last column
 
+    def require_no_surplus(self, where: str) -> None:
+        if self.surplus:
+            raise InvalidInput(
+                f"{where} has more cells than the header; with commas between cells, write decimal "
+                "points and put text that holds a comma in quotes"
+            )
+
 
 @dataclass(frozen=True)
 class Block:

@@ -62,7 +62,6 @@ from ._observations import (
     same_observation as same_observation,
 )
 from ._policies import (
-    actions_at as actions_at,
     deterministic_policy as deterministic_policy,
     mdp_in as mdp_in,
     on_same_pairs as on_same_pairs,

@@ -145,13 +145,6 @@ class Layout:
     def action_of(self, pair: int) -> Any:
         return self.parts.actions[self.parts.pair_action[pair]]
 
-    def actions_at(self, probabilities: Floats, number: int) -> dict[Any, float]:
-        pairs = (pair for pair in self.pairs_of(number) if probabilities[pair] > 0)
-        return {self.action_of(pair): float(probabilities[pair]) for pair in pairs}
-
-    def randomized_states(self, probabilities: Floats) -> list[int]:
-        return np.unique(self.parts.pair_state[(probabilities > 0) & (probabilities < 1)]).tolist()
-
     def describe(self, pair: int) -> str:
         state = self.parts.states.label_of(int(self.parts.pair_state[pair]))
         return f"state {state}, action {label(self.action_of(pair))}"

@@ -67,15 +67,9 @@ def from_matrices(
     owners, codes = np.divmod(np.flatnonzero(allowed).astype(np.int32), n_actions)
     states = States(range(n_states))
     _arrays.require_actions(owners, states)
-    return _arrays.checked_parts(
-        states,
-        tuple(range(n_actions)),
-        owners,
-        codes,
-        sparse.coo_array((entries.data[kept], places), shape=(len(owners), n_states)),
-        {name: values[allowed] for name, values in amounts.items()},
-        start,
-    )
+    rows = sparse.coo_array((entries.data[kept], places), shape=(len(owners), n_states))
+    actions, amounts = tuple(range(n_actions)), {k: v[allowed] for k, v in amounts.items()}
+    return _arrays.checked_parts(states, actions, owners, codes, rows, amounts, start)
 
 
 def _blocks(name: str, matrices: Any) -> list[Sparse]:

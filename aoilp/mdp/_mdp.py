@@ -83,9 +83,8 @@ class MDP:
         >>> MDP.from_pairs([0, 0, 1], [[0.5, 0.5], [0, 1], [0, 1]], {"reward": [5, 10, -1]})
         <MDP: 2 states, 3 state-action pairs; metrics reward>
         """
-        return cls(
-            _arrays.from_pairs(pair_state, transitions, metrics, start, states, pair_actions)
-        )
+        parts = _arrays.from_pairs(pair_state, transitions, metrics, start, states, pair_actions)
+        return cls(parts)
 
     @classmethod
     def from_matrices(
@@ -229,10 +228,13 @@ class Policy:
         return extended
 
     def _actions_at(self, number: int) -> dict[Any, float]:
-        return self.mdp._layout.actions_at(self.probabilities, number)
+        layout, probabilities = self.mdp._layout, self.probabilities
+        pairs = (pair for pair in layout.pairs_of(number) if probabilities[pair] > 0)
+        return {layout.action_of(pair): float(probabilities[pair]) for pair in pairs}
 
     def _randomized_states(self) -> list[int]:
-        return self.mdp._layout.randomized_states(self.probabilities)
+        is_drawn = (self.probabilities > 0) & (self.probabilities < 1)
+        return np.unique(self.mdp.pair_state[is_drawn]).tolist()
 
     def __repr__(self) -> str:
         count = len(self._randomized_states())

@@ -1,5 +1,6 @@
 """What a controller sees of each state, in a model that hides some of it."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -46,12 +47,8 @@ class Observations:
 
     def table(self) -> Columns:
         """Return the observations' own numeric fields, with a row for each state."""
-        return {
-            name.replace("state", "observed", 1) if name.split("_")[0] == "state" else name: column[
-                self.of_state
-            ]
-            for name, column in self.values.fields().items()
-        }
+        fields = self.values.fields().items()
+        return {re.sub(r"^state(?=_|\Z)", "observed", k): c[self.of_state] for k, c in fields}
 
     def _clipped(self, observation: Any) -> Any:
         try:

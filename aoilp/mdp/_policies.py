@@ -26,11 +26,6 @@ def deterministic_policy(mdp: MDP, choice: Ints) -> Policy:
     return unchecked_policy(mdp, probabilities)
 
 
-def actions_at(policy: Policy, number: int) -> dict[Any, float]:
-    """Return ``{action: probability}`` for the state of this number."""
-    return policy._actions_at(number)
-
-
 def randomized_states(policy: Policy) -> list[int]:
     return policy._randomized_states()
 

@@ -142,9 +142,8 @@ def on_arrays(
                 for key in together.keys() | alone.keys():
                     in_batch = float(together[key][at]) if key in together else 0.0
                     by_itself = float(alone[key][0]) if key in alone else 0.0
-                    if in_batch != by_itself and not abs(in_batch - by_itself) <= SAME_NUMBER * abs(
-                        by_itself
-                    ):
+                    is_close = abs(in_batch - by_itself) <= SAME_NUMBER * abs(by_itself)
+                    if in_batch != by_itself and not is_close:
                         return None
     except Exception:
         return None  # a real error in the function is raised again for a single state

@@ -12,15 +12,7 @@ import numpy as np
 from aoilp._runtime import watch
 from aoilp.errors import InvalidInput
 from aoilp.exploration import EndlessFields, steps_beyond
-from aoilp.mdp import (
-    MDP,
-    Caps,
-    Field,
-    Unsaved,
-    layout_of,
-    origin_of,
-    with_parts,
-)
+from aoilp.mdp import MDP, Caps, Field, Unsaved, layout_of, origin_of, with_parts
 from aoilp.models._family import Family
 from aoilp.models._members import can_be_capped, mdp_of, parameters_of, start_of
 from aoilp.models._mistakes import ModelChecker

@@ -209,11 +209,8 @@ def baseline_rules(model: Any) -> Mapping[str, Any]:
     if hasattr(model, "pair_state"):  # an MDP already holds its baselines
         return {}
     rules = _called(getattr(model, "baselines", {}))
-    if (
-        not isinstance(rules, Mapping)
-        or not all(map(callable, rules.values()))
-        or "optimal" in rules
-    ):
+    are_functions = isinstance(rules, Mapping) and all(map(callable, rules.values()))
+    if not are_functions or "optimal" in rules:
         raise InvalidInput(
             "baselines must map names to functions of the state, and the name 'optimal' is reserved"
         )

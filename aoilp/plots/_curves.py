@@ -26,7 +26,6 @@ from aoilp.plots._style import (
 )
 from aoilp.problems import problem_of
 from aoilp.reductions import Baseline, score, with_open_caps
-from aoilp.solvers import cap_dependent_corners
 
 if TYPE_CHECKING:
     from aoilp.simulation import Simulation
@@ -65,7 +64,7 @@ def frontier(curve: Frontier, ax: Axes | None = None, *, baselines: bool = True)
         name, style["linestyle"] = f"unfinished: up to {100 * curve.error:.2g}% from {name}", "--"
     style |= {"markersize": 3} if len(curve.rates) <= MOST_MARKERS else {"marker": ""}
     ax.plot(curve.rates, curve.objectives, **style, label=literal(name))
-    flagged = cap_dependent_corners(curve)
+    flagged = list(curve._warnings().corners)
     mark_cap_warnings(ax, curve.rates[flagged], curve.objectives[flagged])
     for number, name in enumerate(curve.mdp.baselines if baselines else (), 1):
         _mark_baseline(ax, curve, name, number)

@@ -19,7 +19,7 @@ from aoilp.plots._action_grid import OTHER_ACTIONS, ActionGrid, FeatureAxis, gri
 from aoilp.plots._style import axes_or_new, finished, literal, series
 from aoilp.problems import problem_of
 from aoilp.queries import SteadyState, steady_state
-from aoilp.solvers import Solution, visited_states
+from aoilp.solvers import Solution
 
 _MOST_ROWS = 14
 # The plot ends at this percentile. Rarer ages would stretch the axis to the cap.
@@ -136,7 +136,7 @@ def _time_in_states(result: Solution | SteadyState) -> Floats:
     if isinstance(result, Solution):
         weights = layout_of(result.mdp).per_state(result.occupation)
         weights /= weights.sum() or 1.0
-        visited = visited_states(result)
+        visited = result._visited_states()
     elif isinstance(result, SteadyState):
         weights = result.distribution.copy()
         visited = np.concatenate([recurrent.states for recurrent in result.classes])

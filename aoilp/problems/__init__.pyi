@@ -13,7 +13,6 @@ from ._evaluation import (
     Evaluation as Evaluation,
     Score as Score,
     cap_check as cap_check,
-    cap_notes_of as cap_notes_of,
     goal_text as goal_text,
     objective_text as objective_text,
     outcome_report as outcome_report,

@@ -163,10 +163,6 @@ def problem_of(result: Answer) -> Problem:
     return result._problem
 
 
-def cap_notes_of(result: Evaluation) -> CapNotes:
-    return result._cap_notes()
-
-
 def objective_text(problem: Problem) -> str:
     discount = f" (discount {problem.discount:.12g})" * (problem.discount < 1)
     return problem.criterion.objective_text(problem.metric) + discount
@@ -192,13 +188,10 @@ def restriction_note(problem: Problem) -> str | None:
 def outcome_report(problem: Problem, objective: float, rates: Mapping[str, float]) -> Report:
     """Report a policy's exact objective and rates."""
     criterion = problem.criterion
-    return Report(
-        facts={"Result": f"{problem.metric} {numbers.number(objective)}"},
-        tables={
-            "rates": rates_table(problem.mdp, criterion.unit_title, {criterion.column_title: rates})
-        },
-        data={"objective": objective, "rates": rates},
-    )
+    facts = {"Result": f"{problem.metric} {numbers.number(objective)}"}
+    table = rates_table(problem.mdp, criterion.unit_title, {criterion.column_title: rates})
+    data = {"objective": objective, "rates": rates}
+    return Report(facts=facts, tables={"rates": table}, data=data)
 
 
 def rates_table(mdp: MDP, unit: str, columns: Mapping[str, Mapping[str, float]]) -> Table:

@@ -119,9 +119,8 @@ class SteadyState(Reported):
         """Return the least value of a feature that is not exceeded in ``percent`` of the slots."""
         share = checks.probability("percent / 100", checks.finite("percent", percent) / 100)
         ages, shares = zip(*self.age_distribution(feature).items(), strict=True)
-        return ages[
-            min(int(np.searchsorted(np.cumsum(shares), share - PERCENTILE_MARGIN)), len(ages) - 1)
-        ]
+        place = int(np.searchsorted(np.cumsum(shares), share - PERCENTILE_MARGIN))
+        return ages[min(place, len(ages) - 1)]
 
     def _report(self) -> Report:
         classes = counted(len(self.classes), "recurrent class", "recurrent classes")
@@ -167,9 +166,8 @@ def _steady_state(found: Score) -> SteadyState:
     if not (time := problem.time(occupation)):
         raise problem.criterion.why_not_finite(mdp, occupation, problem.metric)
     lengths = mdp.metrics[problem.per][occupation.pairs] if problem.per else 1.0
-    shares = np.bincount(
-        mdp.pair_state[occupation.pairs], occupation.weights * lengths / time, mdp.n_states
-    )
+    weights = occupation.weights * lengths / time
+    shares = np.bincount(mdp.pair_state[occupation.pairs], weights, mdp.n_states)
     members = chain.states[long_run.recurrent]
     members = members[np.lexsort((members, long_run.classes[long_run.recurrent]))]
     classes = map(

@@ -101,12 +101,8 @@ class Restarts(Equivalence):
             factor * proof.solver_objective,
         )
         prices = {metric: factor * price for metric, price in found.prices.items()}
-        return replace(
-            super().inverted(found),
-            objective=factor * found.objective,
-            certificate=certificate,
-            prices=prices,
-        )
+        restored, objective = super().inverted(found), factor * found.objective
+        return replace(restored, objective=objective, certificate=certificate, prices=prices)
 
     def advantages(
         self, multipliers: Floats, optimum: float, values: Lazy[Values] | None

@@ -33,7 +33,6 @@ from aoilp.rules._optimum import Optimum
 from aoilp.rules._regrets import condition_between
 from aoilp.rules._space import RuleSpace
 from aoilp.rules._tree import Leaf, Quantity, Split, Tree
-from aoilp.solvers import values_in
 
 # None is a leaf. A split is its feature, and the shapes below and above its threshold.
 Shape: TypeAlias = "tuple[str, Shape, Shape] | None"
@@ -216,7 +215,7 @@ class RestrictedMDP:
         self._parts = [_Loss(costs / problem.criterion.span if ends else costs, ends)]
         if problem.criterion.is_average and not problem.constraints:
             # In a multichain model, a policy also loses each time that it worsens the gain.
-            gain = problem.sign * values_in(optimum.solution).gain
+            gain = problem.sign * optimum.solution._values().gain
             if isinstance(gain, np.ndarray) and np.isfinite(gain).all():
                 rise = mdp.transitions @ gain - gain[mdp.pair_state]
                 rounding = SUM_ROUNDING * np.abs(gain)[mdp.pair_state]

@@ -12,13 +12,12 @@ from functools import cached_property
 import numpy as np
 
 from aoilp._runtime.arrays import Flags, Floats
-from aoilp._runtime.lazy import Lazy
 from aoilp._runtime.tolerances import ACTION_TIE, NO_LOSS, SUM_ROUNDING, TREE_GAP
 from aoilp.chains import Occupation
 from aoilp.errors import InvalidInput
 from aoilp.problems import problem_of
 from aoilp.reductions import Advantages, chain_for
-from aoilp.solvers import Solution, occupation_in, relaxed_in, scale_of, values_in
+from aoilp.solvers import Solution, occupation_in, relaxed_in, scale_of
 
 
 class Optimum:
@@ -78,7 +77,7 @@ class Optimum:
 
     @cached_property
     def _lagrangian(self) -> Advantages:
-        chain, values = chain_for(self.problem), Lazy(values_in, self.solution)
+        chain, values = chain_for(self.problem), self.solution._values
         found = (chain.advantages(m, self.solution.objective, values) for m in self._multipliers())
         return min(found, key=lambda each: self.occupation.rate(np.nan_to_num(each.excess)))
 

@@ -17,6 +17,8 @@ from aoilp._runtime.arrays import Floats
 from aoilp._runtime.tolerances import SUM_ROUNDING
 
 BATCHES = 32
+# The confidence level where the user has no choice of it.
+CONFIDENCE = 0.95
 _FEWEST_BATCHES = 4
 # The 99% quantile of the normal distribution: the test rejects independent batches in 1% of runs.
 _SIGNIFICANT = 2.33
@@ -29,6 +31,11 @@ class Estimate:
     mean: float
     low: float
     high: float
+
+
+def scaled_estimate(value: Estimate, factor: float) -> Estimate:
+    low, high = sorted((factor * value.low + 0.0, factor * value.high + 0.0))
+    return Estimate(factor * value.mean + 0.0, low, high)
 
 
 def uncorrelated(sums: Floats, lengths: Floats) -> tuple[Floats, Floats]:
@@ -74,9 +81,8 @@ def batch_means(
     skew = scale * cubes / squares if squares else 0.0
     # The mean of a Poisson count that is 0 with probability (1 - confidence) / 2.
     missed_events = -math.log((1 - confidence) / 2)
-    halves = (
-        missed_events * max(size, 0.0) / 2 for size in (max(jumps[0], -skew), max(jumps[1], skew))
-    )
+    sizes = max(jumps[0], -skew), max(jumps[1], skew)
+    halves = (missed_events * max(size, 0.0) / 2 for size in sizes)
     below, above = ((half + math.hypot(margin, half)) / length for half in halves)
     low, high = max(mean - below, min(within[0], mean)), min(mean + above, max(within[1], mean))
     return Estimate(mean, low - SUM_ROUNDING * abs(low), high + SUM_ROUNDING * abs(high))

@@ -46,11 +46,8 @@ class MissedEvents:
         """
         possible, seen = excess * self._is_reached, excess[self._visits > 0]
         # The greatest amount may lie at a cap that no run would ever reach.
-        if (
-            in_one_slot is None
-            and len(np.unique(seen)) > 1
-            and possible.max() > _FAR * abs(seen).max()
-        ):
+        may_be_far = in_one_slot is None and len(np.unique(seen)) > 1
+        if may_be_far and possible.max() > _FAR * abs(seen).max():
             possible *= self._path_probabilities
         size = float(possible.max()) if in_one_slot is None else in_one_slot
         of_a_class = self._slots_of_a_walker * excess[self._is_missed].max(initial=0.0)

@@ -100,10 +100,8 @@ class _StationaryChain:
         counts = np.diff(self._transitions.indptr)
         steps = np.repeat(excess - bias[chain.owners], counts)
         steps += chain.spread(bias, self._size)[self._transitions.indices]
-        weights = (
-            np.repeat(self.shares[chain.owners] * chain.probabilities, counts)
-            * self._transitions.data
-        )
+        of_pairs = self.shares[chain.owners] * chain.probabilities
+        weights = np.repeat(of_pairs, counts) * self._transitions.data
         return _Martingale(self, scale, per_state, bias, steps, weights)
 
     def poisson_solution(self, amounts: Floats) -> Floats:

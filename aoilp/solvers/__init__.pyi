@@ -1,8 +1,4 @@
-from ._certificate import (
-    Certificate as Certificate,
-    Proof as Proof,
-    certificate_between as certificate_between,
-)
+from ._certificate import Certificate as Certificate, Proof as Proof
 from ._certified_solver import CertifiedSolver as CertifiedSolver
 from ._methods import Method as Method, require_memory as require_memory, solve_core as solve_core
 from ._solution import (
@@ -16,8 +12,6 @@ from ._solution import (
     score_of as score_of,
     solution_of as solution_of,
     uncertified as uncertified,
-    values_in as values_in,
-    visited_states as visited_states,
 )
 from ._tolerance_shares import ToleranceShares as ToleranceShares
 from .constraints._column_generation import UnboundedRatio as UnboundedRatio
@@ -25,7 +19,6 @@ from .constraints._frontier import (
     CornerWarnings as CornerWarnings,
     Frontier as Frontier,
     LazyPolicies as LazyPolicies,
-    cap_dependent_corners as cap_dependent_corners,
     trace_core as trace_core,
 )
 from .constraints._recovery import policy_from as policy_from

@@ -119,32 +119,18 @@ class Proof:
         return upper, float(self.multipliers @ violation)
 
     def between(self, lower: float, upper: float, abs_cost: float, scale: float) -> Certificate:
-        return certificate_between(
-            self.problem, self.shares, lower, upper, abs_cost, scale, self.solver_rate
-        )
+        """Return the certificate for bounds on the cost's rate, widened for the data's rounding.
 
-
-def certificate_between(
-    problem: Problem,
-    shares: ToleranceShares,
-    lower: float,
-    upper: float,
-    abs_cost: float,
-    scale: float,
-    solver_rate: float,
-) -> Certificate:
-    """Return the certificate for bounds on the cost's rate, widened for the rounding of the data.
-
-    ``abs_cost`` is the rate of the cost's absolute value. The gap is relative to ``scale``.
-    """
-    span = problem.criterion.span
-    data = DATA_ROUNDING + _ROUNDINGS * EPSILON * span
-    spread = (min(data, shares.data) + _ROUNDINGS * EPSILON) * abs_cost
-    lower, upper = lower - spread, upper + spread
-    gap = (upper - lower) / scale if lower <= upper else math.inf
-    factor = problem.sign * span
-    ends = sorted((factor * float(lower) + 0.0, factor * float(upper) + 0.0))
-    return Certificate(ends[0], ends[1], float(gap), factor * float(solver_rate) + 0.0)
+        ``abs_cost`` is the rate of the cost's absolute value. The gap is relative to ``scale``.
+        """
+        span = self.problem.criterion.span
+        data = DATA_ROUNDING + _ROUNDINGS * EPSILON * span
+        spread = (min(data, self.shares.data) + _ROUNDINGS * EPSILON) * abs_cost
+        lower, upper = lower - spread, upper + spread
+        gap = (upper - lower) / scale if lower <= upper else math.inf
+        factor = self.problem.sign * span
+        ends = sorted((factor * float(lower) + 0.0, factor * float(upper) + 0.0))
+        return Certificate(ends[0], ends[1], float(gap), factor * float(self.solver_rate) + 0.0)
 
 
 class _PolicyBounds:

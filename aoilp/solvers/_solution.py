@@ -13,7 +13,7 @@ from aoilp._runtime.arrays import Floats, Ints, frozen
 from aoilp._runtime.lazy import Lazy
 from aoilp._runtime.report import Report, attributes
 from aoilp._runtime.text import counted
-from aoilp.chains import Occupation, Values, chain_of
+from aoilp.chains import Occupation, chain_of
 from aoilp.mdp import MDP, Policy, origin_of
 from aoilp.problems import (
     Constraint,
@@ -270,14 +270,6 @@ def score_of(solution: Solution) -> Score:
 def relaxed_in(solution: Solution) -> Solution:
     """Return the solution of ``solution.mdp`` as an ordinary MDP, with the same policy."""
     return solution._relaxed or solution
-
-
-def visited_states(solution: Solution) -> Ints:
-    return solution._visited_states()
-
-
-def values_in(solution: Solution) -> Values:
-    return solution._values()
 
 
 def occupation_in(solution: Solution) -> Occupation:

@@ -198,7 +198,7 @@ class CapGrowth(Generic[Result]):
         progress = f"Raising the caps above {self.last.caps_text}"
         while True:
             try:
-                with watch.stage(progress.__str__), np.errstate(over="ignore", invalid="ignore"):
+                with watch.stage(progress), np.errstate(over="ignore", invalid="ignore"):
                     rungs = self._higher()
                     self.steps.append(GrowthStep(rungs, self._measure(rungs)))
                 return None

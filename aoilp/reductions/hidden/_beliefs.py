@@ -54,16 +54,11 @@ class Beliefs(CompactStates):
         self, truth: MDP, probabilities: Sparse, defaults: Ints, moves: Sparse | None = None
     ) -> None:
         super().__init__(probabilities.shape[0])
-        self.truth, self.probabilities, self.defaults, self.moves = (
-            truth,
-            probabilities,
-            defaults,
-            moves,
-        )
+        self.truth, self.probabilities = truth, probabilities
+        self.defaults, self.moves = defaults, moves
         self.observations: Observations = origin_of(truth).observations
-        self.seen: Ints = self.observations.of_state[
-            probabilities.indices[probabilities.indptr[:-1]]
-        ]
+        first_states = probabilities.indices[probabilities.indptr[:-1]]
+        self.seen: Ints = self.observations.of_state[first_states]
 
     @property
     def origin(self) -> Origin:
@@ -108,12 +103,8 @@ class Beliefs(CompactStates):
     @cached_property
     def hidden(self) -> list[str]:  # type: ignore[override]
         """The features that the observation does not determine."""
-        representatives = self.observations.examples[self.observations.of_state]
-        return [
-            name
-            for name, c in self._true_table.items()
-            if not np.array_equal(c, c[representatives])
-        ]
+        examples = self.observations.examples[self.observations.of_state]
+        return [name for name, c in self._true_table.items() if not np.array_equal(c, c[examples])]
 
     @cached_property
     def _true_table(self) -> Columns:

@@ -52,9 +52,8 @@ class LoopStates(CompactStates):
         return int(found[0]) if number is not None and len(found) else None
 
     def fields(self, numbers: Ints | None = None) -> Columns:
-        return self.base.states.fields(
-            self.true_states[slice(None) if numbers is None else numbers]
-        )
+        rows = slice(None) if numbers is None else numbers
+        return self.base.states.fields(self.true_states[rows])
 
     def fields_of(self, state: Any) -> dict[str, Any]:
         return self.base.states.fields_of(state[0])
@@ -85,9 +84,8 @@ class ControllerTransitions:
         self._kinds = len(beliefs.defaults)
         moves = mdp.transitions if beliefs.moves is None else beliefs.moves
         rows = sparse.vstack([sparse.csr_array(mdp.start[None]), moves], format="coo")
-        keys, places = np.unique(
-            self._key(rows.row - 1, beliefs.seen[rows.col]), return_inverse=True
-        )
+        of_entries = self._key(rows.row - 1, beliefs.seen[rows.col])
+        keys, places = np.unique(of_entries, return_inverse=True)
         probabilities = rows.data / np.bincount(places, rows.data)[places]
         known = sparse.csr_array(
             (probabilities, (places, rows.col)), shape=(len(keys), mdp.n_states)
@@ -186,9 +184,8 @@ class _LoopSearch:
         return np.concatenate(states), np.concatenate(beliefs)
 
     def true_pairs(self, states: Ints, actions: Ints) -> Ints:
-        places = np.searchsorted(
-            self._keys, keys := states.astype(np.int64) * self._width + actions
-        )
+        keys = states.astype(np.int64) * self._width + actions
+        places = np.searchsorted(self._keys, keys)
         for state in states[self._keys.take(places, mode="clip") != keys][:1].tolist():
             raise InvalidInput(
                 f"the controller takes an action that state {self._truth.states.label_of(state)} "
@@ -231,6 +228,5 @@ def _observed(beliefs: Beliefs, truth: MDP) -> Ints:
         return beliefs.observations.of_state
     seen = origin_of(truth).observations
     has_caps = bool(origin_of(beliefs.truth).caps)
-    return np.array([beliefs.observations.number(each, has_caps) for each in seen.values])[
-        seen.of_state
-    ]
+    numbers = [beliefs.observations.number(each, has_caps) for each in seen.values]
+    return np.array(numbers)[seen.of_state]

@@ -26,13 +26,7 @@ from aoilp.reductions.hidden._belief_grid import BeliefGrid
 from aoilp.reductions.hidden._beliefs import Beliefs, beliefs_of, on_beliefs
 from aoilp.reductions.hidden._closed_loop import closed_loop
 from aoilp.reductions.hidden._solution import ControllerSolution, controller_solution
-from aoilp.solvers import (
-    CertifiedSolver,
-    Proof,
-    Solution,
-    ToleranceShares,
-    occupation_in,
-)
+from aoilp.solvers import CertifiedSolver, Proof, Solution, ToleranceShares, occupation_in
 
 # A round enlarges the grid by this share, and by at least this many beliefs.
 _GROWTH, _LEAST_ADDED = 0.4, 32
@@ -96,7 +90,7 @@ class ControllerSearch:
         gaps, least_cost = list[float](), math.inf
         for number in count():
             gap = f", gap {self.best.certificate.gap:.1e}" if self.best else ""
-            with watch.stage(f"Seeking a controller: {grid.added:,} beliefs{gap}".__str__):
+            with watch.stage(f"Seeking a controller: {grid.added:,} beliefs{gap}"):
                 relaxed, solver = self._relaxed(grid.mdp(), problem.limits)
                 self._note_bound(relaxed)
                 for candidate in self._candidates(relaxed):

@@ -23,7 +23,7 @@ from aoilp.chains import Occupation, Values
 from aoilp.mdp import layout_of
 from aoilp.problems import Problem, Score, too_large
 from aoilp.reductions.horizon._timed_mdp import Clock, SlotPolicy, timed
-from aoilp.solvers import Solution, ToleranceShares, backward_pass, certificate_between, solution_of
+from aoilp.solvers import Proof, Solution, ToleranceShares, backward_pass, solution_of
 
 
 def by_backward_induction(problem: Problem, tolerance: float) -> Solution:
@@ -53,14 +53,11 @@ def by_backward_induction(problem: Problem, tolerance: float) -> Solution:
     if is_signed:
         error = (error + len(layout_of(base).start_states) * EPSILON * largest_value) / span
     else:
-        error = (
-            np.expm1(clock.horizon * rounding) + np.log2(2 * base.n_states) * EPSILON
-        ) * abs_cost
+        relative = np.expm1(clock.horizon * rounding) + np.log2(2 * base.n_states) * EPSILON
+        error = relative * abs_cost
     scale = abs_cost if abs_cost > TINY else on_base.least_amount(problem.metric)
-    ends = least - error, least + error
-    certificate = certificate_between(
-        problem, ToleranceShares(tolerance), *ends, abs_cost, scale, least
-    )
+    proof = Proof(problem, ToleranceShares(tolerance), least - error, np.zeros(0), least)
+    certificate = proof.between(proof.lower, least + error, abs_cost, scale)
     policy = SlotPolicy(mdp, choices)
     known: dict[str, Any] = {"_values": Lazy(_values, clock, cost, problem)}
     if base.metrics.keys() == problem.mdp.metrics.keys():  # then no slot's arrays are needed
@@ -71,10 +68,8 @@ def by_backward_induction(problem: Problem, tolerance: float) -> Solution:
 
 def _values(clock: Clock, cost: Floats, problem: Problem) -> Values:
     unused = np.empty((clock.horizon, clock.base.n_states), dtype=np.int32)
-    slots = [
-        problem.sign * each
-        for each in backward_pass(clock.base, clock.sizes, cost, problem.discount, unused)
-    ]
+    passed = backward_pass(clock.base, clock.sizes, cost, problem.discount, unused)
+    slots = [problem.sign * each for each in passed]
     return Values(0.0, np.concatenate(slots[::-1]) + 0.0)
 
 

@@ -77,9 +77,8 @@ class Clock(CompactStates):
     def observed(self, seen: Observations) -> Observations:
         """Return the base's observations together with the slot, which is always known."""
         slots, own = self.split(np.arange(len(self)))
-        keys, of_state = np.unique(
-            slots * len(seen.values) + seen.of_state[own], return_inverse=True
-        )
+        codes = slots * len(seen.values) + seen.of_state[own]
+        keys, of_state = np.unique(codes, return_inverse=True)
         slots, own = np.divmod(keys, len(seen.values))
         values = map(TimedState, slots.tolist(), seen.values.at(own))
         return Observations(States(tuple(values)), of_state)

@@ -79,12 +79,8 @@ class RatioReduction(Equivalence):
         transitions.sort_indices()
         metrics = {name: amounts / times for name, amounts in mdp.metrics.items()}
         uniform = with_parts(mdp, transitions=transitions, metrics=metrics)
-        return replace(
-            self.problem,
-            mdp=uniform,
-            criterion=Average(),
-            stands_for=self.problem.stands_for or self.problem,
-        )
+        asked = self.problem.stands_for or self.problem
+        return replace(self.problem, mdp=uniform, criterion=Average(), stands_for=asked)
 
     def inverted_policy(self, policy: Policy) -> Policy:
         """A longer step must be chosen less often, to take the same share of the time."""
@@ -115,9 +111,8 @@ def _by_end_components(
     for number in timed.tolist():
         pairs = np.flatnonzero(components.is_inside & (groups == number))
         best = solver(replace(ratio, mdp=within_states(mdp, pairs)))
-        low, high = sorted(
-            ratio.sign * end for end in (best.certificate.lower, best.certificate.upper)
-        )
+        ends = best.certificate.lower, best.certificate.upper
+        low, high = sorted(ratio.sign * end for end in ends)
         least[pairs], widths[pairs], within[pairs] = low, high - low, best.policy.probabilities
 
     # Staying where no time passes must be worse than any way out.

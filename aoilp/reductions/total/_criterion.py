@@ -95,9 +95,8 @@ class ExpectedUses(Occupation):
 
     def rate(self, amounts: Floats, absolute: bool = False) -> float:
         lasting = amounts[self.endless.pairs]
-        return _sum_for_ever(np.abs(lasting) if absolute else lasting) or super().rate(
-            amounts, absolute
-        )
+        endless = _sum_for_ever(np.abs(lasting) if absolute else lasting)
+        return endless or super().rate(amounts, absolute)
 
     def as_shares(self) -> tuple[Occupation, float]:
         """The endless pairs count as one step: a process may end only because of a cap."""

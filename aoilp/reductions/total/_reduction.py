@@ -83,10 +83,8 @@ class TotalReduction(Restarts):
         except NoStationaryPolicy as error:
             raise _not_stationary(error.objective) from None
         except UnboundedRatio:
-            aims = [
-                (problem.metric, problem.sign),
-                *((c.metric, c.sign) for c in problem.constraints),
-            ]
+            aims = [(problem.metric, problem.sign)]
+            aims += [(c.metric, c.sign) for c in problem.constraints]
             for metric, sign in aims:  # this raises for the metric that is unbounded
                 pairs_with_an_optimum(replace(problem, metric=metric, sign=sign), self._endings)
             raise

@@ -27,11 +27,11 @@ from aoilp.reductions.total._criterion import Endings, endless_total
 from aoilp.solvers import (
     Accuracy,
     PolicyIteration,
+    Proof,
     ShortestPath,
     Solution,
     ToleranceShares,
     best_pairs,
-    certificate_between,
     solution_of,
 )
 
@@ -61,8 +61,8 @@ def as_shortest_path(problem: Problem, endings: Endings, tolerance: float) -> So
     is_signed = cost.min() < 0 < cost.max()
     abs_cost = occupation().rate(cost, absolute=True) if is_signed else abs(path.estimate)
     scale = abs_cost if abs_cost > TINY else problem.least_amount(problem.metric)
-    certificate = certificate_between(problem, shares, lower, upper, abs_cost, scale, path.estimate)
-    return solution_of(problem, policy, certificate, occupation)
+    proof = Proof(problem, shares, lower, np.zeros(0), path.estimate)
+    return solution_of(problem, policy, proof.between(lower, upper, abs_cost, scale), occupation)
 
 
 def pairs_with_an_optimum(problem: Problem, endings: Endings) -> Flags:
@@ -102,18 +102,14 @@ def _pair_on_nonpositive_cycle(
         return None
     components = end_components(mdp, is_allowed)
     owners = components.groups[mdp.pair_state]
-    suspects, entries = np.unique(
-        owners[gains := components.is_inside & (cost < 0)], return_index=True
-    )
+    gains = components.is_inside & (cost < 0)
+    suspects, entries = np.unique(owners[gains], return_index=True)
     if not len(suspects):
         return None
-    pairs = np.flatnonzero(
-        components.is_inside & np.isin(owners, suspects) & ~endings.idle.is_inside
-    )
-    merged = endings.idle.groups
-    groups = np.maximum(
-        (np.bincount(merged[mdp.pair_state[pairs]], minlength=len(merged)) > 0).cumsum() - 1, 0
-    )[merged]
+    is_suspect = components.is_inside & np.isin(owners, suspects)
+    pairs, merged = np.flatnonzero(is_suspect & ~endings.idle.is_inside), endings.idle.groups
+    is_used = np.bincount(merged[mdp.pair_state[pairs]], minlength=len(merged)) > 0
+    groups = np.maximum(is_used.cumsum() - 1, 0)[merged]
     cycles = quotient_mdp(mdp, groups, pairs, pairs[:0])
     # The last state becomes the start, which chooses a component.
     size, entrances = cycles.n_states, groups[mdp.pair_state[np.flatnonzero(gains)[entries]]]

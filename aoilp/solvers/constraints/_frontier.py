@@ -119,11 +119,6 @@ class Frontier(Answer):
         )
 
 
-def cap_dependent_corners(curve: Frontier) -> list[int]:
-    """Return the numbers, from 0, of the corners that a cap may change."""
-    return list(curve._warnings().corners)
-
-
 def trace_core(problem: Problem, tolerance: float) -> Frontier:
     """Return the frontier of the problem's one constraint, whose level is ignored."""
     search, (constraint,) = CornerSearch(problem, tolerance), problem.constraints

@@ -53,8 +53,6 @@ def test_at_most_20_files_ask():
     assert len(asking) <= 20, "\n".join(asking)
 
 
-
-
 def test_the_manual_lists_the_refusals():
     page = (Path(__file__).parent.parent / "docs" / "api.md").read_text()
     section = page.partition("## What cannot be combined")[2].partition("\n## ")[0]

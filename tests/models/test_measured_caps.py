@@ -226,8 +226,6 @@ def test_a_baseline_with_a_heavy_tail_is_flagged():
     assert any("round_robin" in note and "infinite" in note for note in plan.notes)
 
 
-
-
 def test_a_cap_that_is_reached_but_harmless_does_not_hold_back_the_others():
     def transitions(ages, jammed, model):
         gain = {"gain": sum(min(age, 59) for age in ages) - 12 * (jammed is not None)}

@@ -60,10 +60,10 @@ def solve(
     writers = {".csv": partial(aoilp.write_policy, best.policy), ".npz": partial(aoilp.save, best)}
     for path, kind in endings.items():
         output.write(path, writers[kind])
-    if not problem.criterion.long_run:
-        output.write(plot, partial(parts.draw_actions, best))
-    else:
+    if steady:
         output.write(plot, partial(parts.draw_policy, steady))
+    else:
+        output.write(plot, partial(parts.draw_actions, best))
 
 
 def _best_found(request: Request, output: Output) -> tuple[aoilp.Solution, Problem, bool]:

@@ -117,6 +117,10 @@ class Criterion:
         """Return the objective from each state."""
         return values.totals(self.discount)
 
+    def greatest_rate(self, amount: float) -> float:
+        """Return a bound on a metric's rate, if no step has more than this amount."""
+        return amount
+
     def why_not_finite(self, mdp: MDP, occupation: Occupation, metric: str) -> AoilpError:
         return too_large(metric)
 

@@ -7,10 +7,8 @@ import numpy as np
 from aoilp._runtime.arrays import Floats
 from aoilp._runtime.tolerances import SLACK
 from aoilp.exploration import steps_beyond, warn_of
-from aoilp.mdp import MDP, layout_of, origin_of
+from aoilp.mdp import MDP, layout_of, origin_of, underlying
 from aoilp.problems import Constraint, Problem
-from aoilp.reductions.horizon._timed_mdp import TimedMDP
-from aoilp.reductions.total._criterion import Total
 
 
 def warn_of_idle_constraints(problem: Problem) -> None:
@@ -26,15 +24,13 @@ def warn_of_idle_constraints(problem: Problem) -> None:
 def _extreme_rate(problem: Problem, constraint: Constraint) -> float:
     """Return a bound on the rate of every policy: above for a budget, and below for a floor."""
     mdp, (metric, sign) = problem.mdp, (constraint.metric, constraint.sign)
-    if isinstance(mdp, TimedMDP) and metric in mdp.base.metrics:
-        mdp = mdp.base
+    if {metric, problem.per or metric} <= underlying(mdp).metrics.keys():
+        mdp = underlying(mdp)  # so that a horizon need not be unrolled
     amounts = sign * layout_of(mdp).metrics[metric]
     if problem.per:
         with np.errstate(divide="ignore", invalid="ignore"):
             amounts = np.nan_to_num(amounts / mdp.metrics[problem.per], nan=-math.inf)
-    greatest = float(amounts.max())
-    if isinstance(problem.criterion, Total):
-        greatest = math.inf if greatest > 0 else 0.0
+    greatest = problem.criterion.greatest_rate(float(amounts.max()))
     if sign * constraint.level > greatest and _may_grow(mdp, problem, constraint, amounts):
         greatest = math.inf
     return sign * greatest + 0.0
@@ -63,7 +59,7 @@ def _warning(problem: Problem, constraint: Constraint, extreme: float) -> str:
         f"the {kind} {constraint} has no effect, because the {criterion.rate_word} of "
         f"{criterion.with_unit(constraint.metric)} is never {side} {extreme:.6g}"
     )
-    if isinstance(criterion, Total):
+    if criterion.greatest_rate(1.0) != 1:  # the level is a total, and no mean of the amounts
         return text
     text += f". A {kind} is a rate per {problem.per or 'slot'}, and not a total or a percentage"
     if criterion.span == 1:

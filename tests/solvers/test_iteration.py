@@ -10,7 +10,7 @@ from aoilp._runtime.tolerances import EPSILON
 from aoilp.chains import EvaluatorStatus
 from aoilp.solvers.iteration._bellman import Accuracy, Improvement, Iterate, backward_pass
 from aoilp.solvers.iteration._policy_evaluation import EvaluationResult
-from aoilp.solvers.iteration._policy_iteration_loop import Progress
+from aoilp.solvers.iteration._progress import Progress
 
 STATES = 40
 EXACT = EvaluationResult(EvaluatorStatus.EXACT, 0.0)

@@ -144,6 +144,9 @@ class Total(Criterion):
     def objectives(self, values: Values) -> Floats:
         return values.relative
 
+    def greatest_rate(self, amount: float) -> float:
+        return np.inf if amount > 0 else 0.0
+
     def why_not_finite(self, mdp: MDP, occupation: Occupation, metric: str) -> AoilpError:
         assert isinstance(occupation, ExpectedUses)
         lasting = occupation.endless.pairs

@@ -52,7 +52,7 @@ def policy(steady: SteadyState, ax: Axes | None = None) -> Axes:
 def age_distribution(steady: SteadyState, ax: Axes | None = None, *, feature: str = "age") -> Axes:
     """Draw the long-run share of time at each value of a feature, with three percentiles."""
     values, shares = np.array(list(_checked(steady).age_distribution(feature).items())).T
-    is_shown = values <= steady.age_percentile(_PERCENT_SHOWN, feature)
+    is_shown = shares.cumsum() - shares < _PERCENT_SHOWN / 100
     values, shares, ax = values[is_shown], shares[is_shown], axes_or_new(ax)
     axis = FeatureAxis("Age" if feature == "age" else feature, values, (values[0], values[-1]), 1)
     left, right = (axis.value_at(np.arange(len(values)) + side) for side in (-0.4, 0.4))

@@ -17,7 +17,7 @@ from aoilp._runtime.arrays import Floats, Ints, frozen
 from aoilp._runtime.lazy import Lazy
 from aoilp._runtime.report import Report, Reported
 from aoilp._runtime.text import counted
-from aoilp._runtime.tolerances import PERCENTILE_MARGIN, SETTLED
+from aoilp._runtime.tolerances import CAP_CHANGE, PERCENTILE_MARGIN
 from aoilp.chains import (
     LongRun,
     as_graph,
@@ -29,7 +29,7 @@ from aoilp.chains import (
 from aoilp.mdp import MDP, Policy, feature_column
 from aoilp.problems import CapNotes, Evaluation, Score, cap_check, rates_table
 from aoilp.queries._evaluate import score_with_warning
-from aoilp.reductions import pose_for_policy
+from aoilp.reductions import caps_of, pose_for_policy
 
 # networkx takes some 10 microseconds a state, a hundred times as long as SciPy.
 _NETWORKX_STATES = 5_000
@@ -100,27 +100,39 @@ class SteadyState(Reported):
 
     def age_distribution(self, feature: str = "age") -> dict[float, float]:
         """Return the share of time at each value of a feature, or of a numeric field."""
-        if self._loop:
-            return self._loop.age_distribution(feature)
-        visited = np.flatnonzero(self.distribution)
-        column = feature_column(self.policy.mdp, feature, visited)
-        ages, where = np.unique(column, return_inverse=True)
-        shares = np.bincount(where, self.distribution[visited])
-        at_cap = shares[np.abs(ages) == self.caps.get(feature)].sum()
-        if at_cap > SETTLED:
-            warnings.warn(
-                f"the share of {at_cap:.3g} at the cap of {self.caps[feature]:,} on {feature} is "
-                "that of all values from there on",
-                stacklevel=2,
-            )
-        return dict(zip(ages.tolist(), shares.tolist(), strict=True))
+        shares = self._shares(feature)
+        self._warn_at_cap(feature, [age for age, share in shares.items() if share > CAP_CHANGE])
+        return shares
 
     def age_percentile(self, percent: float, feature: str = "age") -> float:
         """Return the least value of a feature that is not exceeded in ``percent`` of the slots."""
         share = checks.probability("percent / 100", checks.finite("percent", percent) / 100)
-        ages, shares = zip(*self.age_distribution(feature).items(), strict=True)
+        ages, shares = zip(*self._shares(feature).items(), strict=True)
         place = int(np.searchsorted(np.cumsum(shares), share - PERCENTILE_MARGIN))
-        return ages[min(place, len(ages) - 1)]
+        age = ages[min(place, len(ages) - 1)]
+        self._warn_at_cap(feature, [age])
+        return age
+
+    def _shares(self, feature: str) -> dict[float, float]:
+        if self._loop:
+            return self._loop._shares(feature)
+        visited = np.flatnonzero(self.distribution)
+        column = feature_column(self.policy.mdp, feature, visited)
+        ages, where = np.unique(column, return_inverse=True)
+        shares = np.bincount(where, self.distribution[visited])
+        return dict(zip(ages.tolist(), shares.tolist(), strict=True))
+
+    def _warn_at_cap(self, feature: str, values: list[float]) -> None:
+        """A cap may cut the distribution short although it changes no rate."""
+        for cap in caps_of(self.policy.mdp):
+            if cap.field.name == feature and cap.top in map(abs, values) and not self.cap_warning:
+                share = sum(p for age, p in self._shares(feature).items() if abs(age) == cap.top)
+                warnings.warn(
+                    f"{feature} is at its cap of {cap.top:,} for {100 * share:.3g}% of the time. "
+                    "That value stands for all higher ones, so a percentile there is only a lower "
+                    "bound. To see more of the distribution, give the model a higher cap.",
+                    stacklevel=3,
+                )
 
     def _report(self) -> Report:
         classes = counted(len(self.classes), "recurrent class", "recurrent classes")

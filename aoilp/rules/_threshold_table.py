@@ -25,7 +25,7 @@ class Thresholds(Reported):
         table: The threshold for each tuple of values of ``by``; infinite if it is never reached.
         always: The keys of ``table`` at which the action is taken in every state.
         chances: For each threshold at which the policy randomises, the action's probability there.
-        up_to: For a row that never takes the action, or never stops taking it, the value of the
+        up_to: For a row that never takes the action, or always takes it, the value of the
             feature up to which that is known, if a cap hides the rest.
         unsettled: The keys that are left out, because their thresholds change with the caps.
         cap_warning: Why a cap may change the table, or None.

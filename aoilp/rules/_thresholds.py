@@ -205,11 +205,14 @@ def _with_table(
     reaches = reach_of_lines(lines, is_settled)
     table, chances, up_to = (dict[tuple[float, ...], float]() for _ in range(3))
     always, unsettled = set(), set()
+    # If no line switches, the action may as well be one that stops beyond the cap.
+    switches = found.is_set & ~found.is_always & (found.thresholds < len(lines.values))
+    is_seen_to_rise = lines.rising and switches.any()
     for line, key in enumerate(_keys_of(lines, keys)):
         place, reach = float(found.thresholds[line]), float(reaches[line])
         threshold, is_always = values[int(place)], found.is_always[line]
         # These say what is done at every value, including those beyond the line's reach.
-        is_open = math.isinf(threshold) or (is_always and not lines.rising)
+        is_open = math.isinf(threshold) or (is_always and not is_seen_to_rise)
         if reach < (0 if is_open else abs(threshold)):
             unsettled.add(key)
         elif found.is_set[line]:

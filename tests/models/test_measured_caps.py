@@ -90,7 +90,7 @@ def test_a_fine_at_one_age():
 
 def test_a_policy_that_hides_from_a_recurring_fine_gets_a_warning():
     model = Link(0.6, lambda age: min(age, 5) + 10 * (age % 100 == 0), price=500)
-    assert "rules beyond it are not the same" in aoilp.solve(model, **MEAN).cap_warning
+    assert "rules differ beyond it" in aoilp.solve(model, **MEAN).cap_warning
 
 
 def test_a_result_says_what_was_compared():
@@ -208,8 +208,39 @@ def test_indices_are_given_as_far_as_they_have_settled():
 
 def test_a_distribution_says_what_lies_at_a_cap():
     steady = aoilp.steady_state(Link(penalty=lambda age: min(age, 3)), lambda state: 0)
-    with pytest.warns(UserWarning, match="all values from there on"):
+    with pytest.warns(UserWarning, match="stands for all higher ones"):
         steady.age_distribution()
+
+
+def test_a_percentile_at_a_cap_that_changes_no_rate():
+    model = CappedLink(0.02, lambda age: min(age, 3), limit=40)
+    steady = aoilp.steady_state(model, lambda state: 1)
+    assert (steady.cap_warning, steady.age_percentile(50)) == (None, 35)
+    with pytest.warns(UserWarning, match="only a lower bound"):
+        assert steady.age_percentile(99) == 40
+
+
+def test_a_row_that_always_acts_says_how_far_that_is_known():
+    found = aoilp.thresholds(aoilp.solve(Link(price=9000), 0.9))
+    assert "up to" in str(found)
+    assert found.up_to
+
+
+def ripening(first_reward, cap=np.inf):
+    """Two casks gain value once they are old enough. Until then it is best to empty one."""
+
+    def transitions(ages, emptied, model):
+        cost = -1 if emptied is not None else -6 * (min(ages) >= first_reward)
+        older = (1 if at == emptied else min(age + 1, model.cap) for at, age in enumerate(ages))
+        yield 1, tuple(older), {"cost": cost}
+
+    return model_of((1, 1), lambda ages, _: [None, ages.index(max(ages))], transitions, cap=cap)
+
+
+def test_a_reward_beyond_caps_that_the_policy_avoids():
+    best = aoilp.solve(ripening(100), **MEAN)
+    assert (best.objective, best.cap_warning) == (pytest.approx(-6), None)
+    assert "the objective is -6" in aoilp.solve(ripening(100, cap=20), **MEAN).cap_warning
 
 
 def test_a_slow_baseline_of_a_fleet_is_kept():

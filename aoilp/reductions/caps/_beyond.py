@@ -2,7 +2,8 @@
 
 A policy that stays at a cap may be hiding there from a cost that only later values have. Solving at
 another cap does not show that, since the policy hides there too. So the rules are called at the
-values beyond the cap, nearest first, and only until the caller has seen a difference.
+values beyond the cap, nearest first, and only until the caller has seen a difference. Likewise a
+policy that keeps away from every cap may be missing a reward beyond them.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -16,9 +17,11 @@ import numpy as np
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Ints
 from aoilp._runtime.failures import attempt
-from aoilp.exploration import Step, listed_steps
+from aoilp._runtime.tolerances import SETTLED
+from aoilp.exploration import Step, listed_steps, steps_beyond
 from aoilp.mdp import MDP, Layout, layout_of, origin_of
-from aoilp.reductions.caps._cap import Cap
+from aoilp.problems import Problem
+from aoilp.reductions.caps._cap import Cap, spread_over
 from aoilp.reductions.caps._parameters import StepsOf
 
 # Every value up to the first distance is tried, so that an event at one value is seen. From there
@@ -26,6 +29,7 @@ from aoilp.reductions.caps._parameters import StepsOf
 _EVERY_VALUE, _FARTHEST, _SPACING = 1_000, 20_000, 1.3
 # The number of values, from the cap down, that show a trend.
 _VALUES_OF_A_TREND = 4
+_PAIRS_EXAMINED = 200
 
 
 class Difference(NamedTuple):
@@ -144,3 +148,35 @@ def _greatest(differences: Iterable[Difference]) -> Difference:
         amounts |= {name: max(size, amounts.get(name, 0.0)) for name, size in each.amounts.items()}
         moves = max(moves, each.moves)
     return Difference(amounts, moves)
+
+
+def is_better_beyond(problem: Problem, mdp: MDP, caps: Sequence[Cap]) -> bool:
+    """Say whether a state beyond the caps of ``mdp`` has a better amount than any within them.
+
+    A policy might then go there, although it has no reason to come near the caps. The gain is
+    weighted by the best chance of getting that far, and by the discount.
+    """
+    layout, tops = layout_of(mdp), {cap.field: cap.top for cap in caps}
+    reach = max(
+        ((problem.discount * _best_chance_to_stay(layout, cap)) ** cap.top for cap in caps),
+        default=0.0,
+    )
+    signs = {each.metric: each.sign for each in problem.constraints}
+    signs[problem.metric] = problem.sign
+    for metric in signs.keys() & layout.metrics.keys() if reach else ():
+        costs = float(signs[metric]) * layout.metrics[metric]
+        best = costs.argmin()
+        enough = SETTLED * np.abs(costs).mean()
+        for state in mdp.states.at(np.array([layout.parts.pair_state[best], mdp.n_states - 1])):
+            steps = (step for _, step in steps_beyond(mdp, state, tops) if metric in step.amounts)
+            gains = (costs[best] - signs[metric] * step.amounts[metric] for step in steps)
+            if any(reach * gain > enough for gain in gains):
+                return True
+    return False
+
+
+def _best_chance_to_stay(layout: Layout, cap: Cap) -> float:
+    """Return the greatest probability with which the field would go on rising from its cap."""
+    is_at_cap = cap.levels == cap.top
+    pairs = spread_over(np.flatnonzero(is_at_cap[layout.parts.pair_state]), _PAIRS_EXAMINED)
+    return min(float((layout.parts.transitions[pairs] @ is_at_cap).max()), 1.0)

@@ -133,6 +133,8 @@ class CapGrowth(Generic[Result]):
             if reason := self._reason_to_stop() or self._climb():
                 self._stop(reason)
                 break
+        if not self.warning and any(rung.is_better_beyond for rung in self.last.rungs):
+            self._warn("the rules have better amounts beyond it, which a policy could reach")
         return self
 
     def lowest_within(self, tolerance: float) -> GrowthStep[Result]:
@@ -190,7 +192,7 @@ class CapGrowth(Generic[Result]):
         if not (is_stuck and self.last.states >= patience) and len(self.steps) <= _MOST_STEPS:
             return None
         if is_same:
-            return "the policy stays at a cap, and the rules beyond it are not the same"
+            return "the policy stays at a cap, and the rules differ beyond it, perhaps by much"
         return _MAY_BE_INFINITE.format("")
 
     def _climb(self) -> str | None:
@@ -235,6 +237,9 @@ class CapGrowth(Generic[Result]):
             raise DoesNotSettle(
                 f"the objective does not settle as {self._names} {verb} ({self._trend}); {reason}"
             )
+        self._warn(reason)
+
+    def _warn(self, reason: str) -> None:
         caps = " and ".join(f"{name} at {level:,}" for name, level in self.last.levels.items())
         self.warning = (
             f"The result has not been seen to settle, so it may still depend on the cap ({caps}): "

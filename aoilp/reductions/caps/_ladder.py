@@ -14,6 +14,8 @@ import numpy as np
 
 from aoilp.mdp import MDP, Field, layout_of
 from aoilp.models import Blueprint, Built
+from aoilp.problems import Problem
+from aoilp.reductions.caps._beyond import is_better_beyond
 from aoilp.reductions.caps._cap import Cap, chosen_caps, spread_over
 from aoilp.reductions.caps._detection import cap_parameters, caps_of
 from aoilp.reductions.caps._parameters import scaled, size_of
@@ -42,6 +44,7 @@ class Rung:
     Attributes:
         parameters: The parameters that are raised, beside the caps that aoilp chose.
         metrics: The metrics that the problem names.
+        optimized: The problem, if its best policy is sought. Its own MDP is not used.
         power: In the last step, the states grew as the product of the caps to this power.
         factor: The greatest factor by which that step raised a cap.
     """
@@ -50,6 +53,7 @@ class Rung:
     mdp: MDP
     parameters: tuple[str, ...]
     metrics: tuple[str, ...]
+    optimized: Problem | None = None
     power: float = 1.0
     factor: float = math.inf
 
@@ -74,9 +78,14 @@ class Rung:
     def is_far(self, states: int) -> bool:
         """``states`` is the number in all MDPs that are solved together with this one."""
         levels = self.levels.values()
-        if min(levels) >= _FAR_LEVEL or states >= _MANY_STATES or self._steepness >= _TOO_STEEP:
+        if states >= _MANY_STATES or self._steepness >= _TOO_STEEP:
             return True
-        return states >= _FAR_STATES and (len(self.caps) > 1 or min(levels) >= _LEAST_LEVEL)
+        is_large = states >= _FAR_STATES and (len(self.caps) > 1 or min(levels) >= _LEAST_LEVEL)
+        return (is_large or min(levels) >= _FAR_LEVEL) and not self.is_better_beyond
+
+    @cached_property
+    def is_better_beyond(self) -> bool:
+        return bool(self.optimized and is_better_beyond(self.optimized, self.mdp, self.caps))
 
     def higher(self, is_quick: bool, reached: Collection[Cap] = (), effort: float = 1.0) -> "Rung":
         """Take a step, or a share of one. If some caps are ``reached``, it is mostly in them."""

@@ -1,5 +1,7 @@
 """The same problem at other caps, to measure what the given ones change."""
 
+from collections.abc import Hashable
+from dataclasses import replace
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -15,7 +17,7 @@ from aoilp.reductions.caps._ladder import Rung
 # A model with more states than this is not solved again at higher caps.
 _SMALL = 20_000
 
-_far: WeakKeyDictionary[MDP, dict[tuple[str, ...], Rung | None]] = WeakKeyDictionary()
+_far: WeakKeyDictionary[MDP, dict[Hashable, Rung | None]] = WeakKeyDictionary()
 
 
 def far_rung(
@@ -25,10 +27,10 @@ def far_rung(
     mdp, blueprint = underlying(problem.mdp), _blueprint_of(problem)
     if not blueprint or problem.mdp.n_states > most_states:
         return None
-    known = _far.setdefault(mdp, {})
-    if parameters not in known:
-        known[parameters] = _climbed(Rung(blueprint, mdp, parameters, tuple(problem.judged)))
-    return known[parameters]
+    known, judged = _far.setdefault(mdp, {}), tuple(problem.judged)
+    if (key := (parameters, judged, problem.sign, problem.discount)) not in known:
+        known[key] = _climbed(Rung(blueprint, mdp, parameters, judged, problem))
+    return known[key]
 
 
 def with_other_chosen_caps(problem: Problem, most_states: int = _SMALL) -> Problem | None:
@@ -61,7 +63,8 @@ def _climbed(first: Rung) -> Rung | None:
             if not (higher := attempt(rung.higher, not rung.is_far(rung.mdp.n_states))):
                 break
             rung = higher
-    return None if rung is first else rung
+    # The problem would keep alive the MDP under which this rung is cached.
+    return None if rung is first else replace(rung, optimized=None)
 
 
 def numbers_in(other: MDP, mdp: MDP) -> Ints:

@@ -87,6 +87,7 @@ class CapReduction(Reduction):
         if problem.criterion.is_average:
             require_no_time_stamps(problem.mdp)
         first = Rung.first(problem.blueprint, underlying(problem.mdp), problem.judged)
+        first = replace(first, optimized=problem)
         found: list[Outcome] = []
 
         def measure(rungs: Sequence[Rung]) -> Measurement[Outcome]:

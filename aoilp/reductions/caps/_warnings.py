@@ -8,6 +8,7 @@ from aoilp._runtime.failures import attempt
 from aoilp._runtime.tolerances import CAP_CHANGE, IDLE_CAP_SHARE, SETTLED
 from aoilp.mdp import MDP, Field, Unsaved, underlying
 from aoilp.problems import CapNotes, Problem, Score
+from aoilp.reductions.caps._beyond import is_better_beyond
 from aoilp.reductions.caps._cap import Cap
 from aoilp.reductions.caps._detection import cap_parameters, caps_of
 from aoilp.reductions.caps._growth import GrowthStep, Measurement
@@ -38,7 +39,7 @@ def notes_on(
     suspects = [each for each in doubtful if not (higher and each in raisable) and each.matters()]
     evidence = None
     if higher:
-        suspects += _measured_suspects(score, higher.measured, raisable)
+        suspects += _measured_suspects(score, higher, raisable)
         evidence = _evidence(score, higher, raisable)
     if warning := cap_warning(suspects, evidence=evidence):
         return CapNotes(warning)
@@ -53,11 +54,11 @@ def _at_far_caps(
     return GrowthStep([rung], measured) if rung and measured else None
 
 
-def _measured_suspects(
-    score: Score, higher: Measurement[Any], visits: list[Visits]
-) -> list[Visits]:
+def _measured_suspects(score: Score, step: GrowthStep[Any], visits: list[Visits]) -> list[Visits]:
     """Return the caps to blame, if the result at higher caps is another one or is in doubt."""
-    if higher.differs_from(score.objective, CAP_CHANGE):
+    higher, (rung,) = step.measured, step.rungs
+    is_open = is_better_beyond(score.problem, rung.mdp, rung.caps)
+    if is_open or higher.differs_from(score.objective, CAP_CHANGE):
         return [each for each in visits if each.share > IDLE_CAP_SHARE] or visits
     # Optimal policies may tie, so a rate that differs counts only if the policy reaches a cap.
     rates = higher.result.rates

@@ -13,6 +13,7 @@ from ._mistakes import (
     are_alike as are_alike,
     is_compared_by_identity as is_compared_by_identity,
     is_one_slip_apart as is_one_slip_apart,
+    mistakes_in_policy as mistakes_in_policy,
     mistakes_in_rules as mistakes_in_rules,
     spread_states as spread_states,
 )

@@ -5,7 +5,7 @@ Each of them may be intended, so it draws a warning and no error.
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from enum import Enum
 from itertools import combinations
@@ -50,6 +50,17 @@ def mistakes_in_rules(mdp: MDP, draws: Draws, far: Sequence[Any] = ()) -> Iterat
                 "one is misspelt, an objective or a budget misses its amounts. If both are meant, "
                 "name both in one outcome, as in {{{!r}: 1, {!r}: 0}}".format(*names, *names)
             )
+
+
+def mistakes_in_policy(mdp: MDP, rule: Callable[[Any], Any], name: str) -> Iterator[str]:
+    """Describe what seems wrong in a function from the MDP's states to actions."""
+    sample = spread_states(mdp, _FEW_STATES)
+    *_, has_drawn = Draws(rule).twice(lambda: [attempt(rule, state) for state in sample])
+    if has_drawn:
+        yield (
+            f"{name} draws random numbers, and aoilp keeps one draw for each state. To randomise, "
+            "return each action with its probability, as in {'idle': 0.5, 'send': 0.5}"
+        )
 
 
 def is_compared_by_identity(part: Any) -> bool:

@@ -17,13 +17,14 @@ from aoilp.exploration import (
     is_compared_by_identity,
     is_one_slip_apart,
     leaves,
+    mistakes_in_policy,
     mistakes_in_rules,
     reachable,
     spread_states,
     warn_of,
 )
 from aoilp.mdp import MDP
-from aoilp.models._members import has_rules, start_states
+from aoilp.models._members import baseline_rules, has_rules, start_states
 from aoilp.models._protocol import Composite, Model
 
 _METHODS = [name for name in vars(Model) if not name.startswith("_")]
@@ -54,6 +55,8 @@ class ModelChecker:
         found = list(self._ignored_members())
         if has_rules(model):
             found += [*mistakes_in_rules(mdp, self._draws, far), *self._random_start()]
+            for name, rule in baseline_rules(model).items():
+                found += mistakes_in_policy(mdp, rule, f"the baseline {name}")
         if callable(getattr(model, "observation", None)):
             found += self._unsteady_observation(mdp)
         warn_of(found)

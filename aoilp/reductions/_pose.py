@@ -7,6 +7,7 @@ from typing import Any
 
 from aoilp._runtime import checks
 from aoilp.errors import InvalidInput
+from aoilp.exploration import mistakes_in_policy, warn_of
 from aoilp.mdp import MDP, mdp_in, origin_of, policy_for, underlying
 from aoilp.models import Blueprint, Built
 from aoilp.problems import Constraint, Criterion, Evaluation, Problem, problem_of
@@ -112,6 +113,9 @@ def pose_for_policy(
         problem = replace(problem, metric=asked.metric)
     watched = asked.judged if asked and isinstance(policy, Solution) else list(metrics)
     problem = replace(problem, watched=tuple(name for name in watched if name in metrics))
+    if own is None and callable(policy):
+        given_mdp = source if isinstance(source, MDP) else underlying(problem.mdp)
+        warn_of(mistakes_in_policy(given_mdp, policy, "the policy"))
     if own is None and isinstance(source, MDP):  # a function reads the states that were passed
         policy = policy_for(source, policy)
     return problem, policy

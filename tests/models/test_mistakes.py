@@ -284,3 +284,14 @@ def test_the_command_line_shows_the_warnings(cli):
     found = warnings_of(cli, "solve --model link.py:Link --average --budget sent=15")
     assert "ignores Link.observations" in found[0]
     assert "sent <= 15 has no effect" in found[1]
+
+
+def test_a_policy_or_a_baseline_that_draws():
+    def draws(age):
+        return random.choice(["idle", "send"])
+
+    with pytest.warns(UserWarning, match="the policy draws random numbers"):
+        aoilp.evaluate(Link(), draws)
+    with pytest.warns(UserWarning, match="the baseline coin draws random numbers"):
+        aoilp.build(type("Compared", (Link,), {"baselines": {"coin": draws}})())
+    aoilp.evaluate(Link(), lambda age: {"idle": 0.5, "send": 0.5})

@@ -234,7 +234,7 @@ def test_a_sweep_gives_no_number_for_what_is_infinite(cli):
     rows = {(row["growth"], row["policy"]): row for row in json.loads(out)["rows"]}
     assert rows[1.5, "optimal"]["objective"] == pytest.approx(12)
     assert rows[1, "late"]["objective"] == pytest.approx(LATE)
-    assert rows[1, "late"]["cap_state"] > 100 > rows[1.5, "optimal"]["cap_state"]
+    assert (rows[1, "late"]["cap_state"], rows[1.5, "optimal"]["cap_state"]) == (512, 128)
     unsettled = {key for key, row in rows.items() if row["objective"] is None}
     assert unsettled == {(2.5, "optimal"), (2.5, "late"), *((g, "never") for g in (1, 1.5, 2.5))}
     assert (code, {rows[key]["status"] for key in unsettled}) == (1, {"unsettled"})
@@ -250,7 +250,7 @@ def test_every_command_takes_such_a_model(data):
     assert list(data(f"compare {FLAGS}")["policies"]) == ["optimal", "late"]
     assert data(f"rule {FLAGS} {budget}")["objective"] == pytest.approx(right)
     assert data(f"verify {FLAGS} --backend highs")["agree"]
-    assert data(f"export {FLAGS} {budget} --out p.lp")["caps"] == {"state": 64}
+    assert data(f"export {FLAGS} {budget} --out p.lp")["caps"] == {"state": 128}
     assert data(f"frontier sent {FLAGS}")["objectives"][-1] == pytest.approx(2)
     assert data(f"evaluate {FLAGS} --policy late")["objective"] == pytest.approx(LATE)
     assert data(f"simulate {FLAGS} --policy late")["long_run"]["cost"] == pytest.approx(LATE)

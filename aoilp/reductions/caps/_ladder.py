@@ -85,7 +85,10 @@ class Rung:
 
     @cached_property
     def is_better_beyond(self) -> bool:
-        return bool(self.optimized and is_better_beyond(self.optimized, self.mdp, self.caps))
+        """Amounts that are too steep are not followed, since they would soon overflow."""
+        if not self.optimized or self._steepness >= _TOO_STEEP:
+            return False
+        return is_better_beyond(self.optimized, self.mdp, self.caps)
 
     def higher(self, is_quick: bool, reached: Collection[Cap] = (), effort: float = 1.0) -> "Rung":
         """Take a step, or a share of one. If some caps are ``reached``, it is mostly in them."""

@@ -267,3 +267,7 @@ def test_a_sample_of_the_evidence(seed):
     found = evidence.examine(seed)
     assert "uncapped: right" in found
     assert not [text for text in found if text in evidence.FAULTS or "needless" in text]
+
+
+def test_rounding_does_not_make_a_battery_look_like_an_age():
+    assert evidence.examine(288) == ["fixed cap: wrong", "uncapped: right"]

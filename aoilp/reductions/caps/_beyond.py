@@ -6,6 +6,7 @@ values beyond the cap, nearest first, and only until the caller has seen a diffe
 policy that keeps away from every cap may be missing a reward beyond them.
 """
 
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -17,7 +18,7 @@ import numpy as np
 from aoilp._runtime import watch
 from aoilp._runtime.arrays import Ints
 from aoilp._runtime.failures import attempt
-from aoilp._runtime.tolerances import SETTLED
+from aoilp._runtime.tolerances import SAME_NUMBER, SETTLED
 from aoilp.exploration import Step, listed_steps, steps_beyond
 from aoilp.mdp import MDP, Layout, layout_of, origin_of
 from aoilp.problems import Problem
@@ -123,7 +124,11 @@ def _difference(caps: Sequence[Cap], first: Step | None, second: Step | None) ->
     if first is None or second is None:
         return Difference({}, 0.0)
     names = first.amounts.keys() | second.amounts.keys()
-    amounts = {k: abs(first.amounts.get(k, 0.0) - second.amounts.get(k, 0.0)) for k in names}
+    both = {k: (first.amounts.get(k, 0.0), second.amounts.get(k, 0.0)) for k in names}
+    # An expected amount is rounded differently if only the probabilities change.
+    amounts = {
+        k: abs(a - b) for k, (a, b) in both.items() if not math.isclose(a, b, rel_tol=SAME_NUMBER)
+    }
     before, after = _successors(caps, first), _successors(caps, second)
     moves = sum(
         max(probability - after.get(state, 0.0), 0.0) for state, probability in before.items()
